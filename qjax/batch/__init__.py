@@ -1,0 +1,1 @@
+"""Grids and tables of queues, run locally or on a cluster."""

@@ -1,0 +1,1 @@
+"""The qjax command."""

@@ -1,0 +1,1 @@
+"""Laws of times: construction, moment matching and fitting."""

@@ -1,0 +1,164 @@
+"""Running a batch of queues chunk by chunk, and putting the results back in order."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qjax.errors import Status
+from qjax.metrics.kernels import Report, answer_chunk, screen_chunk, solve_chunk
+from qjax.metrics.scalars import METRICS
+from qjax.model.problem import Problem
+from qjax.model.queue import UNLIMITED
+from qjax.numerics.arrays import Array, Tree, is_traced, namespace, peek
+from qjax.numerics.devices import run_all
+from qjax.solvers.grouping import Chunk, plan
+from qjax.solvers.methods import NAMES, level_width
+from qjax.solvers.outcome import Control
+
+_GROWTH = 3  # of the levels, each time that an unlimited room needs more
+_KEPT_BYTES = 2**28
+_SOLO_STATES = 2 * 10**6  # chunks larger than this run one at a time
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    tol: float = 1e-9
+    max_iterations: int = 10_000
+
+
+class Evaluation(NamedTuple):
+    """The results for a flat batch."""
+
+    report: Report
+    answers: dict[str, Array]  # [queue, point] for each question
+    method: np.ndarray  # positions in NAMES
+    refused: dict[int, str]
+
+
+class Memory:
+    """Solved chunks, kept up to a fixed size so that a further question does not solve them again."""
+
+    def __init__(self) -> None:
+        self.chunks: dict[tuple, Tree] = {}
+        self.size = 0
+
+    def keep(self, key: tuple, solved: Tree) -> None:
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(solved))
+        if solved[2] is not None and not is_traced(solved) and self.size + size <= _KEPT_BYTES:
+            self.chunks[key] = solved
+            self.size += size
+
+
+def _run(problem: Problem, chunk: Chunk, options: Options, questions: dict, least: Array, memory: Memory | None) -> Tree:
+    """Return the report and the answers of the chunk's members, and whether their last levels have settled."""
+    distribution = bool(questions) and chunk.method == "direct"
+    key = (chunk.method, chunk.shape, chunk.rows.tobytes(), least[chunk.rows].tobytes())
+    if memory and key in memory.chunks:
+        screened, report, detail = memory.chunks[key]
+    else:
+        screened = screen_chunk(chunk.shape, jax.tree.map(lambda leaf: leaf[chunk.rows], problem.chain))
+        control = Control(np.float64(options.tol), np.int64(options.max_iterations))
+        report, detail = solve_chunk(
+            chunk.method, chunk.shape, distribution, screened, control, chunk.capacities, least[chunk.rows]
+        )
+        if memory:
+            memory.keep(key, (screened, report, detail))
+    short = peek(report.cramped)
+    asked = chunk.shape.but(traced=chunk.shape.traced or is_traced(questions))
+    answers = {
+        question: np.full(points[chunk.rows].shape, np.nan)
+        if short is not None and short.all()
+        else answer_chunk(chunk.method, asked, question, screened, report, detail, points[chunk.rows])
+        for question, points in questions.items()
+    }
+    # Far levels have too little mass to move the cut-off, but their own probabilities must be right as well.
+    reach = np.zeros(len(chunk.rows), np.int64)
+    for question in {"pmf", "arrival_pmf"} & set(questions) if chunk.method != "le-gall" else ():
+        known = [peek(value) for value in (questions[question][chunk.rows], detail.last, detail.unsettled, detail.mass)]
+        if chunk.shape.unlimited and all(value is not None for value in known):
+            points, last, unsettled, mass = known
+            wanted = np.minimum(1.5 * points.max(1), 4 * last).astype(np.int64) + 16
+            visible = mass[np.arange(len(last)), last] > 1e-290
+            doubtful = (points.max(1) > last / 1.5) & (unsettled > options.tol) & visible
+            reach = np.maximum(reach, np.where(doubtful, wanted, 0))
+
+    def members(x: Array, axes: int) -> Array:
+        x = x if is_traced(x) else np.asarray(x)
+        return x.reshape(-1, *x.shape[axes:])[chunk.places]
+
+    slots = chunk.capacities.shape[1]
+    return jax.tree.map(lambda x: members(x, 2), report), jax.tree.map(lambda x: members(x, 1), answers), reach[chunk.places // slots]
+
+
+def _failures(count: int, questions: dict) -> Tree:
+    nan, zero = np.full(count, np.nan), np.zeros(count, np.int64)
+    report = Report(np.full((count, len(METRICS)), np.nan), zero + Status.TOO_LARGE, zero, nan, nan, zero > 0)
+    return report, {question: np.full((count, points.shape[1]), np.nan) for question, points in questions.items()}
+
+
+def evaluate(problem: Problem, options: Options, questions: dict[str, Array] | None = None, memory: Memory | None = None) -> Evaluation:
+    """Solve a flat batch. `questions` maps the names of `Solution`'s functions to points, as [queue, point]."""
+    questions, count = questions or {}, len(problem.impatient)
+    traced = is_traced(problem.chain)
+    problem = problem._replace(shape=problem.shape.but(traced=traced))
+    method, least, refused = np.zeros(count, np.int64), np.zeros(count, np.int64), {}
+    parts, source, done = [_failures(1, questions)], np.zeros(count, np.int64), 1
+    rows, growth = np.arange(count), 1
+    while len(rows):
+        chunks, method[rows], too_large = plan(problem, rows, options.method, bool(questions), growth, least)
+        refused.update(too_large)
+        source[list(too_large)] = 0
+
+        def run(chunk: Chunk) -> Tree:
+            return _run(problem, chunk, options, questions, least, memory)
+
+        if traced or is_traced(questions) or _staging():
+            results = [run(chunk) for chunk in chunks]
+        else:
+            states = [c.shape.levels * level_width(c.method, c.shape, c.shape.servers) for c in chunks if c.method != "direct"]
+            results = run_all(run, chunks, side_by_side=max(states, default=0) < _SOLO_STATES)
+        again = [rows[:0]]
+        for chunk, (report, answers, reach) in zip(chunks, results):
+            parts.append((report, answers))
+            source[chunk.members], done = done + np.arange(len(chunk.members)), done + len(chunk.members)
+            cramped = peek(report.cramped)
+            if cramped is not None:
+                again.append(chunk.members[cramped | (reach > least[chunk.members])])
+                least[chunk.members] = np.maximum(least[chunk.members], reach)
+                if chunk.method == "direct" and not (questions or traced):  # it has had all the levels there are
+                    again.pop()
+        rows, growth = np.sort(np.concatenate(again)), growth * _GROWTH
+    report, answers = jax.tree.map(lambda *pieces: namespace(pieces).concatenate(pieces)[source], *parts)
+    finite_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
+    report = report._replace(metrics=namespace(report.metrics).where(finite_decay, np.nan, report.metrics))
+    return Evaluation(report, answers, method, refused)
+
+
+def _staging() -> bool:
+    """Return whether calls are being recorded by an enclosing `jit`, which other threads would not see."""
+    return is_traced(jax.device_put(0.0))
+
+
+def explain(evaluation: Evaluation, options: Options, row: int) -> str:
+    """Return the cause of a queue's failure, and the remedy."""
+    status, iterations, error, load = (peek(part)[row] for part in evaluation.report[1:5])
+    if status == Status.TOO_LARGE:
+        return evaluation.refused[row]
+    if status == Status.UNSTABLE:
+        return (
+            f"the queue is unstable: its load per server is {load:.4g}, and unlimited room needs it below 1. "
+            "Add servers, or give a capacity or a patience"
+        )
+    if status == Status.INVALID:
+        return "a law has a negative, zero or NaN rate, or a probability out of range"
+    method = NAMES[evaluation.method[row]]
+    if iterations >= options.max_iterations:
+        remedy = "raise max_iterations or use method='direct'"
+    elif abs(1 - load) < 1e-5:
+        remedy = "the load is so near 1 that rounding limits the accuracy; raise tol"
+    else:
+        remedy = "raise tol or try another method"
+    return f"method {method!r} did not converge: the error is about {error:.2g}, above tol={options.tol:g}; {remedy}"

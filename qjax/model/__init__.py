@@ -1,0 +1,1 @@
+"""The queue, its states and its transitions."""

@@ -1,0 +1,195 @@
+"""The transitions of one level, written once for every exact method.
+
+Arrays over a level are [arrival phase, configuration, column]. Each block of the generator can be applied two ways,
+without being formed: to values (the block times columns), or with `flow=True` to probabilities (rows times the block).
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from qjax.model.chain import Chain, Shape, at_level
+from qjax.model.states import Shifts, configurations, shifts
+from qjax.numerics.arrays import Array
+
+_UNROLLED = 12  # more terms than this are summed in a loop, to keep programs small
+
+
+def _slide(x: Array, offset: int) -> Array:
+    return lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), (-offset, offset, 0), (0, 0, 0)]) if offset else x
+
+
+def _gather(x: Array, positions: Array) -> Array:
+    taken = x.at[:, jnp.maximum(positions, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where((positions >= 0)[:, None], taken, 0)
+
+
+def _hop(x: Array, weights: Sequence[Array], moves: Shifts, flow: bool) -> Array:
+    """Apply a sum of moves between configurations, each with its weight in the state that it leaves."""
+    if moves.offsets is not None:
+        terms = [_slide(w * x, -step) if flow else w * _slide(x, step) for w, step in zip(weights, moves.offsets)]
+        return sum(terms[1:], terms[0])
+
+    def term(weight: Array, positions: Array) -> Array:
+        return _gather(weight * x, positions) if flow else weight * _gather(x, positions)
+
+    tables = moves.source if flow else moves.target
+    first = term(weights[0], tables[0])
+    if len(tables) <= _UNROLLED:
+        return sum(map(term, weights[1:], tables[1:]), first)
+    return lax.scan(lambda total, move: (total + term(*move), None), first, (weights[1:], tables[1:]))[0]
+
+
+def mix(matrix: Array, x: Array, flow: bool) -> Array:
+    """Apply `matrix`, which is [configuration or 1, from, to], along the first axis."""
+    matrix = jnp.swapaxes(matrix, 1, 2) if flow else matrix
+    if matrix.shape[2] > 4:
+        return jnp.einsum("mpq,qmc->pmc", jnp.broadcast_to(matrix, (x.shape[1], *matrix.shape[1:])), x)
+    terms = [matrix[:, :, q].T[..., None] * x[q] for q in range(matrix.shape[2])]
+    return sum(terms[1:], terms[0])
+
+
+class Level:
+    """The states with n customers. `full` says that arrivals are not admitted here."""
+
+    def __init__(self, chain: Chain, shape: Shape, n: Array, full: Array = False) -> None:
+        self.chain, self.shape, self.n, self.full = chain, shape, n, full
+        self.busy = jnp.minimum(n, chain.servers)
+        self.waiting = n - self.busy
+        self.service = at_level(chain.service, n)
+        arrivals = at_level(chain.arrivals, n)
+        pace = jnp.maximum(chain.sources - n, 0) if shape.finite_source else 1
+        pace = jnp.where(full, 0, pace) if shape.blocking else pace
+        cut = type(arrivals)(*(part[: shape.configurations] for part in arrivals))
+        self.arrivals = cut._replace(moves=cut.moves * pace, exits=cut.exits * pace)
+
+    @functools.cached_property
+    def below(self) -> "Level":
+        return Level(self.chain, self.shape, self.n - 1)
+
+    @functools.cached_property
+    def exists(self) -> Array:
+        """Which configurations belong to this level; the others are padding."""
+        return configurations(self.shape.servers, self.shape.service_phases).sum(1) <= self.busy
+
+    @functools.cached_property
+    def in_phase(self) -> Array:
+        """The busy servers, as [service phase, configuration]."""
+        later = configurations(self.shape.servers, self.shape.service_phases).T.astype(float)
+        first = np.arange(self.shape.service_phases)[:, None] == 0
+        return jnp.where(self.exists, np.vstack([-later.sum(0), later]) + first * self.busy, 0.0)
+
+    def _shifts(self, moves: Sequence[tuple[int, int]]) -> Shifts:
+        return shifts(self.shape.servers, self.shape.service_phases, tuple(moves))
+
+    def _per_state(self, rates: Array) -> Array:
+        return jnp.broadcast_to(rates, (self.shape.arrival_phases, self.shape.configurations, 1))
+
+    @functools.cached_property
+    def _finishing(self) -> Array:
+        return self.service.exits.T[:, :, None, None] * self.in_phase[:, None, :, None]
+
+    @functools.cached_property
+    def _progressing(self) -> Array:
+        left, to = np.array(self.shape.service_moves).T
+        return self.service.moves[:, left, to].T[:, :, None, None] * self.in_phase[left][:, None, :, None]
+
+    @functools.cached_property
+    def _abandoning(self) -> Array:
+        return (self.chain.abandon_rate * self.waiting * self.exists)[:, None]
+
+    @functools.cached_property
+    def offered_rate(self) -> Array:
+        return self._per_state(self.arrivals.exits.sum(2).T[..., None])
+
+    @functools.cached_property
+    def up_rate(self) -> Array:
+        return jnp.where(self.full, 0.0, self.offered_rate)
+
+    @functools.cached_property
+    def completion_rate(self) -> Array:
+        return self._per_state(_total(self._finishing))
+
+    @functools.cached_property
+    def down_rate(self) -> Array:
+        return self.completion_rate + self._abandoning if self.shape.impatient else self.completion_rate
+
+    @functools.cached_property
+    def leak(self) -> Array:
+        """The rate of leaving the level. Padding leaks too, which keeps every system regular."""
+        return self.up_rate + self.down_rate + ~self.exists[:, None]
+
+    @functools.cached_property
+    def arrival_moves(self) -> Array:
+        """Changes of arrival phase within the level, lost arrivals included, as [configuration or 1, from, to]."""
+        if self.full is False:
+            return self.arrivals.moves
+        lost = (self.arrivals.exits[..., None] * self.arrivals.restart[:, None]).sum(2)
+        return self.arrivals.moves + self.full * lost * (1 - np.eye(self.shape.arrival_phases))
+
+    @functools.cached_property
+    def progress_rate(self) -> Array:
+        return _total(self._progressing) if self.shape.service_moves else 0.0
+
+    @functools.cached_property
+    def total_rate(self) -> Array:
+        return self.leak + self.progress_rate + self.arrival_moves.sum(2).T[..., None]
+
+    def progress(self, x: Array, flow: bool = False) -> Array:
+        """Apply the moves of servers from one phase to another."""
+        if not self.shape.service_moves:
+            return jnp.zeros_like(x)
+        return _hop(x, self._progressing, self._shifts(self.shape.service_moves), flow)
+
+    def within(self, x: Array, flow: bool = False) -> Array:
+        """Apply all moves that stay in the level."""
+        return self.progress(x, flow) + mix(self.arrival_moves, x, flow)
+
+    def _start(self, x: Array, happens: Array, start: Array, flow: bool) -> Array:
+        """Put a server to work if that `happens`. `start` is [first axis of x or 1, phase]."""
+        phases = np.arange(self.shape.service_phases)
+        weights = jnp.where(happens, start, phases == 0).T[:, :, None, None]
+        return _hop(x, weights, self._shifts([(0, int(phase)) for phase in phases]), flow)
+
+    def down(self, x: Array, flow: bool = False) -> Array:
+        """Apply the block from this level to the one below: a completion and the next start, or an abandonment."""
+        finish = self._shifts([(phase, 0) for phase in range(self.shape.service_phases)])
+        if flow:
+            moved = self._start(_hop(x, self._finishing, finish, flow), self.waiting > 0, self.service.start, flow)
+        else:
+            moved = _hop(self._start(x, self.waiting > 0, self.service.start, flow), self._finishing, finish, flow)
+        return moved + self._abandoning * x if self.shape.impatient else moved
+
+    def leave(self, x: Array, flow: bool = False) -> Array:
+        """Apply the first half of an arrival: from this level's states to [channel, configuration]."""
+        return mix(self.arrivals.exits, x, flow)
+
+    def enter(self, x: Array, flow: bool = False) -> Array:
+        """Apply the second half: from [channel, configuration] of the level below to this level's states."""
+        origin = self.below
+        start, idle = origin.service.start, origin.n < self.chain.servers
+        if len(start) > 1:  # each arrival phase has channels of its own
+            start = jnp.repeat(start, self.shape.channels // len(start), axis=0)
+        phases, restart = self.shape.service_phases, origin.arrivals.restart
+        if len(restart) == 1 and len(start) == 1:  # the two choices are independent
+            if flow:
+                return mix(restart, self._start(x, idle, start, flow), flow)
+            return self._start(mix(restart, x, flow), idle, start, flow)
+        # Both depend on the state that is left, so each channel is followed on its own.
+        start = jnp.broadcast_to(start, (self.shape.channels, phases))
+        paths = [(restart[:, q : q + 1], start[q : q + 1]) for q in range(self.shape.channels)]
+        if flow:
+            return sum(self._start(mix(r, x[q : q + 1], flow), idle, s, flow) for q, (r, s) in enumerate(paths))
+        return jnp.concatenate([mix(r, self._start(x, idle, s, flow), flow) for r, s in paths])
+
+    def up_into(self, x: Array) -> Array:
+        """Return the flow into this level from probabilities `x` on the level below."""
+        return self.enter(self.below.leave(x, flow=True), flow=True)
+
+
+def _total(terms: Array) -> Array:
+    """Sum over the first axis, in a form that fuses with its neighbours when it is short."""
+    return sum(terms[1:], terms[0]) if len(terms) <= _UNROLLED else terms.sum(0)

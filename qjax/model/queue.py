@@ -1,0 +1,144 @@
+"""The user's description of a queue."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax import limits
+from qjax.distributions.laws import Discrete, Law, MarkovArrivals, PhaseType, common_batch
+from qjax.errors import unknown
+from qjax.numerics.arrays import Array, as_counts, as_floats, is_traced, require
+
+UNLIMITED = 2**60  # stands for an infinite capacity in integer arrays
+
+StateDependent = Callable[[Array, Array], PhaseType]
+
+_counts_may_be_traced = contextvars.ContextVar("counts_may_be_traced", default=False)
+
+
+@contextlib.contextmanager
+def tracing_counts() -> Iterator[None]:
+    """Let a `Queue` hold traced servers and capacity, for a caller that wants only its laws."""
+    token = _counts_may_be_traced.set(True)
+    try:
+        yield
+    finally:
+        _counts_may_be_traced.reset(token)
+
+
+def _plain(counts: np.ndarray) -> Any:
+    """Return counts as users write them: an int, None for no limit, or an array with infinity for no limit."""
+    if (counts == UNLIMITED).any():
+        return None if counts.ndim == 0 else np.where(counts == UNLIMITED, np.inf, counts)
+    return int(counts) if counts.ndim == 0 else counts
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Queue:
+    """A first-come, first-served queue with identical servers. All times are in one unit of your choice.
+
+    Args:
+        arrival: The law of the gaps between arrivals, `MarkovArrivals`, or a function `(n, busy) -> PhaseType` of
+            the number in the system and the count of servers in each service phase.
+        service: The law of a service time, or a function `(n, arrival_phase) -> PhaseType`.
+        servers: A whole number, or an array of them.
+        capacity: The most customers in the system, those in service included. None or infinity is unlimited.
+        when_full: "lose" drops arrivals to a full system. "block" halts the arrival process meanwhile.
+        sources: The size of a finite population. `arrival` is then one idle source's exponential think time.
+        patience: The mean of the exponential time after which a waiting customer leaves.
+        steady_from: With unlimited room, the n from which state-dependent laws stop changing.
+
+    Arrays broadcast with each other and with the laws' batch axes, giving a batch of queues.
+    """
+
+    arrival: PhaseType | MarkovArrivals | StateDependent
+    service: PhaseType | Discrete | StateDependent
+    servers: Any
+    capacity: Any = None
+    _: dataclasses.KW_ONLY
+    when_full: str = "lose"
+    sources: Any = None
+    patience: Any = None
+    steady_from: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, kinds in (("arrival", (PhaseType, MarkovArrivals)), ("service", (PhaseType, Discrete))):
+            law = getattr(self, name)
+            if not (isinstance(law, kinds) or callable(law)):
+                hint = "a law such as exponential(rate=...) or from_moments(mean, cv), or a function of the state"
+                if isinstance(law, Law):
+                    hint = "phase-type here; MarkovArrivals is for arrivals, and discrete for service"
+                raise ValueError(f"{name} must be {hint}, not {law!r}")
+        if self.when_full not in ("lose", "block"):
+            raise unknown("when_full", self.when_full, ("lose", "block"))
+        if self.patience is not None:
+            patience = as_floats("patience", self.patience)
+            self._set(patience=require("patience", patience, patience > 0, "positive")[()])
+        if not (_counts_may_be_traced.get() and is_traced(self.servers, self.capacity, self.sources)):
+            self._check_counts()
+
+    def _set(self, **fields: Any) -> "Queue":
+        self.__dict__.update(fields)
+        return self
+
+    def _check_counts(self) -> None:
+        servers, capacity, sources = self._counts()
+        self._set(servers=_plain(servers), capacity=_plain(capacity))
+        self._batch_shape()
+        require("capacity", capacity, capacity >= servers, "at least servers, since it counts those in service")
+        if self.sources is not None:
+            self._set(sources=_plain(sources))
+            if not (isinstance(self.arrival, PhaseType) and self.arrival._size == 1):
+                raise ValueError("with sources, arrival must be exponential: the think time of one idle source")
+        if self.steady_from is not None:
+            self._set(steady_from=int(as_counts("steady_from", self.steady_from, 0, limits.LEVELS)))
+        elif self._state_dependent and (np.minimum(capacity, sources) == UNLIMITED).any():
+            raise ValueError("steady_from is needed with unlimited room: the n from which the laws stop changing")
+
+    def _counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return servers, capacity and sources as integer arrays."""
+
+        def bound(name: str, value: Any) -> np.ndarray:
+            return as_counts(name, np.inf if value is None else value, 1, limits.CAPACITY, infinite=UNLIMITED)
+
+        servers = as_counts("servers", self.servers, 1, limits.SERVERS)
+        return servers, bound("capacity", self.capacity), bound("sources", self.sources)
+
+    @property
+    def _state_dependent(self) -> bool:
+        return callable(self.arrival) or callable(self.service)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        laws = {name: getattr(getattr(self, name), "_batch_shape", ()) for name in ("arrival", "service")}
+        numbers = {name: np.shape(getattr(self, name)) for name in ("servers", "capacity", "sources", "patience")}
+        return common_batch(**laws, **numbers)
+
+    def __repr__(self) -> str:
+        fields = [(field.name, getattr(self, field.name), field.default) for field in dataclasses.fields(self)]
+        shown = [f"{name}={value!s}" for name, value, default in fields if str(value) != str(default)]
+        return f"Queue({', '.join(shown)})"
+
+
+def _flatten(queue: Queue) -> tuple[list, tuple]:
+    """Make laws and patience the leaves, so that a `Queue` can be an argument of `jit` and `grad`."""
+    leaves = {name: value for name in ("arrival", "service", "patience") if not callable(value := getattr(queue, name))}
+    static = tuple(
+        (name, (np.shape(value), tuple(value.flat)) if isinstance(value, np.ndarray) else value)
+        for name, value in vars(queue).items()
+        if name not in leaves
+    )
+    return list(leaves.values()), (tuple(leaves), static)
+
+
+def _unflatten(structure: tuple, leaves: list) -> Queue:
+    names, static = structure
+    fields = {name: np.reshape(value[1], value[0]) if isinstance(value, tuple) else value for name, value in static}
+    return object.__new__(Queue)._set(**fields, **dict(zip(names, leaves)))
+
+
+jax.tree_util.register_pytree_node(Queue, _flatten, _unflatten)

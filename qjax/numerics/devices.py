@@ -1,0 +1,77 @@
+"""The devices that compiled calls run on, and running many calls side by side."""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_CPU_WORKING_BYTES = 2**19  # one core's share of the cache
+_chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
+
+
+def find_devices(name: str | None) -> tuple:
+    """Return the local devices called "cpu", "gpu" or "gpu:1"; for None, all of JAX's default kind."""
+    if name is None:
+        return tuple(jax.local_devices())
+    kind, _, number = str(name).lower().partition(":")
+    try:
+        found = jax.local_devices(backend=kind or "none")
+        return (found[int(number)],) if number else tuple(found)
+    except (RuntimeError, IndexError, ValueError):
+        present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+        hint = " A GPU needs the `cuda` extra and an NVIDIA driver." if kind in ("gpu", "cuda") else ""
+        raise ValueError(f"device {name!r} is not available; this machine has {present}.{hint}") from None
+
+
+@contextlib.contextmanager
+def using_devices(name: str | None) -> Iterator[None]:
+    """Run the solves inside on these devices."""
+    token = _chosen.set(find_devices(name))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def _devices() -> tuple:
+    default = jax.config.jax_default_device
+    return _chosen.get() or (find_devices(default) if default is None or isinstance(default, str) else (default,))
+
+
+def working_bytes() -> int:
+    """Return the size that the main array of one compiled call should have.
+
+    A CPU wants it in its cache. An accelerator wants it large, with room for some hundred temporaries.
+    """
+    device = _devices()[0]
+    memory = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return _CPU_WORKING_BYTES if memory is None else int(memory) // 512
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_all(function: Callable[[Item], Answer], items: Sequence[Item], side_by_side: bool = True) -> list[Answer]:
+    """Return the function of each item. Compiled calls release the GIL, so threads use every core and device."""
+    devices = _devices()
+    threads = max(len(devices), core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
+
+    def run(turn: int) -> Any:
+        with jax.default_device(devices[turn % len(devices)]):
+            return function(items[turn])
+
+    if len(items) <= 1 or not side_by_side:
+        return [run(turn) for turn in range(len(items))]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(run, range(len(items))))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,177 @@
+"""Linear algebra of Markov chains, without subtraction and without LAPACK.
+
+A chain is given by its rates (or probabilities) between states, whose diagonal is ignored, and by the rate at which
+each state leaks out. Every pivot is rebuilt as a sum of those (Grassmann, Taksar and Heyman, 1985), so tiny
+probabilities keep all their digits. Plain array operations also keep batches clear of jaxlib's threaded LAPACK
+calls, which can deadlock.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from qjax.numerics.arrays import Array, namespace
+
+_BLOCK = 8
+_FAINT_LEAK = 1e-200
+
+
+def _eliminate_states(rates: Array, leak: Array) -> Array:
+    """Gauss-Jordan elimination in place, a state at a time."""
+    index = jnp.arange(len(leak))
+
+    def pivot(k: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, leak = work
+        row, column, lost = (
+            lax.dynamic_index_in_dim(array, k, axis, keepdims=False, allow_negative_indices=False)
+            for array, axis in ((matrix, 0), (matrix, 1), (leak, 0))
+        )
+        here = index == k
+        column = jnp.where(here, 1, column) / (lost + jnp.where(index > k, row, 0).sum())
+        rest = jnp.where(here[:, None] | here, 0, matrix)
+        return rest + column[:, None] * jnp.where(here, 1, row), leak + column * lost
+
+    return lax.fori_loop(0, len(leak), pivot, (rates, leak), unroll=len(leak) <= 2)[0]
+
+
+def _eliminate(rates: Array, leak: Array) -> Array:
+    """The same a block at a time, so that most of the work is matrix products."""
+    size = len(leak)
+    if size == 1:
+        return 1 / leak[:, None]
+    if size <= 1.5 * _BLOCK:
+        return _eliminate_states(rates, leak)
+    blocks = -(-size // _BLOCK) if size <= 10 * _BLOCK else 4
+    width = -(-size // blocks)
+    spare = blocks * width - size
+    index = jnp.arange(size + spare)
+
+    def pivot(block: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, leak = work
+        first = block * width
+
+        def cut(array: Array, axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(array, first, width, axis, allow_negative_indices=False)
+
+        rows, lost = cut(matrix, 0), cut(leak, 0)
+        inside = (index >= first) & (index < first + width)
+        unit = index[:, None] - first == jnp.arange(width)
+        inner = _eliminate(cut(rows, 1), lost + jnp.where(index >= first + width, rows, 0).sum(1))
+        columns = jnp.where(inside[:, None], unit, cut(matrix, 1)) @ inner
+        rest = jnp.where(inside[:, None] | inside, 0, matrix)
+        return rest + columns @ jnp.where(inside, unit.T, rows), leak + (columns * lost).sum(1)
+
+    padded = jnp.pad(rates, (0, spare)), jnp.pad(leak, (0, spare), constant_values=1)
+    return lax.fori_loop(0, blocks, pivot, padded)[0][:size, :size]
+
+
+def _times_generator(left: Array, rates: Array) -> Array:
+    return left @ rates - left * rates.sum(-1)
+
+
+@jax.custom_jvp
+def _occupancy(rates: Array, leak: Array) -> Array:
+    return _eliminate(rates, leak)
+
+
+@_occupancy.defjvp
+def _occupancy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    times = _occupancy(*primals)
+    rates, leak = tangents
+    return times, (_times_generator(times, rates) - times * leak) @ times
+
+
+@jax.jit
+def occupancy(rates: Array, leak: Array) -> Array:
+    """Return the time spent in each state before leaking out, from each state: the inverse of minus the generator."""
+    kind = jnp.result_type(rates, leak)
+    return _occupancy(rates.astype(kind), leak.astype(kind))
+
+
+@jax.custom_jvp
+def stationary(rates: Array, padding: Array) -> Array:
+    """Return the stationary distribution of the class that state 0 leads to. `padding` marks states to ignore."""
+    # A leak far below rounding makes the time spent before leaking proportional to that distribution, whichever
+    # states are transient.
+    times = occupancy(rates, jnp.where(padding, 1.0, _FAINT_LEAK))[0]
+    return times / times.sum()
+
+
+@stationary.defjvp
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Differentiating pi Q = 0 gives d(pi) Q = -pi dQ. Leaking from the likeliest state makes that regular, and
+    # changes the solution only by a multiple of pi.
+    rates, padding = primals
+    shares = stationary(rates, padding)
+    anchor = jnp.arange(len(shares)) == jnp.argmax(shares)
+    pace = lax.stop_gradient(rates.max())
+    leak = jnp.where(anchor | padding, jnp.where(pace > 0, pace, 1.0), _FAINT_LEAK)
+    moved = _times_generator(shares, tangents[0]) @ occupancy(rates, leak)
+    return shares, moved - shares * moved.sum()
+
+
+def off_diagonal(matrix: Array) -> Array:
+    """Return the matrices with zeros on their diagonals."""
+    return matrix * (1 - np.eye(matrix.shape[-1]))
+
+
+def exit_rates(generator: Array) -> Array:
+    """Return minus the row sums, with rounding errors below zero removed and derivatives kept."""
+    exits = -generator.sum(-1)
+    rounding = (exits < 0) & (exits >= -1e-9 * abs(generator).sum(-1))
+    return namespace(exits).where(rounding, exits - _constant(exits), exits)
+
+
+def _constant(value: Array) -> Array:
+    return value if namespace(value) is np else lax.stop_gradient(value)
+
+
+def solve_transient(generator: Array, values: Array) -> Array:
+    """Return the inverse of minus the generator times the vector `values`, over any batch axes."""
+    if namespace(generator, values) is np:
+        return np.linalg.solve(-generator, values[..., None])[..., 0]
+    inverse = jnp.vectorize(occupancy, signature="(n,n),(n)->(n,n)")(generator, -generator.sum(-1))
+    return (inverse * values[..., None, :]).sum(-1)
+
+
+def transition_matrix(generator: Array, time: Array) -> Array:
+    """Return exp(generator * time) for generators whose rows sum to zero, however stiff, over any batch axes.
+
+    A short step comes from a series of non-negative terms, and is squared with its rows kept stochastic.
+    """
+    xp = namespace(generator, time)
+    unit = np.eye(generator.shape[-1])
+    exponent = generator * xp.asarray(time)[..., None, None]
+    pace = _constant(xp.abs(exponent).max((-2, -1), keepdims=True))
+    squarings = xp.ceil(xp.log2(xp.maximum(4 * pace, 1)))
+    shifted = (exponent + pace * unit) / 2**squarings
+
+    def normalised(matrix: Array) -> Array:
+        return matrix / matrix.sum(-1, keepdims=True)
+
+    def add_term(series: Array, order: Array) -> tuple[Array, None]:
+        return unit + shifted @ series / order, None
+
+    def square(matrix: Array, done: Array) -> tuple[Array, None]:
+        return xp.where(done < squarings, normalised(matrix @ matrix), matrix), None
+
+    orders, matrix = np.arange(14.0, 0, -1), xp.broadcast_to(unit, shifted.shape)
+    if xp is jnp:
+        matrix = lax.scan(square, normalised(lax.scan(add_term, matrix, orders)[0]), jnp.arange(64))[0]
+        return jnp.where(squarings <= 64, matrix, jnp.nan)
+    for order in orders:
+        matrix, _ = add_term(matrix, order)
+    matrix = normalised(matrix)
+    for done in range(math.ceil(np.nan_to_num(squarings).max(initial=0))):
+        matrix, _ = square(matrix, done)
+    return matrix
+
+
+def with_absorption(generator: Array) -> Array:
+    """Return the generators with one more state, which takes what the others leak."""
+    xp = namespace(generator)
+    rows = xp.concatenate([generator, exit_rates(generator)[..., None]], -1)
+    return xp.concatenate([rows, xp.zeros_like(rows[..., :1, :])], -2)

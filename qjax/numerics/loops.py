@@ -1,0 +1,74 @@
+"""Control flow that stays cheap under `vmap` and can be differentiated in reverse."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from qjax.numerics.arrays import Array, Tree, select
+
+_PLAIN_STEPS = 160  # a longer loop keeps checkpoints for its derivative, in place of every step's intermediates
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Array) -> Array:
+    return jnp.any(flag)
+
+
+@_any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _any_lane(flag), False
+
+
+def any_lane(flag: Array) -> Array:
+    """Return whether the flag is set in any lane of the enclosing `vmap`s.
+
+    The answer is not batched, so a `cond` on it runs one branch and a `while_loop` on it updates in place.
+    """
+    return _any_lane(lax.stop_gradient(flag))
+
+
+def when(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Return `compute()` in the lanes that need it, and skip it if none does."""
+    return lax.cond(any_lane(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+
+
+def repeat(active: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, bound: int | None) -> Tree:
+    """Apply `body` to each lane while it is `active`. A `bound` on the steps allows reverse-mode derivatives."""
+
+    def step(state: Tree) -> Tree:
+        return select(active(state), body(state), state)
+
+    def steps(advance: Callable[[Tree], Tree], count: int, state: Tree) -> Tree:
+        return lax.scan(lambda state, _: (advance(state), None), state, length=count)[0]
+
+    def skipping(advance: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
+        return lambda state: lax.cond(any_lane(active(state)), advance, lambda state: state, state)
+
+    if bound is None:
+        return lax.while_loop(lambda state: any_lane(active(state)), step, state)
+    if bound <= _PLAIN_STEPS:
+        return steps(skipping(step), bound, state)
+    block = math.isqrt(bound) // 2
+    return steps(jax.checkpoint(skipping(lambda state: steps(step, block, state))), -(-bound // block), state)
+
+
+@jax.custom_jvp
+def void_unless(good: Array, value: Array, source: Array) -> Array:
+    """Return the value where `good`. Elsewhere it is NaN, and so is its derivative in whatever moves `source`."""
+    return jnp.where(good, value, jnp.nan)
+
+
+@void_unless.defjvp
+def _void_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    good, (_, moved, source_moved) = primals[0], tangents
+
+    # Multiplying by NaN would also spoil a zero tangent, and through it the derivatives of other lanes. This map
+    # keeps zero at zero, and declaring it a linear solve lets JAX transpose it.
+    def spoil(_: Callable, tangent: Array) -> Array:
+        return jnp.where(good | (tangent == 0), 0.0, jnp.nan)
+
+    spoilt = lax.custom_linear_solve(lambda x: x, jnp.broadcast_to(source_moved, moved.shape), spoil, spoil)
+    return void_unless(*primals), jnp.where(good, moved, spoilt)

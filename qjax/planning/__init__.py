@@ -1,0 +1,1 @@
+"""Searches for the cheapest system that meets its targets."""

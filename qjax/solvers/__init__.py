@@ -1,0 +1,1 @@
+"""The solution methods, and the choice between them."""
