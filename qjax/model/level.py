@@ -5,17 +5,34 @@ without being formed: to values (the block times columns), or with `flow=True` t
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 from qjax.model.chain import Chain, Shape, at_level
 from qjax.model.states import Shifts, configurations, shifts
 from qjax.numerics.arrays import Array
 
 _UNROLLED = 12  # more terms than this are summed in a loop, to keep programs small
+
+
+def _cached(compute: Callable[["Level"], Any]) -> Any:
+    """A cached property. A value made inside a loop or a branch must not leak out, so each trace has its own."""
+
+    @functools.wraps(compute)
+    def get(level: "Level") -> Any:
+        trace, known = get_opaque_trace_state(), level.known.setdefault(compute.__name__, [])
+        for owner, value in known:
+            if owner in (trace, level.trace):
+                return value
+        known.append((trace, compute(level)))
+        return known[-1][1]
+
+    return property(get)
 
 
 def _slide(x: Array, offset: int) -> Array:
@@ -57,6 +74,7 @@ class Level:
 
     def __init__(self, chain: Chain, shape: Shape, n: Array, full: Array = False) -> None:
         self.chain, self.shape, self.n, self.full = chain, shape, n, full
+        self.trace, self.known = get_opaque_trace_state(), dict[str, list]()
         self.busy = jnp.minimum(n, chain.servers)
         self.waiting = n - self.busy
         self.service = at_level(chain.service, n)
@@ -66,16 +84,16 @@ class Level:
         cut = type(arrivals)(*(part[: shape.configurations] for part in arrivals))
         self.arrivals = cut._replace(moves=cut.moves * pace, exits=cut.exits * pace)
 
-    @functools.cached_property
+    @_cached
     def below(self) -> "Level":
         return Level(self.chain, self.shape, self.n - 1)
 
-    @functools.cached_property
+    @_cached
     def exists(self) -> Array:
         """Which configurations belong to this level; the others are padding."""
         return configurations(self.shape.servers, self.shape.service_phases).sum(1) <= self.busy
 
-    @functools.cached_property
+    @_cached
     def in_phase(self) -> Array:
         """The busy servers, as [service phase, configuration]."""
         later = configurations(self.shape.servers, self.shape.service_phases).T.astype(float)
@@ -88,41 +106,41 @@ class Level:
     def _per_state(self, rates: Array) -> Array:
         return jnp.broadcast_to(rates, (self.shape.arrival_phases, self.shape.configurations, 1))
 
-    @functools.cached_property
+    @_cached
     def _finishing(self) -> Array:
         return self.service.exits.T[:, :, None, None] * self.in_phase[:, None, :, None]
 
-    @functools.cached_property
+    @_cached
     def _progressing(self) -> Array:
         left, to = np.array(self.shape.service_moves).T
         return self.service.moves[:, left, to].T[:, :, None, None] * self.in_phase[left][:, None, :, None]
 
-    @functools.cached_property
+    @_cached
     def _abandoning(self) -> Array:
         return (self.chain.abandon_rate * self.waiting * self.exists)[:, None]
 
-    @functools.cached_property
+    @_cached
     def offered_rate(self) -> Array:
         return self._per_state(self.arrivals.exits.sum(2).T[..., None])
 
-    @functools.cached_property
+    @_cached
     def up_rate(self) -> Array:
         return jnp.where(self.full, 0.0, self.offered_rate)
 
-    @functools.cached_property
+    @_cached
     def completion_rate(self) -> Array:
         return self._per_state(_total(self._finishing))
 
-    @functools.cached_property
+    @_cached
     def down_rate(self) -> Array:
         return self.completion_rate + self._abandoning if self.shape.impatient else self.completion_rate
 
-    @functools.cached_property
+    @_cached
     def leak(self) -> Array:
         """The rate of leaving the level. Padding leaks too, which keeps every system regular."""
         return self.up_rate + self.down_rate + ~self.exists[:, None]
 
-    @functools.cached_property
+    @_cached
     def arrival_moves(self) -> Array:
         """Changes of arrival phase within the level, lost arrivals included, as [configuration or 1, from, to]."""
         if self.full is False:
@@ -130,11 +148,11 @@ class Level:
         lost = (self.arrivals.exits[..., None] * self.arrivals.restart[:, None]).sum(2)
         return self.arrivals.moves + self.full * lost * (1 - np.eye(self.shape.arrival_phases))
 
-    @functools.cached_property
+    @_cached
     def progress_rate(self) -> Array:
         return _total(self._progressing) if self.shape.service_moves else 0.0
 
-    @functools.cached_property
+    @_cached
     def total_rate(self) -> Array:
         return self.leak + self.progress_rate + self.arrival_moves.sum(2).T[..., None]
 
