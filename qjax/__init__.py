@@ -1,14 +1,93 @@
 """Exact, batched and differentiable multi-server phase-type queues. Importing this switches JAX to 64-bit floats."""
 
-import jax
+import importlib as _importlib
+import typing as _typing
 
-jax.config.update("jax_enable_x64", True)
+import jax as _jax
 
+from qjax import presets
 from qjax.distributions.families import coxian, discrete, erlang, exponential, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.metrics.limiting import limiting_distribution
 from qjax.metrics.solution import Solution, solve
 from qjax.model.queue import Queue
+from qjax.tables.laws import load_law, save_law
+
+if _typing.TYPE_CHECKING:
+    from qjax import plots
+    from qjax.batch.store import load
+    from qjax.batch.sweep import solve_table, sweep
+    from qjax.fitting.fit import fit
+    from qjax.planning.dimension import dimension
+    from qjax.planning.optimize import optimize
+    from qjax.planning.packets import packet_buffer
+    from qjax.planning.staffing import staff
+    from qjax.planning.traffic import max_arrival_rate
+    from qjax.simulation.simulate import replay, simulate
+
+_jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"
+
+# These need pandas, SciPy, optax or matplotlib, whose imports take longer than solving a queue.
+_ON_DEMAND = {
+    "load": "batch.store",
+    "solve_table": "batch.sweep",
+    "sweep": "batch.sweep",
+    "fit": "fitting.fit",
+    "dimension": "planning.dimension",
+    "optimize": "planning.optimize",
+    "packet_buffer": "planning.packets",
+    "staff": "planning.staffing",
+    "max_arrival_rate": "planning.traffic",
+    "replay": "simulation.simulate",
+    "simulate": "simulation.simulate",
+    "plots": "plots",
+}
+
+__all__ = [
+    "MarkovArrivals",
+    "PhaseType",
+    "QjaxWarning",
+    "Queue",
+    "Solution",
+    "SolveError",
+    "Status",
+    "TargetError",
+    "coxian",
+    "dimension",
+    "discrete",
+    "erlang",
+    "exponential",
+    "fit",
+    "from_moments",
+    "hyperexponential",
+    "limiting_distribution",
+    "load",
+    "load_law",
+    "max_arrival_rate",
+    "optimize",
+    "packet_buffer",
+    "plots",
+    "presets",
+    "replay",
+    "save_law",
+    "simulate",
+    "solve",
+    "solve_table",
+    "staff",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module 'qjax' has no attribute {name!r}")
+    module = _importlib.import_module(f"qjax.{_ON_DEMAND[name]}")
+    return module if name == "plots" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -27,6 +27,10 @@ class TargetError(SolveError, ValueError):
     """No system meets a planning target. The message names it and the closest value reached."""
 
 
+class Refusal(ValueError):
+    """A method does not cover a model, or cannot answer a question about it."""
+
+
 class QjaxWarning(UserWarning):
     """A result is approximate, incomplete, or rests on data that the model does not describe."""
 

@@ -12,3 +12,4 @@ STORED_NUMBERS = 3 * 10**8  # entries of the per-level matrices that a distribut
 ROWS_IN_MEMORY = 5 * 10**6
 ROWS_ON_DISK = 10**10
 FILE_BYTES = 2**29
+CUSTOMERS = 5 * 10**7  # in one simulated queue

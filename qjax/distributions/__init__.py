@@ -1,1 +1,1 @@
-"""Laws of times: construction, moment matching and fitting."""
+"""Laws of times: construction and moment matching."""

@@ -8,7 +8,15 @@ import numpy as np
 
 from qjax import limits
 from qjax.numerics.arrays import Array, as_floats, is_traced, namespace, non_negative, peek, positive, require
-from qjax.numerics.linalg import exit_rates, off_diagonal, solve_transient, transition_matrix, with_absorption
+from qjax.numerics.linalg import (
+    exit_rates,
+    long_run_shares,
+    off_diagonal,
+    propagate,
+    solve_transient,
+    transition_matrix,
+    with_absorption,
+)
 
 _ROUNDING = 5e-6  # of probabilities printed with six decimals
 
@@ -181,7 +189,10 @@ class PhaseType(_Law):
         """Return whether t is in range, and the distribution over the phases and the end at that time."""
         time = as_floats("t", t)
         xp = namespace(self, time)
-        moves = transition_matrix(with_absorption(self.generator), xp.clip(time, 0, 1e12 * self.mean))
+        generator, clipped = with_absorption(self.generator), xp.clip(time, 0, 1e12 * self.mean)
+        if xp is np and not self._batch_shape and time.size > 8:
+            return time >= 0, propagate(np.append(self.initial, 0), np.asarray(generator), clipped)
+        moves = transition_matrix(generator, clipped)
         return time >= 0, (self.initial[..., None] * moves[..., :-1, :]).sum(-2)
 
     def cdf(self, t: Array) -> Array:
@@ -231,12 +242,7 @@ class MarkovArrivals(_Law):
 
     @property
     def _gap(self) -> PhaseType:
-        xp = namespace(self)
-        moves = xp.linalg.matrix_transpose(self.d0 + self.d1)
-        last = np.arange(self._size) == self._size - 1
-        # One balance equation is redundant: the sum of the probabilities takes its place.
-        shares = xp.linalg.solve(xp.where(last[:, None], 1.0, moves), last[:, None] * 1.0)
-        flow = (shares * self.d1).sum(-2)
+        flow = (long_run_shares(self.d0 + self.d1)[..., None] * self.d1).sum(-2)
         return PhaseType._trusted(flow / flow.sum(-1, keepdims=True), self.d0, None)
 
     def _moment(self, k: int) -> Array:

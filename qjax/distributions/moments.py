@@ -155,7 +155,9 @@ def three_moment_form(cv: float, skewness: float) -> tuple[int, int, float]:
                 real = abs(root.imag) < 1e-7 * abs(root) and min(x, first, second) > 1e-12
                 if real and first**2 * (optional + 1) <= 2 * optional * second * (1 + 1e-10):
                     return always, optional, float(x)
-    raise ValueError(f"skewness {skewness:g} with cv {cv:g} needs more than {limits.PHASES} phases: move it off the edge")
+    raise ValueError(
+        f"skewness {skewness:g} with cv {cv:g} needs more than {limits.PHASES} phases: move it off the edge"
+    )
 
 
 def _reduced_moments(cv: Array, skewness: Array) -> tuple[Array, Array]:

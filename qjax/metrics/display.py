@@ -9,13 +9,13 @@ import numpy as np
 from qjax.numerics.arrays import is_traced
 
 
-def as_text(value: Any) -> str:
-    """Return a value on one line, with six significant digits."""
+def as_text(value: Any, digits: int = 6) -> str:
+    """Return a value on one line."""
     if is_traced(value):
         return "traced"
     if not isinstance(value, np.ndarray | np.generic | jax.Array | float):
         return str(value)
-    formats: Any = {"float_kind": "{:.6g}".format, "numpystr": str}
+    formats: Any = {"float_kind": lambda x: f"{x:.{digits}g}", "numpystr": str}
     text = np.array2string(np.asarray(value), threshold=6, edgeitems=2, separator=", ", formatter=formats)
     return " ".join(text.split())
 

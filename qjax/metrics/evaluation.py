@@ -1,6 +1,7 @@
 """Running a batch of queues chunk by chunk, and putting the results back in order."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -52,14 +53,16 @@ class Memory:
             self.size += size
 
 
-def _run(problem: Problem, chunk: Chunk, options: Options, questions: dict, least: Array, memory: Memory | None) -> Tree:
+def _run(
+    problem: Problem, chunk: Chunk, options: Options, questions: dict, least: Array, memory: Memory | None
+) -> Tree:
     """Return the report and the answers of the chunk's members, and whether their last levels have settled."""
     distribution = bool(questions) and chunk.method == "direct"
     key = (chunk.method, chunk.shape, chunk.rows.tobytes(), least[chunk.rows].tobytes())
     if memory and key in memory.chunks:
         screened, report, detail = memory.chunks[key]
     else:
-        screened = screen_chunk(chunk.shape, jax.tree.map(lambda leaf: leaf[chunk.rows], problem.chain))
+        screened = screen_chunk(chunk.shape, jax.tree.map(lambda leaf: leaf[chunk.rows], problem.actual()))
         control = Control(np.float64(options.tol), np.int64(options.max_iterations))
         report, detail = solve_chunk(
             chunk.method, chunk.shape, distribution, screened, control, chunk.capacities, least[chunk.rows]
@@ -76,10 +79,11 @@ def _run(problem: Problem, chunk: Chunk, options: Options, questions: dict, leas
     }
     # Far levels have too little mass to move the cut-off, but their own probabilities must be right as well.
     reach = np.zeros(len(chunk.rows), np.int64)
-    for question in {"pmf", "arrival_pmf"} & set(questions) if chunk.method != "le-gall" else ():
+    for question in {"pmf", "arrival_pmf", "queue_tail"} & set(questions) if chunk.method != "le-gall" else ():
         known = [peek(value) for value in (questions[question][chunk.rows], detail.last, detail.unsettled, detail.mass)]
         if chunk.shape.unlimited and all(value is not None for value in known):
             points, last, unsettled, mass = known
+            points = points + problem.chain.servers[chunk.rows, None] * (question == "queue_tail")
             wanted = np.minimum(1.5 * points.max(1), 4 * last).astype(np.int64) + 16
             visible = mass[np.arange(len(last)), last] > 1e-290
             doubtful = (points.max(1) > last / 1.5) & (unsettled > options.tol) & visible
@@ -90,7 +94,11 @@ def _run(problem: Problem, chunk: Chunk, options: Options, questions: dict, leas
         return x.reshape(-1, *x.shape[axes:])[chunk.places]
 
     slots = chunk.capacities.shape[1]
-    return jax.tree.map(lambda x: members(x, 2), report), jax.tree.map(lambda x: members(x, 1), answers), reach[chunk.places // slots]
+    return (
+        jax.tree.map(lambda x: members(x, 2), report),
+        jax.tree.map(lambda x: members(x, 1), answers),
+        reach[chunk.places // slots],
+    )
 
 
 def _failures(count: int, questions: dict) -> Tree:
@@ -99,10 +107,16 @@ def _failures(count: int, questions: dict) -> Tree:
     return report, {question: np.full((count, points.shape[1]), np.nan) for question, points in questions.items()}
 
 
-def evaluate(problem: Problem, options: Options, questions: dict[str, Array] | None = None, memory: Memory | None = None) -> Evaluation:
+def evaluate(
+    problem: Problem,
+    options: Options,
+    questions: dict[str, Array] | None = None,
+    memory: Memory | None = None,
+    advance: Callable[[int], None] | None = None,
+) -> Evaluation:
     """Solve a flat batch. `questions` maps the names of `Solution`'s functions to points, as [queue, point]."""
     questions, count = questions or {}, len(problem.impatient)
-    traced = is_traced(problem.chain)
+    traced = is_traced(problem.chain, problem.counts)
     problem = problem._replace(shape=problem.shape.but(traced=traced))
     method, least, refused = np.zeros(count, np.int64), np.zeros(count, np.int64), {}
     parts, source, done = [_failures(1, questions)], np.zeros(count, np.int64), 1
@@ -112,13 +126,18 @@ def evaluate(problem: Problem, options: Options, questions: dict[str, Array] | N
         refused.update(too_large)
         source[list(too_large)] = 0
 
-        def run(chunk: Chunk) -> Tree:
-            return _run(problem, chunk, options, questions, least, memory)
+        def run(chunk: Chunk, first: bool = growth == 1) -> Tree:
+            result = _run(problem, chunk, options, questions, least, memory)
+            if advance and first:
+                advance(len(chunk.members))
+            return result
 
         if traced or is_traced(questions) or _staging():
             results = [run(chunk) for chunk in chunks]
         else:
-            states = [c.shape.levels * level_width(c.method, c.shape, c.shape.servers) for c in chunks if c.method != "direct"]
+            states = [
+                c.shape.levels * level_width(c.method, c.shape, c.shape.servers) for c in chunks if c.method != "direct"
+            ]
             results = run_all(run, chunks, side_by_side=max(states, default=0) < _SOLO_STATES)
         again = [rows[:0]]
         for chunk, (report, answers, reach) in zip(chunks, results):
@@ -142,16 +161,20 @@ def _staging() -> bool:
     return is_traced(jax.device_put(0.0))
 
 
+def instability(load: float) -> str:
+    return (
+        f"the queue is unstable: its load per server is {load:.4g}, and unlimited room needs it below 1. "
+        "Add servers, or give a capacity or a patience"
+    )
+
+
 def explain(evaluation: Evaluation, options: Options, row: int) -> str:
     """Return the cause of a queue's failure, and the remedy."""
     status, iterations, error, load = (peek(part)[row] for part in evaluation.report[1:5])
     if status == Status.TOO_LARGE:
         return evaluation.refused[row]
     if status == Status.UNSTABLE:
-        return (
-            f"the queue is unstable: its load per server is {load:.4g}, and unlimited room needs it below 1. "
-            "Add servers, or give a capacity or a patience"
-        )
+        return instability(load)
     if status == Status.INVALID:
         return "a law has a negative, zero or NaN rate, or a probability out of range"
     method = NAMES[evaluation.method[row]]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammainc, gammaln
 
 from qjax.metrics.waiting import Wait, quantile
 from qjax.model.chain import Chain, Shape
@@ -12,7 +12,7 @@ from qjax.numerics.arrays import Array
 from qjax.numerics.inversion import abscissae, invert
 from qjax.numerics.linalg import occupancy
 from qjax.numerics.loops import when
-from qjax.solvers.le_gall import Detail, delayed_tail, gap_law, gap_transform, horizon, mean_gap, quadrature
+from qjax.solvers.le_gall import Detail, asymptote, delayed_tail, gap_law, gap_transform, horizon, mean_gap, quadrature
 
 
 def _wait_at(detail: Detail, t: Array) -> Wait:
@@ -22,8 +22,8 @@ def _wait_at(detail: Detail, t: Array) -> Wait:
     return Wait(tail, detail.delayed * density, 1 - tail)
 
 
-def _exactly_waiting(detail: Detail, j: Array, at_arrivals: bool) -> Array:
-    """Return the probability that all servers are busy and j wait: the difference of (22) at j and j + 1.
+def _waiting(detail: Detail, j: Array, question: str) -> Array:
+    """Return the probability that j or more wait, (22); or for a pmf, that all servers are busy and just j wait.
 
     Integrated by parts, that is the chance of j arrivals during a delayed customer's wait. At a random time the
     first of those gaps is a residual one, which makes the mean agree with (23).
@@ -40,13 +40,18 @@ def _exactly_waiting(detail: Detail, j: Array, at_arrivals: bool) -> Array:
 
     def integrand(t: Array) -> Array:
         t = jnp.maximum(t, 1e-12 * gap)
-        if len(start) == 1:
+        if len(start) == 1 and question == "queue_tail":
+            count = gammainc(j, t / gap)
+        elif len(start) == 1:
             count = jnp.exp(j * jnp.log(t / gap) - t / gap - gammaln(j + 1))
         else:
             s = abscissae(t, 256)
             each = jax.vmap(lambda s: gap_transform(chain, s))(s)
-            first = each if at_arrivals else (1 - each) / (s * gap)
-            count = invert(jnp.where(j == 0, 1 - first, first * each ** jnp.maximum(j - 1, 0) * (1 - each)) / s, t)
+            first = each if question == "arrival_pmf" else (1 - each) / (s * gap)
+            at_least = first * each ** jnp.maximum(j - 1, 0)
+            count = invert(
+                (at_least if question == "queue_tail" else jnp.where(j == 0, 1 - first, at_least * (1 - each))) / s, t
+            )
         return count * delayed_tail(server, t)[1]
 
     return detail.delayed * jnp.maximum(weights @ lax.map(integrand, nodes, batch_size=32), 0)
@@ -60,19 +65,23 @@ def answer(shape: Shape, question: str, chain: Chain, detail: Detail, mean_wait:
         wait = lax.map(lambda t: _wait_at(detail, t), points)
         return wait.tail if question == "wait_tail" else wait.served
 
+    if question == "wait_asymptote":
+        server = detail.server
+        return detail.delayed * jnp.exp(
+            chain.servers * (jnp.log(asymptote(server) / server.busy) - server.decay_rate * points)
+        )
+
+    def upper(previous: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        needed = (j >= (question == "queue_tail")) & (j != previous[0])  # padding repeats the last point
+        value = when(
+            needed, lambda: _waiting(detail, jnp.maximum(j, 1.0 * (question == "queue_tail")), question), previous[1]
+        )
+        return (j, value), value
+
+    servers, start = chain.servers, (jnp.float64(-1), jnp.float64(0))
+    if question == "queue_tail":
+        return jnp.where(points > 0, lax.scan(upper, start, points)[1], 1)
     # The paper says nothing of fewer than s customers. Those levels keep the proportions of the loss model.
-    at_arrivals, servers = question == "arrival_pmf", chain.servers
-
-    def waiting(j: Array) -> Array:
-        return _exactly_waiting(detail, j, at_arrivals)
-
-    shares = detail.offered if at_arrivals else detail.mass
-    low = shares * (1 - detail.delayed) / (1 - shares[servers])
-
-    def high(previous: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        repeated = n == previous[0]
-        value = when((n >= servers) & ~repeated, lambda: waiting(jnp.maximum(n - servers, 0)), previous[1])
-        return (n, value), value
-
-    upper = lax.scan(high, (jnp.float64(-1), jnp.float64(0)), points)[1]
-    return jnp.where(points < 0, 0, jnp.where(points < servers, low[jnp.clip(points, 0, servers).astype(int)], upper))
+    shares = detail.offered if question == "arrival_pmf" else detail.mass
+    low = (shares * (1 - detail.delayed) / (1 - shares[servers]))[jnp.clip(points, 0, servers).astype(int)]
+    return jnp.where(points < 0, 0, jnp.where(points < servers, low, lax.scan(upper, start, points - servers)[1]))

@@ -1,4 +1,4 @@
-"""The scalar metrics, from a solver's totals."""
+"""The scalar metrics, from long-run totals."""
 
 import jax.numpy as jnp
 
@@ -20,20 +20,24 @@ METRICS = (
 )
 
 
+def metrics_from(totals: Totals, servers: Array, abandon_rate: Array) -> dict[str, Array]:
+    """Return the metrics that totals give, whether solved for or measured."""
+    admitted, present = totals.served_at_once + totals.delayed, totals.busy + totals.queued
+    return {
+        "mean_in_system": present / totals.time,
+        "mean_in_queue": totals.queued / totals.time,
+        "mean_wait": totals.queued / admitted,
+        "mean_response": present / admitted,
+        "wait_probability": totals.delayed / admitted,
+        "loss_probability": totals.lost / (admitted + totals.lost),
+        "abandon_probability": abandon_rate * totals.queued / (admitted + totals.lost),
+        "throughput": totals.completions / totals.time,
+        "utilization": totals.busy / (totals.time * servers),
+    }
+
+
 def scalar_metrics(chain: Chain, shape: Shape, totals: Totals, tail: Tail) -> Array:
     """Return the metrics in the order of `METRICS`, on the last axis. A finite room has a decay of 0 here."""
-    lost = 0 * totals.lost if shape.unlimited else totals.lost
-    admitted, present = totals.served_at_once + totals.delayed, totals.busy + totals.queued
-    values = (
-        present / totals.time,
-        totals.queued / totals.time,
-        totals.queued / admitted,
-        present / admitted,
-        totals.delayed / admitted,
-        lost / (admitted + lost),
-        chain.abandon_rate * totals.queued / (admitted + lost),
-        totals.completions / totals.time,
-        totals.busy / (totals.time * chain.servers),
-        tail.decay,
-    )
-    return jnp.stack(jnp.broadcast_arrays(*values), -1)
+    totals = totals._replace(lost=0 * totals.lost) if shape.unlimited else totals
+    values = metrics_from(totals, chain.servers, chain.abandon_rate) | {"tail_decay": tail.decay}
+    return jnp.stack(jnp.broadcast_arrays(*(values[name] for name in METRICS)), -1)

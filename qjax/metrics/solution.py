@@ -43,7 +43,7 @@ def warn_if_approximated(options: Options, methods: np.ndarray) -> None:
     if options.method == "auto" and count:
         which = "this queue is" if len(methods) == 1 else f"{count:,} queues are"
         message = f"{which} too large for the exact methods, so the approximation 'reduced' was used"
-        warnings.warn(message, QjaxWarning, stacklevel=3)
+        warnings.warn(message, QjaxWarning, stacklevel=4)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -99,9 +99,19 @@ class Solution(Printable):
         """Return the probability that an offered arrival finds n in the system."""
         return self._ask("arrival_pmf", _whole("n", n))
 
+    def queue_tail(self, j: Array) -> Array:
+        """Return the probability that at least j customers wait, at a random time."""
+        return self._ask("queue_tail", _whole("j", j))
+
+    def wait_asymptote(self, t: Array) -> Array:
+        """Return the single exponential that `wait_tail` tends to for large t. For `method="le-gall"`."""
+        if self._facts.options.method != "le-gall":
+            raise ValueError("wait_asymptote is Le Gall's asymptotic form: use method='le-gall', or wait_tail")
+        return self._ask("wait_asymptote", check_time(t))
+
     def wait_tail(self, t: Array) -> Array:
         """Return the share of admitted arrivals whose time in the queue exceeds t."""
-        return self._ask("wait_tail", _time(t))
+        return self._ask("wait_tail", check_time(t))
 
     def wait_quantile(self, q: Array) -> Array:
         """Return the q-quantile of admitted arrivals' time in the queue, for 0 <= q < 1."""
@@ -109,7 +119,7 @@ class Solution(Printable):
 
     def service_level(self, t: Array) -> Array:
         """Return the share of offered arrivals whose service starts within t. Lost and abandoning ones are misses."""
-        return self._ask("service_level", _time(t))
+        return self._ask("service_level", check_time(t))
 
     def _ask(self, question: str, points: Array) -> Array:
         facts, batch = self._facts, np.shape(self.status)
@@ -133,7 +143,9 @@ class Solution(Printable):
         for mask, method in ((~approximate, facts.options.method), (approximate, "reduced")):
             if mask.any():
                 options, index = dataclasses.replace(facts.options, method=method), np.flatnonzero(mask)
-                found = evaluate(problem.lanes(index), options, {question: rows[index]}, self._memory if mask.all() else None)
+                found = evaluate(
+                    problem.lanes(index), options, {question: rows[index]}, self._memory if mask.all() else None
+                )
                 pieces.append(found.answers[question])
                 if facts.throw:
                     _raise_failure(found, options, batch, index, question)
@@ -161,12 +173,12 @@ class _Facts:
     def array(self, name: str) -> np.ndarray:
         return np.frombuffer(dict(self.integers)[name], np.int64).reshape(self.batch)
 
-    def problem(self, chain: Any, batch: tuple[int, ...]) -> Problem:
+    def problem(self, model: Any, batch: tuple[int, ...]) -> Problem:
         """Return the queues again. `batch` has gained leading axes if the solution came out of a `vmap`."""
         counts = {name: np.broadcast_to(self.array(name), batch) for name in (*_COUNTS, "impatient")}
         impatient = counts.pop("impatient") > 0
-        chain = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), chain)
-        return Problem(chain._replace(**counts), self.shape, impatient, self.features)
+        chain = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model[0])
+        return Problem(chain._replace(**counts), self.shape, impatient, self.features, model[1])
 
 
 _COUNTS = ("servers", "capacity", "sources", "steady_from")
@@ -186,7 +198,7 @@ def _whole(name: str, value: Array) -> Array:
     return require(name, number, number % 1 == 0, "a whole number")
 
 
-def _time(value: Array) -> Array:
+def check_time(value: Array) -> Array:
     number = as_floats("t", value)
     return require("t", number, number == number, "a number")
 
@@ -232,7 +244,11 @@ def solve(
     >>> round(float(solve(Queue(exponential(rate=1), exponential(rate=2), servers=1)).mean_wait), 9)
     0.5
     """
-    options, problem = check_options(method, tol, max_iterations), describe(queue)
+    options = check_options(method, tol, max_iterations)
+    return solve_problem(describe(queue), options, throw)
+
+
+def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
     batch = problem.batch_shape
     index, memory = np.arange(math.prod(batch)), Memory()
     found = evaluate(problem.lanes(index), options, memory=memory)
@@ -247,4 +263,4 @@ def solve(
     facts = _Facts(options, throw and not is_traced(report), problem.shape, problem.features, batch, frozen)
     chain = problem.chain._replace(**dict.fromkeys(_COUNTS))
     arrays = {name: _public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
-    return Solution(**arrays, _chain=chain, _facts=facts, _memory=memory)
+    return Solution(**arrays, _chain=(chain, problem.counts), _facts=facts, _memory=memory)

@@ -14,7 +14,7 @@ from jax import lax
 
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
-from qjax.numerics.arrays import Array, Tree, ratio
+from qjax.numerics.arrays import Array, Tree, clipped, ratio
 from qjax.numerics.inversion import abscissae, invert
 from qjax.numerics.loops import repeat
 from qjax.numerics.roots import as_root
@@ -93,18 +93,13 @@ def wait_at(shape: Shape, model: tuple[Chain, Levels], t: Array) -> Wait:
     transforms = jnp.stack([staying, reached + chain.abandon_rate * staying, reached / s])
     tail, density, served = invert(transforms, time)
     sound = jnp.abs(invert(staying, time, unused=2) - tail) <= _AGREEMENT * delayed
-    tail, served = (jnp.where(sound, _clipped(value, delayed), jnp.nan) for value in (tail, served))
+    tail, served = (jnp.where(sound, clipped(value, 0, delayed), jnp.nan) for value in (tail, served))
     admitted, nothing = at_once + delayed, jnp.where(jnp.isnan(t), jnp.nan, 0)
     return Wait(
         jnp.where(inside, tail, jnp.where(t < 0, admitted, jnp.where(t == 0, delayed, nothing))) / admitted,
         density / admitted,
         (jnp.where(inside, served, jnp.where(t == jnp.inf, reached[0].real, nothing)) + at_once * (t >= 0)) / offered,
     )
-
-
-def _clipped(value: Array, most: Array) -> Array:
-    """Remove the inversion's noise outside [0, most], keeping the derivative."""
-    return value + lax.stop_gradient(jnp.clip(value, 0, most) - value)
 
 
 def quantile(law: Callable[[Tree, Array], Wait], model: Tree, delayed: Array, mean_wait: Array, q: Array) -> Array:
@@ -152,7 +147,14 @@ def answer(shape: Shape, question: str, chain: Chain, levels: Levels, mean_wait:
 
     if question in ("wait_quantile", "wait_tail", "service_level"):
         return lax.map(at, points)
-    values = levels.mass if question == "pmf" else levels.offered / _flows_offered(levels)
+    if question == "queue_tail":
+        repeated = jnp.where(jnp.arange(len(levels.mass)) == levels.last, 1 / levels.tail.gap, 1)
+        values, points = (
+            lax.cumsum(levels.mass * repeated, reverse=True),
+            jnp.where(points > 0, points + chain.servers, 0),
+        )
+    else:
+        values = levels.mass if question == "pmf" else levels.offered / _flows_offered(levels)
     beyond = jnp.maximum(points - levels.last, 0)
     safe_decay = jnp.where(levels.tail.decay > 0, levels.tail.decay, 1)
     scale = jnp.where(beyond > 0, jnp.where(levels.tail.decay > 0, safe_decay**beyond, 0), 1)

@@ -80,7 +80,7 @@ class Level:
         self.service = at_level(chain.service, n)
         arrivals = at_level(chain.arrivals, n)
         pace = jnp.maximum(chain.sources - n, 0) if shape.finite_source else 1
-        pace = jnp.where(full, 0, pace) if shape.blocking else pace
+        self.pace = pace = jnp.where(full, 0, pace) if shape.blocking else pace
         cut = type(arrivals)(*(part[: shape.configurations] for part in arrivals))
         self.arrivals = cut._replace(moves=cut.moves * pace, exits=cut.exits * pace)
 

@@ -26,6 +26,13 @@ class Problem(NamedTuple):
     shape: Shape
     impatient: np.ndarray
     features: frozenset[str]  # what a method must cover; see `solvers.methods`
+    counts: tuple[Array, Array] | None = None  # traced servers and capacity; the chain's are then upper bounds
+
+    def actual(self) -> Chain:
+        """Return the chain to solve."""
+        if self.counts is None:
+            return self.chain
+        return self.chain._replace(servers=self.counts[0], capacity=self.counts[1], steady_from=self.counts[0])
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -39,7 +46,9 @@ class Problem(NamedTuple):
         def take(leaf: Array) -> Array:
             return leaf[where] if axes else leaf[where][np.zeros_like(index)]
 
-        return self._replace(chain=jax.tree.map(take, self.chain), impatient=take(self.impatient))
+        return self._replace(
+            chain=jax.tree.map(take, self.chain), impatient=take(self.impatient), counts=jax.tree.map(take, self.counts)
+        )
 
 
 def _moves(law: PhaseType | MarkovArrivals) -> np.ndarray:
@@ -130,7 +139,10 @@ def _state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[T
         initial, generator = tables[0].initial, tables[0].generator
         for pair, other in zip(distinct[1:], tables[1:]):
             mask, xp = (pairs == pair).all(-1)[..., None, None, None], namespace(tables)
-            initial, generator = xp.where(mask, other.initial, initial), xp.where(mask[..., None], other.generator, generator)
+            initial, generator = (
+                xp.where(mask, other.initial, initial),
+                xp.where(mask[..., None], other.generator, generator),
+            )
         return PhaseType._trusted(initial, generator, tables[0]._support)
 
     return over_batch(queue.arrival, arrival_table), over_batch(_phase_type(queue.service), service_table)
@@ -143,7 +155,9 @@ def _phase_type(service: Tree) -> Tree:
 def _with_state_axes(law: PhaseType | MarkovArrivals) -> Tree:
     axes = len(law._batch_shape)
     widened = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:axes], 1, 1, *leaf.shape[axes:]), law)
-    return PhaseType._trusted(widened.initial, widened.generator, law._support) if isinstance(law, PhaseType) else widened
+    return (
+        PhaseType._trusted(widened.initial, widened.generator, law._support) if isinstance(law, PhaseType) else widened
+    )
 
 
 def _shares(initial: Array) -> Array:
@@ -181,7 +195,9 @@ def _check_tables(**tables: Tree) -> None:
         wrong = ~np.isfinite(known[0]).all(-1) | ~np.isfinite(known[1]).all((-2, -1))
         if wrong.any():
             n = np.argwhere(wrong)[0, -2]
-            raise ValueError(f"the {name} function gives a negative or NaN rate, or an impossible probability, at n = {n}")
+            raise ValueError(
+                f"the {name} function gives a negative or NaN rate, or an impossible probability, at n = {n}"
+            )
 
 
 def describe(queue: Queue) -> Problem:
@@ -215,7 +231,9 @@ def describe(queue: Queue) -> Problem:
         *(abandon_rate, servers, _reachable(arrivals, capacity), sources, steady_from),
     )
     own_axes = Chain(Arrivals(4, 4, 4), Service(3, 4, 3), constants and Constants(1, 1), 0, 0, 0, 0, 0)
-    batch = common_batch(queue=queue._batch_shape(), arrival=arrival._batch_shape[:-2], service=service._batch_shape[:-2])
+    batch = common_batch(
+        queue=queue._batch_shape(), arrival=arrival._batch_shape[:-2], service=service._batch_shape[:-2]
+    )
     chain = jax.tree.map(
         lambda leaf, axes: namespace(leaf).broadcast_to(leaf, batch + np.shape(leaf)[np.ndim(leaf) - axes :]),
         chain,

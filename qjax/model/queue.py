@@ -38,6 +38,18 @@ def _plain(counts: np.ndarray) -> Any:
     return int(counts) if counts.ndim == 0 else counts
 
 
+def check_counts(servers: Any, capacity: Any, sources: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return servers, capacity and sources as integer arrays."""
+
+    def bound(name: str, value: Any) -> np.ndarray:
+        return as_counts(name, np.inf if value is None else value, 1, limits.CAPACITY, infinite=UNLIMITED)
+
+    servers, capacity = as_counts("servers", servers, 1, limits.SERVERS), bound("capacity", capacity)
+    common_batch(servers=servers.shape, capacity=capacity.shape)
+    require("capacity", capacity, capacity >= servers, "at least servers, since it counts those in service")
+    return servers, capacity, bound("sources", sources)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Queue:
     """A first-come, first-served queue with identical servers. All times are in one unit of your choice.
@@ -90,7 +102,6 @@ class Queue:
         servers, capacity, sources = self._counts()
         self._set(servers=_plain(servers), capacity=_plain(capacity))
         self._batch_shape()
-        require("capacity", capacity, capacity >= servers, "at least servers, since it counts those in service")
         if self.sources is not None:
             self._set(sources=_plain(sources))
             if not (isinstance(self.arrival, PhaseType) and self.arrival._size == 1):
@@ -101,13 +112,7 @@ class Queue:
             raise ValueError("steady_from is needed with unlimited room: the n from which the laws stop changing")
 
     def _counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return servers, capacity and sources as integer arrays."""
-
-        def bound(name: str, value: Any) -> np.ndarray:
-            return as_counts(name, np.inf if value is None else value, 1, limits.CAPACITY, infinite=UNLIMITED)
-
-        servers = as_counts("servers", self.servers, 1, limits.SERVERS)
-        return servers, bound("capacity", self.capacity), bound("sources", self.sources)
+        return check_counts(self.servers, self.capacity, self.sources)
 
     @property
     def _state_dependent(self) -> bool:

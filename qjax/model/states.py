@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax.numerics.arrays import Array
+
 
 def count_configurations(servers: int, phases: int) -> int:
     """Return in how many ways busy servers can be spread over the phases."""
@@ -34,6 +36,14 @@ def _rank(counts: np.ndarray, servers: int) -> np.ndarray:
     for partial_sum in np.cumsum(counts, axis=1).T:
         rank += multisets[partial_sum]
         multisets = np.cumsum(multisets)
+    return rank
+
+
+def position(busy: Array) -> Array:
+    """Return the same position for one traced configuration, given with all its phases."""
+    rank = 0
+    for size, partial_sum in enumerate(busy[1:].cumsum(), 1):
+        rank += math.prod(partial_sum + k for k in range(size)) // math.factorial(size)
     return rank
 
 

@@ -86,6 +86,16 @@ def select(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
 
 
+def constant(value: Array) -> Array:
+    """Return the value without its derivative."""
+    return jax.lax.stop_gradient(value) if is_traced(value) else value
+
+
+def clipped(value: Array, low: Array, high: Array) -> Array:
+    """Return the value with rounding errors past its bounds removed, and its derivative kept."""
+    return constant(namespace(value, low, high).clip(value, low, high)) + (value - constant(value))
+
+
 def ratio(numerator: Array, denominator: Array) -> Array:
     """Return the quotient, or zero where the denominator is; its derivative is finite there too."""
     empty = denominator == 0

@@ -1,4 +1,8 @@
-"""Numerical inversion of Laplace transforms, by the Euler algorithm of Abate and Whitt (1995)."""
+"""Numerical inversion of Laplace transforms, by the Euler algorithm of Abate and Whitt (1995).
+
+The points lie twice as close as in its basic form. That takes the square root of the factor on rounding errors,
+which would otherwise show as noise in differences of the result.
+"""
 
 import functools
 import math
@@ -7,7 +11,7 @@ import numpy as np
 
 from qjax.numerics.arrays import Array
 
-_DAMPING = 24.0  # balances aliasing, exp(-24), against rounding, 1e-16 exp(12)
+_SHIFT = 7.0  # balances aliasing, exp(-4 * 7), against rounding, 1e-16 exp(7)
 
 
 @functools.cache
@@ -16,16 +20,15 @@ def _weights(plain: int, averaged: int, terms: int) -> np.ndarray:
     weights = np.zeros(terms)
     weights[:plain] = 1
     weights[plain : plain + averaged + 1] = np.cumsum(binomial[::-1])[::-1]
-    weights[0] = 0.5
-    return weights * (-1.0) ** np.arange(terms) * math.exp(_DAMPING / 2)
+    return np.append(0.5, np.repeat(weights, 2)) * np.resize([1, 1j, -1, -1j], 2 * terms + 1) * math.exp(_SHIFT) / 2
 
 
 def abscissae(time: Array, terms: int) -> Array:
     """Return the points, on a new last axis, at which `invert` needs the transform."""
-    return (_DAMPING / 2 + 1j * np.pi * np.arange(terms)) / time[..., None]
+    return (_SHIFT + 0.5j * np.pi * np.arange(2 * terms + 1)) / time[..., None]
 
 
 def invert(transform: Array, time: Array, averaged: int = 16, unused: int = 0) -> Array:
-    """Return the function at `time`, to about 1e-10 of its size. Leaving terms `unused` gives a cruder value."""
-    terms = transform.shape[-1]
-    return (transform.real * _weights(terms - averaged - 1 - unused, averaged, terms)).sum(-1) / time
+    """Return the function at `time`, to about 1e-12 of its size. Leaving terms `unused` gives a cruder value."""
+    terms = transform.shape[-1] // 2
+    return (transform * _weights(terms - averaged - 1 - unused, averaged, terms)).real.sum(-1) / time

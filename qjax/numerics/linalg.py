@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qjax.numerics.arrays import Array, namespace
+from qjax.numerics.arrays import Array, constant, namespace
 
 _BLOCK = 8
 _FAINT_LEAK = 1e-200
@@ -122,11 +122,7 @@ def exit_rates(generator: Array) -> Array:
     """Return minus the row sums, with rounding errors below zero removed and derivatives kept."""
     exits = -generator.sum(-1)
     rounding = (exits < 0) & (exits >= -1e-9 * abs(generator).sum(-1))
-    return namespace(exits).where(rounding, exits - _constant(exits), exits)
-
-
-def _constant(value: Array) -> Array:
-    return value if namespace(value) is np else lax.stop_gradient(value)
+    return namespace(exits).where(rounding, exits - constant(exits), exits)
 
 
 def solve_transient(generator: Array, values: Array) -> Array:
@@ -137,6 +133,15 @@ def solve_transient(generator: Array, values: Array) -> Array:
     return (inverse * values[..., None, :]).sum(-1)
 
 
+def long_run_shares(generator: Array) -> Array:
+    """Return the stationary distribution, over any batch axes."""
+    last = np.arange(generator.shape[-1]) == generator.shape[-1] - 1
+    if namespace(generator) is jnp:
+        return jnp.vectorize(lambda rates: stationary(rates, last & False), signature="(n,n)->(n)")(generator)
+    # One balance equation is redundant: the sum of the probabilities takes its place.
+    return np.linalg.solve(np.where(last[:, None], 1.0, np.swapaxes(generator, -1, -2)), 1.0 * last)
+
+
 def transition_matrix(generator: Array, time: Array) -> Array:
     """Return exp(generator * time) for generators whose rows sum to zero, however stiff, over any batch axes.
 
@@ -145,7 +150,7 @@ def transition_matrix(generator: Array, time: Array) -> Array:
     xp = namespace(generator, time)
     unit = np.eye(generator.shape[-1])
     exponent = generator * xp.asarray(time)[..., None, None]
-    pace = _constant(xp.abs(exponent).max((-2, -1), keepdims=True))
+    pace = constant(xp.abs(exponent).max((-2, -1), keepdims=True))
     squarings = xp.ceil(xp.log2(xp.maximum(4 * pace, 1)))
     shifted = (exponent + pace * unit) / 2**squarings
 
@@ -168,6 +173,21 @@ def transition_matrix(generator: Array, time: Array) -> Array:
     for done in range(math.ceil(np.nan_to_num(squarings).max(initial=0))):
         matrix, _ = square(matrix, done)
     return matrix
+
+
+def propagate(start: np.ndarray, generator: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Return start exp(generator * time) for one chain at many times, which share the powers of one short step."""
+    pace = np.abs(generator).max()
+    rest, steps = np.modf(4 * pace * time.reshape(-1, 1))
+    shifted, states = (generator / pace + np.eye(len(start))) / 4, start
+    for order in range(14, 0, -1):
+        states = start + states @ shifted * (rest / order)
+    states, power = states / states.sum(1, keepdims=True), transition_matrix(generator, np.array(1 / (4 * pace)))
+    while (steps > 0).any():
+        steps, odd = np.divmod(steps, 2)
+        states, power = np.where(odd > 0, states @ power, states), power @ power
+        power /= power.sum(1, keepdims=True)
+    return states.reshape(*time.shape, -1)
 
 
 def with_absorption(generator: Array) -> Array:

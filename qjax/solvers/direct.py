@@ -21,7 +21,9 @@ _STAGED = 100  # configurations from which the narrow low levels get a smaller s
 def _climb(chain: Chain, shape: Shape, below: Below, target: Array) -> Below:
     """Eliminate the levels under `target`."""
     bound = shape.levels if shape.traced else None
-    return repeat(lambda below: below.n < target, lambda below: absorb(chain, shape, below, target - 1)[0], below, bound)
+    return repeat(
+        lambda below: below.n < target, lambda below: absorb(chain, shape, below, target - 1)[0], below, bound
+    )
 
 
 def _head_start(chain: Chain, shape: Shape, target: Array) -> Below:
@@ -42,7 +44,9 @@ def _head_start(chain: Chain, shape: Shape, target: Array) -> Below:
 
 def _each_capacity(chain: Chain, shape: Shape, capacities: Array) -> Totals:
     """Return the totals for ascending capacities. Zeros are skipped."""
-    repeats = not (shape.impatient or shape.finite_source) and len(chain.arrivals.exits) == len(chain.service.exits) == 1
+    repeats = (
+        not (shape.impatient or shape.finite_source) and len(chain.arrivals.exits) == len(chain.service.exits) == 1
+    )
     shared = factor(Level(chain, shape, capacities[0], True)) if repeats else None
 
     def answer(below: Below, capacity: Array) -> tuple[Below, Totals]:
@@ -79,7 +83,7 @@ def enough_room(chain: Chain, shape: Shape, limit: Limit, tol: Array, ceiling: i
 
 def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, capacities: Array) -> Outcome:
     """Return the totals with a leading axis for the capacities. Only a finite room that is not leapt has several."""
-    error, steps = jnp.float64(64 * ROUNDING), jnp.int64(0)
+    error, steps = ROUNDING * (64.0 + jnp.minimum(chain.capacity, 4096) * (not shape.unlimited)), jnp.int64(0)
     if not (shape.leap or shape.unlimited):
         totals = _each_capacity(chain, shape, jnp.minimum(capacities, chain.capacity))
         return Outcome(totals, error, steps, jnp.bool_(False))
@@ -92,7 +96,7 @@ def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, capacities
     else:
         target, cramped = chain.steady_from + 1, jnp.bool_(False)
         below = _climb(chain, shape, _head_start(chain, shape, target), target)
-        stretch, steps = waiting_room(chain, shape)
+        stretch = waiting_room(chain, shape)
         if shape.unlimited:
             totals = close_unlimited(chain, shape, below, stretch)[1]
             error += ROUNDING / (1 - limit.load)

@@ -59,29 +59,26 @@ def _join(lower: Stretch, upper: Stretch, unused: Array) -> Stretch:
     return Stretch(rises, falls, totals, lower.length + upper.length)
 
 
-def waiting_room(chain: Chain, shape: Shape) -> tuple[Stretch, Array]:
-    """Return the levels above `steady_from` and below the top as one stretch, and the joins that it took."""
+def waiting_room(chain: Chain, shape: Shape) -> Stretch:
+    """Return the levels above `steady_from` and below the top as one stretch."""
     level = Level(chain, shape, chain.steady_from + 1)
     single, unused = _single(level), padding(level)
     wanted = chain.capacity - chain.steady_from - 1
 
-    def unfinished(state: tuple[Stretch, Array]) -> Array:
-        stretch = state[0]
+    def unfinished(stretch: Stretch) -> Array:
         if not shape.unlimited:
             return stretch.length < wanted
         through = jnp.where(unused, 0, stretch.rises[: crossings(shape)].sum(1)).max()
         return ((through > _NEGLIGIBLE) | (stretch.length < 4)) & (stretch.length < wanted // 4)
 
-    def grow(state: tuple[Stretch, Array]) -> tuple[Stretch, Array]:
-        stretch, joins = state
+    def grow(stretch: Stretch) -> Stretch:
         if shape.unlimited:
-            return _join(stretch, stretch, unused), joins + 1
+            return _join(stretch, stretch, unused)
         # The length follows the leading binary digits of the wanted one.
         leading = wanted >> jnp.maximum(lax.clz(stretch.length) - lax.clz(wanted), 0)
-        return _join(stretch, select(stretch.length < leading, single, stretch), unused), joins + 1
+        return _join(stretch, select(stretch.length < leading, single, stretch), unused)
 
-    bound = (1 if shape.unlimited else 2) * _MOST_JOINS if shape.traced else None
-    return repeat(unfinished, grow, (single, jnp.int64(0)), bound)
+    return repeat(unfinished, grow, single, (1 if shape.unlimited else 2) * _MOST_JOINS if shape.traced else None)
 
 
 def close_across(chain: Chain, shape: Shape, below: Below, stretch: Stretch) -> Totals:

@@ -72,7 +72,9 @@ def totals_of(level: Level, accrued: Array) -> Array:
 
 def nothing_below(chain: Chain, shape: Shape) -> Below:
     states = (shape.arrival_phases, shape.configurations)
-    blank = Below(jnp.int64(0), jnp.zeros((*states, crossings(shape))), jnp.zeros((*states, TOTALS)), jnp.float64(0), None)
+    blank = Below(
+        jnp.int64(0), jnp.zeros((*states, crossings(shape))), jnp.zeros((*states, TOTALS)), jnp.float64(0), None
+    )
     if not shape.service_moves:
         return blank
     like = jax.eval_shape(lambda: visit_of(Level(chain, shape, blank.n)))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from qjax import limits
+from qjax.errors import Refusal
 from qjax.model.chain import Chain, Shape
 from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
@@ -129,7 +130,9 @@ def _chunks(method: str, shape: Shape, chain: Chain, rows: Array, family: Array,
         yield Chunk(method, shape, leaders[own], capacities[own], rows[mine], places[mine] - first * slots)
 
 
-def _group(method: str, shape: Shape, chain: Chain, rows: Array, family: Array, sizes: Sizes, distribution: bool) -> Iterator[Chunk]:
+def _group(
+    method: str, shape: Shape, chain: Chain, rows: Array, family: Array, sizes: Sizes, distribution: bool
+) -> Iterator[Chunk]:
     """Yield the chunks of queues that share a method and everything static but their size."""
     stores = distribution or method != "direct"
     if shape.service_phases == 1 or method == "reduced":
@@ -180,7 +183,7 @@ def plan(problem: Problem, rows: np.ndarray, method: str, distribution: bool, gr
         features = problem.features | {"unlimited room" if shape.unlimited else "finite room"}
         features |= {"patience"} if shape.impatient else set()
         if reason := methods.refusal(method, features):
-            raise ValueError(reason)
+            raise Refusal(reason)
         own = rows[kinds == kind]
         alone = shape.traced or distribution or method not in ("auto", "direct")
         family = np.arange(len(own)) if alone else _families(chain, own)
@@ -200,12 +203,16 @@ def plan(problem: Problem, rows: np.ndarray, method: str, distribution: bool, gr
             for row, size in zip(own[large].tolist(), zip(servers[large].tolist(), levels[large].tolist())):
                 refused[row] = (name, shape, *size)
             stepping, leaping = methods.direct_seconds(shape, sizes)
-            leaps = (leaping < stepping) & (name == "direct") & (shape.geometric or not distribution)
+            leaps = (
+                (leaping < stepping) & (name == "direct") & (shape.geometric or not (distribution or problem.counts))
+            )
             for leap in (False, True):
                 mask = (codes == code) & ~large & (leaps == leap)
                 shares = name == "direct" and not leap
                 if mask.any():
                     labels = family[mask] if shares else np.arange(mask.sum())
-                    chunks += _group(name, shape.but(leap=leap), chain, own[mask], labels, _subset(sizes, mask), distribution)
+                    chunks += _group(
+                        name, shape.but(leap=leap), chain, own[mask], labels, _subset(sizes, mask), distribution
+                    )
     messages = {size: methods.size_message(*size) for size in set(refused.values())}
     return Plan(chunks, chosen, {row: messages[size] for row, size in refused.items()})

@@ -160,11 +160,25 @@ def delayed_tail(server: Server, t: Array) -> tuple[Array, Array]:
     return share**chain.servers, chain.servers * share ** (chain.servers - 1) * density / server.busy
 
 
+def asymptote(server: Server) -> Array:
+    """Return the factor of exp(-decay_rate t) in one server's far wait tail, (15): a residue of its transform."""
+
+    def ladder(rate: Array) -> Array:
+        if server.chain.constants is not None:
+            return _ladder_transform(server, -rate)
+        _, progress, finish = _service(server.chain)
+        return _during_service(server.chain, server.idle)[1] @ occupancy(progress, finish - rate) @ finish
+
+    return (1 - server.busy) / (server.decay_rate * jax.jacfwd(ladder)(server.decay_rate))
+
+
 def quadrature(server: Server, borders: Array) -> tuple[Array, Array]:
     """Return Gauss nodes and weights on the panels between these points, also split at the kinks of the wait."""
     constants = server.chain.constants
     if constants is not None:
-        borders = jnp.concatenate([borders, jnp.minimum(jnp.outer(constants.values, np.arange(1, 3)).ravel(), borders.max())])
+        borders = jnp.concatenate(
+            [borders, jnp.minimum(jnp.outer(constants.values, np.arange(1, 3)).ravel(), borders.max())]
+        )
     borders = jnp.sort(lax.stop_gradient(jnp.concatenate([jnp.zeros(1), borders])))
     half = jnp.diff(borders)[:, None] / 2
     return (borders[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()

@@ -87,7 +87,9 @@ def sweep(frame: Frame, shape: Shape, update: Callable[[Level, Array, Array, Arr
             return (new, ahead), new
 
         first = x[-1 if downward else 0]
-        return lax.scan(advance, (first, first), (levels, free, jnp.roll(x, 1 if downward else -1, 0)), reverse=downward)[1]
+        return lax.scan(
+            advance, (first, first), (levels, free, jnp.roll(x, 1 if downward else -1, 0)), reverse=downward
+        )[1]
 
     return one_way(one_way(x, False), True)
 

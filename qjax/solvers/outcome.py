@@ -58,9 +58,7 @@ def level_totals(chain: Chain, n: Array, time: Array, offered: Array, completion
     """Return what time at level n, and the arrivals and completions in it, add to the totals."""
     busy, free = jnp.minimum(n, chain.servers), n < chain.servers
     admitted = jnp.where(full, 0.0, offered)
-    return Totals(
-        time, time * busy, time * (n - busy), admitted * free, admitted * ~free, offered * full, completions
-    )
+    return Totals(time, time * busy, time * (n - busy), admitted * free, admitted * ~free, offered * full, completions)
 
 
 def birth_death(

@@ -1,0 +1,53 @@
+"""Tables of queues, and of results, read from users' files."""
+
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from qjax.batch.inputs import DURATIONS, NUMBERS
+from qjax.batch.store import load
+from qjax.errors import QjaxWarning
+from qjax.tables.names import plain_name
+from qjax.tables.numbers import numbers
+from qjax.tables.reading import Dialect, read_table
+
+
+def _whole_if_possible(values: pd.Series) -> pd.Series:
+    whole = values.dtype.kind == "f" and (values.dropna() % 1 == 0).all() and not (values.abs() > 2**53).any()
+    return values.astype("Int64") if whole else values
+
+
+def read_queues(path: Path, dialect: Dialect) -> pd.DataFrame:
+    """Return a table for `solve_table`. Its other columns stay as they are, and so does a cell that is no number."""
+    sheet = read_table(path, NUMBERS, dialect)
+    found = {column: name for name in NUMBERS if (column := sheet.find(name))}
+    frame = sheet.cells.copy()
+    for column, name in found.items():
+        values = numbers(sheet, column, found, duration=name in DURATIONS, lenient=True)
+        if values.attrs.get("seconds") and sheet.find("arrival_rate"):
+            message = f"{path}: {name} is read in seconds, so arrival_rate is taken to be per second"
+            warnings.warn(message, QjaxWarning, stacklevel=2)
+        for row in values.index[values.map(lambda cell: isinstance(cell, str))][:3] if values.dtype == object else ():
+            warnings.warn(str(sheet.error(row, column, "is not a number")), QjaxWarning, stacklevel=2)
+        frame[column] = (
+            _whole_if_possible(values) if name in ("servers", "capacity", "waiting_room", "sources") else values
+        )
+    return frame.rename(columns=lambda column: found.get(column, column)).reset_index(drop=True)
+
+
+def read_results(path: Path, dialect: Dialect) -> pd.DataFrame:
+    """Return a sweep's folder or file, with numbers in every column that holds only those."""
+    if path.is_dir():
+        return load(path)
+    sheet = read_table(path, (*NUMBERS, "mean_wait", "cost"), dialect)
+    frame = {}
+    for column, cells in sheet.cells.items():
+        flags = cells.astype(str).str.lower().map({"true": True, "false": False})
+        values = (
+            flags.astype(bool) if flags.notna().all() else numbers(sheet, column, sheet.cells.columns, lenient=True)
+        )
+        frame[plain_name(column) if plain_name(column) in NUMBERS else column] = (
+            values if values.dtype != object else cells
+        )
+    return pd.DataFrame(frame)

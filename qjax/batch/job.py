@@ -1,0 +1,76 @@
+"""What to compute for each row of a sweep."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qjax.batch.inputs import SIDES, Laws
+from qjax.distributions.laws import Law
+from qjax.errors import unknown
+from qjax.metrics.evaluation import Options
+from qjax.metrics.scalars import METRICS
+from qjax.metrics.solution import check_quantile
+from qjax.tables.laws import find_law
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything but the rows. It is sent to workers, so it holds plain data."""
+
+    options: Options
+    laws: Laws
+    quantiles: tuple[float, ...] = ()
+    gradients: tuple[str, ...] = ()
+    when_full: str = "lose"
+    steady_from: int | None = None
+    device: str | None = None
+    blanks: bool = True  # whether NaN is an empty cell, or a mistake
+
+    def outputs(self, names: Any) -> list[str]:
+        """Return the metrics computed for rows with these inputs."""
+        return [*METRICS, *["service_level"] * ("answer_within" in names), *map(quantile_name, self.quantiles)]
+
+    def check_gradients(self, names: Any) -> None:
+        for metric in self.gradients:
+            if metric not in self.outputs(names):
+                raise unknown("metric in gradients", metric, self.outputs(names))
+
+
+def quantile_name(q: float) -> str:
+    return f"wait_p{100 * q:.10g}"
+
+
+def listed(value: Any) -> tuple:
+    """Return nothing, one value or several as a tuple without repeats."""
+    return () if value is None else tuple(dict.fromkeys(np.ravel(value).tolist()))
+
+
+def check_quantiles(values: Any) -> tuple[float, ...]:
+    return tuple(check_quantile("wait_quantiles", listed(values)).tolist())
+
+
+def named_laws(**given: Any) -> Laws:
+    """Return each side's laws by label. One law alone has the label None, and gets no column."""
+
+    def checked(side: str, law: Any) -> Any:
+        law = find_law(law) if isinstance(law, str | os.PathLike) else law
+        if not (isinstance(law, Law) or callable(law)):
+            raise ValueError(
+                f"{side} must be a law, a preset's name, a law's file, or a dict from label to law, not {law!r}"
+            )
+        if getattr(law, "_batch_shape", ()):
+            raise ValueError(f"{side} must be one law, not a batch: use a dict from label to law")
+        return law
+
+    laws = {}
+    for side in SIDES:
+        choices = given.get(side)
+        if isinstance(choices, list | tuple):
+            choices = {law if isinstance(law, str) else place: law for place, law in enumerate(choices)}
+        if choices is not None:
+            choices = choices if isinstance(choices, Mapping) else {None: choices}
+            laws[side] = {label: checked(side, law) for label, law in choices.items()}
+    return laws

@@ -1,0 +1,148 @@
+"""Solving rows of inputs: bad ones are marked, and the rest are grouped into batches."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qjax.batch import inputs
+from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
+from qjax.batch.job import Job
+from qjax.errors import Refusal, SolveError, Status
+from qjax.metrics.evaluation import Evaluation, Options, evaluate, explain
+from qjax.metrics.solution import wait_refusal
+from qjax.model.problem import describe
+from qjax.numerics.arrays import Array, namespace, peek
+from qjax.numerics.devices import using_devices
+from qjax.solvers.methods import METHODS, NAMES
+
+_NUMBERS_AT_ONCE = 2**22  # entries of the laws in one batch
+_GRADIENT_ROWS = 256
+_STATUSES = np.array([status.name.lower() for status in Status], object)
+_UNSTABLE = "the load per server is 1 or more with unlimited room: add servers, a capacity or a patience"
+
+
+class Solved(NamedTuple):
+    columns: Columns
+    refusal: str | None  # why no row could even be tried with this method, if none could
+
+
+def _groups(columns: Columns, job: Job, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the positions of rows that make one batch."""
+    own = {name: value[rows] for name, value in columns.items()}
+    kinds = [*inputs.kinds(own, job.laws), own.get("method", rows * 0)]
+    order = np.lexsort(kinds)
+    borders = np.flatnonzero(np.any([np.diff(kind[order]) != 0 for kind in kinds], axis=0)) + 1
+    for group in np.split(order, borders):
+        size = sum(inputs.phases(job.laws, side, int(kind[group[0]])) ** 2 for side, kind in zip(SIDES, kinds))
+        most = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
+        yield from np.split(rows[group], range(most, len(group), most))
+
+
+def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | None) -> tuple[Array, Evaluation]:
+    """Return the outputs of rows of one kind, as [row, output]."""
+    problem = describe(inputs.queue_of(columns, job.laws, when_full=job.when_full, steady_from=job.steady_from))
+    count, questions = len(columns["servers"]), {}
+    if "answer_within" in columns:
+        questions["service_level"] = columns["answer_within"][:, None]
+    if job.quantiles:
+        questions["wait_quantile"] = np.tile(job.quantiles, (count, 1))
+    if questions and (reason := wait_refusal(options.method, problem.features)):
+        raise Refusal(reason)
+    found = evaluate(problem, options, questions, advance=advance)
+    pieces = [found.report.metrics, *(found.answers[question] for question in questions)]
+    return namespace(pieces).concatenate(pieces, 1), found
+
+
+def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -> Iterator[tuple[str, Array, Array]]:
+    """Yield (column, rows, values). Rows are independent, so one pull-back gives a metric's gradient in all of them."""
+    names = job.outputs(columns)
+    for some in np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ():
+        padded = np.resize(some, 16 ** int(np.ceil(np.log2(len(some)) / 4)))
+        own = {name: value[padded] for name, value in columns.items()}
+        moving = {name: own[name] for name in CONTINUOUS if name in own}
+        values, pull_back = jax.vjp(
+            lambda moving, own=own: jnp.asarray(_evaluate(own | moving, job, options, None)[0]), moving
+        )
+        for metric in job.gradients:
+            (slopes,) = pull_back(np.broadcast_to(1.0 * (np.array(names) == metric), values.shape))
+            known = ~np.isnan(np.asarray(values)[:, names.index(metric)])
+            for name, slope in slopes.items():
+                yield f"d_{metric}_d_{name}", some, np.where(known, slope, np.nan)[: len(some)]
+
+
+class _Results:
+    """The output columns, filled as the groups are solved."""
+
+    def __init__(self, columns: Columns, job: Job) -> None:
+        count = len(columns["servers"])
+        self.names = job.outputs(columns)
+        self.values = np.full((len(self.names), count), np.nan)
+        slopes = [f"d_{metric}_d_{name}" for metric in job.gradients for name in CONTINUOUS if name in columns]
+        self.slopes = {name: np.full(count, np.nan) for name in slopes}
+        self.status, self.iterations = np.zeros((2, count), np.int64)
+        self.method = columns.get("method", np.full(count, ("auto", *NAMES).index(job.options.method))).copy()
+        self.message = np.full(count, "", object)
+
+    def mark(self, fault: Fault) -> None:
+        """Record a fault in the rows that have none yet."""
+        new = fault.rows & (self.status == Status.OK)
+        self.status[new], self.message[new] = fault.status, fault.message
+
+    def record(self, rows: np.ndarray, values: np.ndarray, found: Evaluation, options: Options) -> None:
+        status = found.report.status
+        self.values[:, rows], self.method[rows] = values.T, found.method + 1
+        self.status[rows], self.iterations[rows] = status, found.report.iterations
+        self.message[rows[status == Status.UNSTABLE]] = _UNSTABLE
+        for row in np.flatnonzero(status > Status.UNSTABLE).tolist():
+            self.message[rows[row]] = explain(found, options, row)
+        unanswered = rows[(status == Status.OK) & np.isnan(values[:, found.report.metrics.shape[1] :]).any(1)]
+        self.status[unanswered], self.message[unanswered] = (
+            Status.NOT_CONVERGED,
+            "the wait's distribution did not converge",
+        )
+
+    def columns(self) -> Columns:
+        exact = np.array([False, *(METHODS[name].exact for name in NAMES)])
+        facts = {
+            "method": np.array(("auto", *NAMES), object)[self.method],
+            "exact": exact[self.method],
+            "iterations": self.iterations,
+            "status": _STATUSES[self.status],
+            "message": self.message,
+        }
+        return dict(zip(self.names, self.values)) | self.slopes | facts
+
+
+def solve_rows(
+    columns: Columns, job: Job, faults: tuple[Fault, ...] = (), advance: Callable[[int], None] | None = None
+) -> Solved:
+    """Return the output columns. `advance` is told of each count of rows that is done."""
+    columns = inputs.with_defaults(columns) if job.blanks else columns
+    results, refusals, tried = _Results(columns, job), [], False
+    with np.errstate(all="ignore"):
+        for fault in (*faults, *inputs.faults(columns, job.laws, job.blanks)):
+            results.mark(fault)
+    good = np.flatnonzero(results.status == Status.OK)
+    with using_devices(job.device):
+        for rows in _groups(columns, job, good) if len(good) else ():
+            own = {
+                name: value[rows]
+                for name, value in columns.items()
+                if np.isfinite(value[rows[0]]) or name in inputs.ROOMS
+            }
+            options = Options(("auto", *NAMES)[results.method[rows[0]]], job.options.tol, job.options.max_iterations)
+            try:
+                values, found = _evaluate(own, job, options, advance)
+            except (ValueError, SolveError) as error:
+                results.status[rows], results.message[rows] = getattr(error, "status", Status.INVALID), str(error)
+                refusals += [str(error)] * isinstance(error, Refusal)
+                continue
+            tried = True
+            results.record(rows, peek(values), found, options)
+            solved = np.flatnonzero(results.status[rows] == Status.OK)
+            for name, some, slope in _gradients(own, job, options, solved) if results.slopes else ():
+                results.slopes[name][rows[some]] = slope
+    return Solved(results.columns(), refusals[0] if refusals and not tried else None)

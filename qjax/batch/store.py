@@ -1,0 +1,155 @@
+"""A folder of Parquet parts that a sweep fills, resumes and reads back. docs/formats.md describes it."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import numpy as np
+import pandas as pd
+
+from qjax import presets
+from qjax.batch.part import Study
+from qjax.errors import QjaxWarning
+from qjax.tables.files import TEMPORARY, replacing
+
+FORMAT = 1
+_MANIFEST, _LOCK = "_manifest.json", "_lock"
+_PART = re.compile(r"part-(\d+)-([0-9a-f]{16})\.parquet")
+
+
+def _describe_law(law: Any) -> Any:
+    if not callable(law):  # twelve digits, since the last ones may differ between machines
+        return [type(law).__name__, *([f"{x + 0:.12g}" for x in np.ravel(leaf)] for leaf in jax.tree.leaves(law))]
+    if law.__module__ != presets.__name__:
+        raise ValueError("out cannot tell whether a state-dependent function has changed: sweep it without out")
+    return law.__name__
+
+
+def fingerprint(study: Study) -> str:
+    """Return a hash of everything that decides the results."""
+    job, options = study.job, study.job.options
+    laws = {side: [(str(label), _describe_law(law)) for label, law in each.items()] for side, each in job.laws.items()}
+    asked = [
+        options.method,
+        options.tol,
+        options.max_iterations,
+        job.quantiles,
+        job.gradients,
+        job.when_full,
+        job.steady_from,
+    ]
+    text = json.dumps(
+        [study.identity(), laws, asked], default=lambda x: hashlib.sha256(x.astype("<f8").tobytes()).hexdigest()
+    )
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder, path = folder, folder / _MANIFEST
+        if not path.is_file():
+            raise ValueError(f"{folder} is not a sweep's folder: it has no {_MANIFEST}")
+        try:
+            manifest = json.loads(path.read_bytes())
+            version = manifest["format"]
+            if version == FORMAT:
+                self.fingerprint = str(manifest["fingerprint"])
+                self.rows, self.size = int(manifest["rows"]), int(manifest["rows_per_part"])
+                self.parts = -(-self.rows // self.size)
+        except (ValueError, KeyError, TypeError, ZeroDivisionError):
+            raise ValueError(f"{path} is damaged: restore it, or sweep into another folder") from None
+        if version != FORMAT:
+            raise ValueError(f"{folder} has format {version}, and this qjax reads format {FORMAT}: upgrade qjax")
+
+    def _checksum(self, number: int, content: bytes) -> str:
+        return hashlib.sha256(f"{self.fingerprint} {number} ".encode() + content).hexdigest()[:16]
+
+    def survey(self) -> tuple[dict[int, Path], list[Path]]:
+        """Return the sound parts by number, and the files that only look like parts."""
+        sound, damaged = {}, []
+        for path in sorted(self.folder.iterdir()):
+            if match := _PART.fullmatch(path.name):
+                number = int(match[1])
+                if number not in sound and self._checksum(number, path.read_bytes()) == match[2]:
+                    sound[number] = path
+                else:
+                    damaged.append(path)
+        return sound, damaged
+
+    def rows_in(self, numbers: Any) -> int:
+        return sum(min(self.size, self.rows - number * self.size) for number in numbers)
+
+    def add(self, number: int, frame: pd.DataFrame) -> None:
+        content = frame.rename_axis(None).to_parquet(index=True)
+        with replacing(self.folder / f"part-{number:08d}-{self._checksum(number, content)}.parquet") as path:
+            path.write_bytes(content)
+
+    def prepare(self) -> list[int]:
+        """Remove what a broken run left, and return the parts that are still to do."""
+        sound, damaged = self.survey()
+        if damaged:
+            warnings.warn(
+                f"solving {len(damaged)} damaged parts again, such as {damaged[0]}", QjaxWarning, stacklevel=4
+            )
+        for path in (*damaged, *self.folder.glob(TEMPORARY)):
+            path.unlink()
+        return [number for number in range(self.parts) if number not in sound]
+
+
+@contextlib.contextmanager
+def writing(out: str | os.PathLike, study: Study, size: int) -> Iterator[Store]:
+    """Yield the study's store, new or resumed, and keep other writers out of it."""
+    folder, mark = Path(out), fingerprint(study)
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"out must be a folder, and {folder} is a file")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / _MANIFEST).exists() and any(path.name[0] not in "._" for path in folder.iterdir()):
+        raise ValueError(f"{folder} holds other files: give out a new or empty folder")
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"another sweep is writing to {folder}: wait for it, or use another folder") from None
+    try:
+        if not (folder / _MANIFEST).exists():
+            manifest = {"format": FORMAT, "fingerprint": mark, "rows": study.rows, "rows_per_part": size}
+            with replacing(folder / _MANIFEST) as path:
+                path.write_text(json.dumps(manifest, indent=2) + "\n")
+        store = Store(folder)
+        if store.fingerprint != mark:
+            raise ValueError(f"{folder} holds a different study: use another folder, or remove that one")
+        yield store
+    finally:
+        lock.release()
+
+
+def in_order(frames: list[pd.DataFrame], rows: int) -> pd.DataFrame:
+    """Return parts as one table, sorted by row number."""
+    table = frames[0] if len(frames) == 1 else pd.concat(frames)
+    table = table if table.index.is_monotonic_increasing else table.sort_index()
+    return table.reset_index(drop=True) if len(table) == rows else table
+
+
+def load(folder: str | os.PathLike, columns: list[str] | None = None) -> pd.DataFrame:
+    """Return the table that `sweep(out=folder)` wrote, or only some of its `columns`.
+
+    If parts are missing or damaged, it warns and returns the rest, with `attrs["complete"]` false.
+    """
+    store = Store(Path(folder))
+    sound, damaged = store.survey()
+    frames = [pd.read_parquet(path, columns=columns) for path in sound.values()]
+    table = in_order(frames or [pd.DataFrame()], store.rows)
+    table.attrs["complete"] = len(sound) == store.parts
+    if not table.attrs["complete"]:
+        cause = f", and {len(damaged)} parts are damaged" if damaged else ""
+        message = f"{folder} is incomplete: it has {len(table):,} of {store.rows:,} rows{cause}. Run the sweep again"
+        warnings.warn(message, QjaxWarning, stacklevel=2)
+    return table

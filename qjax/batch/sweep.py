@@ -1,0 +1,151 @@
+"""`sweep` and `solve_table`."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qjax import limits
+from qjax.batch import store
+from qjax.batch.grid import Grid
+from qjax.batch.inputs import Laws
+from qjax.batch.job import Job, check_quantiles, listed, named_laws
+from qjax.batch.part import Study
+from qjax.batch.running import part_rows, progress_bar, solved_parts
+from qjax.batch.table import Table, laws_in
+from qjax.errors import QjaxWarning, unknown
+from qjax.metrics.solution import check_options
+from qjax.numerics.arrays import non_negative
+from qjax.numerics.devices import find_devices
+from qjax.tables.files import storable
+
+_LARGEST_PART = 2**16
+
+
+def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:
+    if asked["when_full"] not in ("lose", "block"):
+        raise unknown("when_full", asked["when_full"], ("lose", "block"))
+    if asked["cluster"] is None:
+        find_devices(asked["device"])
+    options = check_options(method, asked["tol"], asked["max_iterations"])
+    wanted = check_quantiles(asked["wait_quantiles"]), listed(asked["gradients"])
+    return Job(options, laws, *wanted, asked["when_full"], asked["steady_from"], asked["device"])
+
+
+def _run(study: Study, out: str | os.PathLike | None, cluster: Any, may_approximate: bool) -> Any:
+    most = limits.ROWS_IN_MEMORY if out is None else limits.ROWS_ON_DISK
+    if study.rows > most:
+        way = (
+            "use out= (or -o DIR) to write them to a folder"
+            if study.rows <= limits.ROWS_ON_DISK
+            else "use fewer values"
+        )
+        raise ValueError(f"the sweep has {study.rows:,} rows, past the limit of {most:,}: {way}")
+    # Small parts let a short sweep resume and spread, and large ones keep the lanes full.
+    spread = out is not None or cluster is not None
+    size = part_rows(study, int(np.clip(study.rows // 32, 64, _LARGEST_PART)) if spread else _LARGEST_PART)
+    approximated = 0
+
+    def parts(size: int, numbers: Any, done: int) -> Any:
+        nonlocal approximated
+        with progress_bar(study.rows, done) as advance:
+            for number, frame in solved_parts(study, size, numbers, cluster, advance):
+                approximated += int((frame["method"].to_numpy() == "reduced").sum()) if may_approximate else 0
+                yield number, frame
+
+    if out is None:
+        result = store.in_order(
+            [frame for _, frame in parts(size, range(max(-(-study.rows // size), 1)), 0)], study.rows
+        )
+    else:
+        with store.writing(out, study, size) as folder:
+            numbers = folder.prepare()
+            for number, frame in parts(folder.size, numbers, study.rows - folder.rows_in(numbers)):
+                folder.add(number, frame)
+        result = Path(out)
+    if approximated:
+        message = (
+            f"{approximated:,} queues are too large for the exact methods, so the approximation 'reduced' was used"
+        )
+        warnings.warn(message, QjaxWarning, stacklevel=3)
+    return result
+
+
+def sweep(
+    *,
+    method: str | list[str] = "auto",
+    tol: float = 1e-9,
+    max_iterations: int | None = None,
+    wait_quantiles: Any = None,
+    gradients: Any = None,
+    when_full: str = "lose",
+    steady_from: int | None = None,
+    out: str | os.PathLike | None = None,
+    cluster: Any = None,
+    device: str | None = None,
+    **axes: Any,
+) -> Any:
+    """Solve the cross product of the axes, and return a DataFrame with one queue a row.
+
+    A row that cannot be solved stays in the table, with its `status` and a `message`.
+
+    Args:
+        axes: Each a number or a list: `arrival_rate` or `load` (offered, per server); `arrival_cv`,
+            `arrival_skewness`; `service_mean`, `service_cv`, `service_skewness`; `servers`; `capacity`,
+            `waiting_room` or `capacity_per_server`; `sources`; `patience`; and `answer_within`, which adds the
+            column `service_level`. `arrival` and `service` take a law, a preset's name, or a dict from label to
+            either; a rate, load or mean rescales the law.
+        method: As in `solve`, like `tol` and `max_iterations`. A list of methods is one more axis.
+        wait_quantiles: Adds columns such as `wait_p95` for 0.95.
+        gradients: Metrics whose derivatives in each continuous axis are added, as `d_mean_wait_d_load`.
+        when_full: As in `Queue`, like `steady_from`.
+        out: A folder to write Parquet parts to, and to resume from. Its path is returned; `load` reads it.
+        cluster: A Dask client, a scheduler's address, or "local".
+        device: "cpu", "gpu" or one such as "gpu:1". By default, every device of JAX's default kind.
+
+    >>> sweep(load=[0.5, 0.75], service_mean=1, servers=1).mean_wait.round(9).tolist()
+    [1.0, 3.0]
+    """
+    asked, methods = locals(), listed(method)
+    for name in methods or (None,):
+        check_options(name)
+    grid = Grid(axes, methods, _job(named_laws(**axes), methods[0], asked))
+    return _run(grid, out, cluster, "reduced" not in methods)
+
+
+def solve_table(
+    frame: pd.DataFrame,
+    method: str = "auto",
+    *,
+    arrival: Any = None,
+    service: Any = None,
+    tol: float = 1e-9,
+    max_iterations: int | None = None,
+    answer_within: float | None = None,
+    wait_quantiles: Any = None,
+    gradients: Any = None,
+    when_full: str = "lose",
+    steady_from: int | None = None,
+    out: str | os.PathLike | None = None,
+    cluster: Any = None,
+    device: str | None = None,
+) -> Any:
+    """Solve one queue a row, and return the table with the results added. Its order, index and columns are kept.
+
+    The columns are named like the axes of `sweep`, and the arguments mean the same. An empty cv is 1, and an empty
+    capacity is unlimited. With a dict of laws, the column `arrival` or `service` holds their labels. A column that
+    has a result's name is kept with the prefix `input_`.
+    """
+    asked = locals()
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
+    within = None if answer_within is None else float(non_negative("answer_within", answer_within))
+    job = _job(laws_in(frame, {"arrival": arrival, "service": service}), method, asked)
+    table = Table(frame, job, within)
+    if out is not None:
+        table.frame = storable(table.frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index())
+    result = _run(table, out, cluster, method == "auto")
+    return result if out is not None else result.set_axis(frame.index)

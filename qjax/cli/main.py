@@ -1,0 +1,74 @@
+"""The `qjax` command. Each subcommand imports what it needs when it runs, so that `qjax solve` starts fast."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import qjax
+from qjax.cli import fitting, planning, plotting, solving
+from qjax.cli.output import say
+from qjax.cli.startup import configure_jax
+from qjax.errors import SolveError, Status, TargetError
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (
+    solving.solve,
+    solving.sweep,
+    planning.dimension,
+    planning.optimize,
+    planning.staff,
+    fitting.fit,
+    fitting.check,
+    plotting.plot,
+):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
+    """Exact multi-server queues with phase-type times.
+
+    Results go to standard output: a table on a terminal, CSV in a pipe, JSON with --json.
+    """
+    if version or context.invoked_subcommand is None:
+        print(qjax.__version__ if version else context.get_help())
+        raise typer.Exit
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit code: 2 for a user's mistake, 1 for a solve or a write that failed."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            code = typer.main.get_command(app).main(arguments, "qjax", standalone_mode=False)
+        sys.stdout.flush()
+        return code if isinstance(code, int) else 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        usage = hasattr(error, "format_message")  # Typer's own errors have no public base class
+        if not (usage or isinstance(error, ValueError | SolveError | OSError | MemoryError)):
+            raise
+        say(f"error: {error.format_message() if usage else str(error) or 'out of memory'}")  # type: ignore[attr-defined]
+        unconverged = getattr(error, "status", None) == Status.NOT_CONVERGED and not isinstance(error, TargetError)
+        system = isinstance(error, OSError | MemoryError) and not isinstance(
+            error, FileNotFoundError | PermissionError | NotADirectoryError
+        )
+        return 1 if unconverged or system else 2
+
+
+def main() -> None:
+    configure_jax()
+    sys.exit(run())

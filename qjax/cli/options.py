@@ -1,0 +1,123 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qjax.distributions.moments import from_moments
+from qjax.numerics.arrays import positive
+from qjax.tables.laws import find_law
+from qjax.tables.units import parse_quantity
+
+
+def _parsed(text: Any) -> float:
+    try:
+        return parse_quantity("it", str(text))
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def quantity(text: str, *names: str, metavar: str = "NUMBER") -> Any:
+    """Return an option whose value may carry a unit."""
+    return typer.Option(*names, parser=_parsed, metavar=metavar, help=text)
+
+
+def duration(text: str, *names: str) -> Any:
+    return quantity(f"{text} A unit, as in 20s or 3min, turns it into seconds.", *names, metavar="TIME")
+
+
+Number = float | None
+File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Out = Annotated[Path | None, typer.Option("--out", "-o", help="Write a .csv, .tsv, .json, .parquet or .xlsx file.")]
+Method = Annotated[
+    str | None, typer.Option(help="auto, direct, conditional, takahashi-takami, reduced, decomposition or le-gall.")
+]
+Device = Annotated[str | None, typer.Option(help="cpu, gpu, or one such as gpu:1.")]
+
+ArrivalRate = Annotated[
+    Number, quantity("Arrivals per unit of time. As 100/30min or 200/h, it is per second.", metavar="RATE")
+]
+ArrivalCv = Annotated[Number, quantity("Coefficient of variation of the gaps; 1 by default.")]
+ServiceMean = Annotated[Number, duration("Mean service time.")]
+ServiceCv = Annotated[Number, quantity("Coefficient of variation of the service times; 1 by default.")]
+Skewness = Annotated[Number, quantity("A third moment to match.")]
+Law = Annotated[
+    str | None, typer.Option(metavar="LAW", help="A preset, or a file from `qjax fit`. A rate or mean rescales it.")
+]
+Servers = Annotated[float, quantity("Number of servers.", metavar="COUNT")]
+Capacity = Annotated[
+    Number, quantity("Most customers, those in service included; unlimited by default.", metavar="COUNT")
+]
+Patience = Annotated[Number, duration("Mean time after which a waiting customer leaves.")]
+AnswerWithin = Annotated[Number, duration("Add the share served within this time.", "--answer-within", "--within")]
+Quantiles = Annotated[
+    list[float] | None,
+    typer.Option("--wait-quantile", "--wait-quantiles", help="Add this quantile of the wait; repeatable."),
+]
+
+ServiceLevel = Annotated[
+    Number, quantity("Least share to serve in time, such as 0.8. Needs --within.", metavar="SHARE")
+]
+Within = Annotated[Number, duration("The time of --service-level.")]
+MaxWait = Annotated[Number, duration("Longest mean wait.")]
+MaxUtilization = Annotated[
+    Number, quantity("Highest mean share of busy servers.", "--max-utilization", "--max-occupancy", metavar="SHARE")
+]
+MaxAbandon = Annotated[Number, quantity("Highest share that abandons.", metavar="SHARE")]
+ServerCost = Annotated[float, quantity("Cost of a server.")]
+SlotCost = Annotated[float, quantity("Cost of a waiting place.")]
+
+Encoding = Annotated[str | None, typer.Option(help="The file's encoding, if it is not Unicode or Windows-1252.")]
+Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The file's decimal mark: . or ,")]
+DayFirst = Annotated[
+    bool | None, typer.Option("--day-first/--month-first", help="How to read 03/04/2026.", show_default=False)
+]
+Clock = Annotated[str | None, typer.Option(help="How to read a duration such as 3:00: mm:ss or hh:mm.")]
+SheetName = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
+
+
+def dialect(given: dict[str, Any]) -> Any:
+    """Return how to read a table, from a command's arguments."""
+    from qjax.tables.reading import Dialect
+
+    return Dialect(*(given.get(name) for name in ("encoding", "decimal", "day_first", "clock", "sheet")))
+
+
+def law(side: str, name: str | None, mean: Number, cv: Number, skewness: Number = None) -> Any:
+    """Return one side's law from its options."""
+    if name is None:
+        if mean is None:
+            raise ValueError(
+                f"{'--arrival-rate' if side == 'arrival' else '--service-mean'} is missing, and so is --{side}"
+            )
+        try:
+            return from_moments(mean, positive("cv", 1 if cv is None else cv), skewness)
+        except ValueError as error:
+            raise ValueError(f"--{side}-{'skewness' if 'skewness' in str(error) else 'cv'}: {error}") from None
+    found = find_law(name)
+    if cv is not None or skewness is not None or (callable(found) and mean is not None):
+        raise ValueError(f"--{side} already fixes the law's shape: leave out the other --{side} options")
+    return found if mean is None else found.with_mean(mean)
+
+
+def laws(given: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the arrival and the service law, from a command's arguments."""
+    rate, load, mean = (given.get(name) for name in ("arrival_rate", "load", "service_mean"))
+    for flag, value in (("--arrival-rate", rate), ("--load", load), ("--service-mean", mean)):
+        if value is not None:
+            positive(flag, value)
+    service = law("service", given["service"], mean, given["service_cv"], given.get("service_skewness"))
+    if load is not None:
+        if rate is not None or given["sources"] is not None or callable(service):
+            raise ValueError("--load cannot be combined with --arrival-rate, --sources or state-dependent service")
+        rate = load * positive("--servers", given["servers"]) / service.mean
+    gap = None if rate is None else 1 / rate
+    return law("arrival", given["arrival"], gap, given["arrival_cv"], given.get("arrival_skewness")), service
+
+
+def level(share: Number, within: Number) -> tuple[float, float] | None:
+    if (share is None) != (within is None):
+        raise ValueError("--service-level and --within go together, as in --service-level 0.8 --within 20s")
+    return None if share is None or within is None else (share, within)

@@ -1,0 +1,120 @@
+"""`qjax dimension`, `qjax optimize` and `qjax staff`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import qjax
+from qjax.cli import options as o
+from qjax.cli.output import show_record, show_table
+from qjax.cli.solving import solution_record
+from qjax.tables.laws import find_law
+from qjax.tables.studies import read_settings
+
+
+def dimension(
+    arrival_rate: o.ArrivalRate = None,
+    arrival_cv: o.ArrivalCv = None,
+    arrival_skewness: o.Skewness = None,
+    arrival: o.Law = None,
+    service_mean: o.ServiceMean = None,
+    service_cv: o.ServiceCv = None,
+    service_skewness: o.Skewness = None,
+    service: o.Law = None,
+    patience: o.Patience = None,
+    max_loss: Annotated[
+        o.Number, o.quantity("Highest share lost. Without it the room is unlimited.", metavar="SHARE")
+    ] = None,
+    max_mean_wait: o.MaxWait = None,
+    service_level: o.ServiceLevel = None,
+    within: o.Within = None,
+    max_utilization: o.MaxUtilization = None,
+    max_abandon: o.MaxAbandon = None,
+    server_cost: o.ServerCost = 1,
+    slot_cost: o.SlotCost = 0,
+    max_servers: Annotated[int | None, typer.Option(help="Most servers to consider.")] = None,
+    frontier: Annotated[bool, typer.Option("--frontier", help="Print cost against quality near the answer.")] = False,
+    method: o.Method = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find the cheapest servers and capacity that meet some targets."""
+    arguments = dict(locals())
+    names = (
+        "max_loss",
+        "max_mean_wait",
+        "max_utilization",
+        "max_abandon",
+        "patience",
+        "server_cost",
+        "slot_cost",
+        "max_servers",
+    )
+    asked = {name: arguments[name] for name in names} | {"service_level": o.level(service_level, within)}
+    design = qjax.dimension(*o.laws(arguments), **asked, method=method or "auto")
+    if frontier:
+        show_table(design.frontier, as_json)
+        return
+    record = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
+    record |= {} if within is None else {"service_level": design.solution.service_level(within)}
+    show_record(record | solution_record(design.solution), as_json)
+
+
+def optimize(
+    file: o.File,
+    history: Annotated[
+        Path | None, typer.Option(help="Write every solve to this table, for `qjax plot --kind path`.")
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Choose servers, capacity and the speed of each Coxian stage, from their costs in a TOML file."""
+    from qjax.planning.stages import optimize_stages
+    from qjax.tables.writing import check_target
+
+    if history is not None:
+        check_target(history, source=file)
+    best = optimize_stages(read_settings(file, ("costs", "limits")))
+    sizes = {"servers": best.servers, "capacity": best.capacity}
+    show_record(sizes | best.params | {"cost": best.cost} | solution_record(best.solution), as_json)
+    if history is not None:
+        show_table(best.history, False, history)
+
+
+def staff(
+    file: o.File,
+    service_level: o.ServiceLevel = None,
+    within: o.Within = None,
+    max_mean_wait: o.MaxWait = None,
+    max_utilization: o.MaxUtilization = None,
+    max_abandon: o.MaxAbandon = None,
+    service_cv: Annotated[
+        o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
+    ] = None,
+    service: o.Law = None,
+    patience: o.Patience = None,
+    shrinkage: Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")] = 0,
+    interval: Annotated[o.Number, o.duration("Length of each row; by default, taken from start.")] = None,
+    out: o.Out = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    day_first: o.DayFirst = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find the agents for each interval of a forecast with the columns start, calls and aht.
+
+    Each interval is taken to be in steady state, with Poisson calls: no queue carries over to the next. A time
+    without a unit is in seconds.
+    """
+    arguments = dict(locals())
+    from qjax.tables.forecasts import read_forecast, without_dummy_date
+    from qjax.tables.writing import check_target
+
+    if out is not None:
+        check_target(out, source=file)
+    names = ("max_mean_wait", "max_utilization", "max_abandon", "service_cv", "patience", "shrinkage", "interval")
+    asked = {name: arguments[name] for name in names} | {"service_level": o.level(service_level, within)}
+    forecast = read_forecast(file, o.dialect(arguments), timed=interval is None)
+    plan = qjax.staff(forecast, **asked, service=None if service is None else find_law(service))
+    show_table(plan.assign(start=without_dummy_date(plan.start)) if interval is None else plan, as_json, out)

@@ -1,0 +1,121 @@
+"""`qjax plot`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import qjax
+from qjax.batch.inputs import NUMBERS, SIDES, queue_of, with_defaults
+from qjax.batch.job import named_laws
+from qjax.cli import fitting
+from qjax.cli import options as o
+from qjax.cli.output import say
+from qjax.errors import unknown
+from qjax.tables.files import check_writable, replacing
+from qjax.tables.units import parse_quantity
+
+_KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path")
+_FORMATS = (".png", ".svg", ".pdf")
+_MOST_QUEUES = 6
+
+
+def _kept(table: Any, conditions: list[str]) -> Any:
+    for condition in conditions:
+        name, _, value = (part.strip() for part in condition.partition("="))
+        if name not in table.columns:
+            raise unknown("column in --where", name, table.columns)
+        cells = table[name]
+        numeric = cells.dtype.kind in "iuf"
+        table = table[
+            np.isclose(cells.astype(float), parse_quantity(name, value), 1e-9, 0)
+            if numeric
+            else cells.astype(str) == value
+        ]
+        if table.empty:
+            raise ValueError(f"no row has {condition}")
+    return table
+
+
+def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
+    """Solve the rows of a result again, since it holds no distributions."""
+    if len(table) > _MOST_QUEUES:
+        raise ValueError(f"the table has {len(table):,} rows: keep at most {_MOST_QUEUES} with --where")
+    if missing := {"servers", "mean_in_system"} - set(table.columns):
+        raise ValueError(f"the table has no column {missing.pop()}: plot a result of `qjax sweep`")
+    varying, found = [name for name in table.columns if name in (*NUMBERS, *SIDES) and table[name].nunique() > 1], {}
+    for row in table.dropna(subset="mean_in_system").to_dict("records"):
+        laws = named_laws(
+            **{side: given[side] or row.get(side) for side in SIDES if given[side] or f"{side}_cv" not in row}
+        )
+        columns = with_defaults({name: np.array([row[name]], float) for name in NUMBERS if name in row})
+        columns = {name: value[0] for name, value in columns.items() if np.isfinite(value[0])}
+        solution = qjax.solve(queue_of(columns | dict.fromkeys(laws, [0]), laws), row.get("method", "auto"))
+        if not np.isclose(solution.mean_in_system, row["mean_in_system"], 1e-4):
+            raise ValueError("the table's columns do not give its results: name its laws with --arrival or --service")
+        found[", ".join(f"{name.replace('_', ' ')} {row[name]}" for name in varying) or None] = solution
+    return found
+
+
+def plot(
+    result: Annotated[
+        Path, typer.Argument(help="A sweep's file or folder, an optimisation's history, or a law.", show_default=False)
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The picture: .png, .svg or .pdf.")] = Path("plot.png"),
+    kind: Annotated[
+        str | None, typer.Option(help=f"One of {', '.join(_KINDS)}. By default a curve with --x, or else a heat map.")
+    ] = None,
+    x: Annotated[str | None, typer.Option("--x", "-x", help="The horizontal axis of a curve.")] = None,
+    y: Annotated[str | None, typer.Option("--y", "-y", "--metric", help="The metric.")] = None,
+    by: Annotated[list[str] | None, typer.Option(help="Draw a line for each value of this column; repeatable.")] = None,
+    where: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Keep only these rows; repeatable.")
+    ] = None,
+    target: Annotated[o.Number, o.quantity("The metric's target on a heat map.")] = None,
+    server_cost: o.ServerCost = 1,
+    slot_cost: o.SlotCost = 0,
+    arrival: o.Law = None,
+    service: o.Law = None,
+    data: Annotated[Path | None, typer.Option(help="The log that a law was fitted to.")] = None,
+    column: fitting.Column = None,
+    timestamps: fitting.Timestamps = False,
+    scale: fitting.Scale = 1,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    day_first: o.DayFirst = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
+) -> None:
+    """Draw a curve, a heat map, a distribution, a fit or an optimisation's path."""
+    arguments = dict(locals())
+    import matplotlib
+
+    matplotlib.use("agg")
+    from qjax import plots
+    from qjax.batch.files import read_results
+
+    kind = kind or ("fit" if data else "curve" if x else "heatmap")
+    for name, value, known in (("--kind", kind, _KINDS), ("picture format", out.suffix.lower(), _FORMATS)):
+        if value not in known:
+            raise unknown(name, value, known)
+    if (kind == "curve" and x is None) or (kind == "fit" and data is None):
+        raise ValueError(f"--kind {kind} needs {'--x' if kind == 'curve' else '--data'}")
+    check_writable(out, source=result)
+    if kind == "fit" and data is not None:
+        values, stamped = fitting.read_times(data, arguments)
+        ax = plots.fit(qjax.load_law(result), np.diff(np.sort(values)) if stamped else values)
+    else:
+        table = _kept(read_results(result, o.dialect(arguments)), where or [])
+        ax = {
+            "curve": lambda: plots.curve(table, str(x), y or "mean_wait", by=by or None),
+            "heatmap": lambda: plots.heatmap(
+                table, y or "loss_probability", target=target, server_cost=server_cost, slot_cost=slot_cost
+            ),
+            "queue-length": lambda: plots.queue_length(_solutions(table, arguments)),
+            "wait": lambda: plots.wait(_solutions(table, arguments)),
+            "path": lambda: plots.path(table),
+        }[kind]()
+    with replacing(out) as temporary:
+        ax.figure.savefig(temporary, format=out.suffix[1:].lower(), dpi=150)
+    say(f"wrote {out}")

@@ -1,0 +1,138 @@
+"""`qjax solve` and `qjax sweep`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import qjax
+from qjax import limits
+from qjax.batch.job import check_quantiles, quantile_name
+from qjax.cli import options as o
+from qjax.cli.output import say, show_record, show_table
+from qjax.metrics.scalars import METRICS
+from qjax.numerics.arrays import as_counts, non_negative
+from qjax.numerics.devices import using_devices
+from qjax.tables.studies import read_settings
+
+Tol = Annotated[float | None, typer.Option(help="Relative error allowed; 1e-9 by default.")]
+MaxIterations = Annotated[int | None, typer.Option(help="Most iterations of a fixed point.")]
+WhenFull = Annotated[str | None, typer.Option(help="lose arrivals (the default), or block their source.")]
+
+
+def _given(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: arguments[name] for name in names if arguments[name] not in (None, [], ())}
+
+
+def solution_record(solution: Any) -> dict[str, Any]:
+    return {name: getattr(solution, name) for name in (*METRICS, "method", "exact", "iterations")} | {"status": "ok"}
+
+
+def solve(
+    servers: o.Servers,
+    arrival_rate: o.ArrivalRate = None,
+    load: Annotated[o.Number, o.quantity("Offered load per server, in place of --arrival-rate.")] = None,
+    arrival_cv: o.ArrivalCv = None,
+    arrival_skewness: o.Skewness = None,
+    arrival: o.Law = None,
+    service_mean: o.ServiceMean = None,
+    service_cv: o.ServiceCv = None,
+    service_skewness: o.Skewness = None,
+    service: o.Law = None,
+    capacity: o.Capacity = None,
+    waiting_room: Annotated[o.Number, o.quantity("Waiting places, in place of --capacity.", metavar="COUNT")] = None,
+    when_full: WhenFull = None,
+    sources: Annotated[
+        o.Number, o.quantity("A finite population; the rate is per idle source.", metavar="COUNT")
+    ] = None,
+    patience: o.Patience = None,
+    answer_within: o.AnswerWithin = None,
+    wait_quantiles: o.Quantiles = None,
+    method: o.Method = None,
+    tol: Tol = None,
+    max_iterations: MaxIterations = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Solve one queue."""
+    arguments, quantiles = dict(locals()), check_quantiles(wait_quantiles)
+    if waiting_room is not None:
+        if capacity is not None:
+            raise ValueError("give only one of --capacity and --waiting-room")
+        as_counts("--waiting-room", waiting_room, 0, limits.CAPACITY, infinite=1)
+        capacity = servers + waiting_room
+    queue = qjax.Queue(*o.laws(arguments), servers, capacity, **_given(arguments, "when_full", "sources", "patience"))
+    with using_devices(device):
+        solution = qjax.solve(queue, **_given(arguments, "method", "tol", "max_iterations"))
+        record = solution_record(solution)
+        if answer_within is not None:
+            record["service_level"] = solution.service_level(non_negative("--answer-within", answer_within))
+        if quantiles:
+            record |= zip(map(quantile_name, quantiles), solution.wait_quantile(quantiles).tolist())
+    show_record(record, as_json)
+
+
+def sweep(
+    file: o.File,
+    out: Annotated[
+        str | None,
+        typer.Option("--out", "-o", help="A .csv, .tsv, .json, .parquet or .xlsx file; or a folder, which resumes."),
+    ] = None,
+    arrival: o.Law = None,
+    service: o.Law = None,
+    when_full: WhenFull = None,
+    answer_within: o.AnswerWithin = None,
+    wait_quantiles: o.Quantiles = None,
+    gradients: Annotated[
+        list[str] | None, typer.Option("--gradient", "--gradients", help="Add this metric's derivatives; repeatable.")
+    ] = None,
+    method: o.Method = None,
+    tol: Tol = None,
+    max_iterations: MaxIterations = None,
+    device: o.Device = None,
+    cluster: Annotated[str | None, typer.Option(help="A Dask scheduler's address, or local.")] = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
+    as_json: o.Json = False,
+) -> None:
+    """Solve a TOML grid, or a table with one queue a row.
+
+    A row that cannot be solved is marked in the columns status and message. Options override the file's settings.
+    """
+    arguments = dict(locals())
+    from qjax.batch.files import read_queues
+    from qjax.tables.writing import check_target
+
+    names = (
+        "arrival",
+        "service",
+        "when_full",
+        "answer_within",
+        "wait_quantiles",
+        "gradients",
+        "method",
+        "tol",
+        "max_iterations",
+        "device",
+        "cluster",
+        "out",
+    )
+    is_grid = file.suffix.lower() == ".toml"
+    settings = (read_settings(file) if is_grid else {}) | _given(arguments, *names)
+    target = str(settings.pop("out", ""))
+    is_folder = bool(target) and (target.endswith("/") or Path(target).is_dir() or not Path(target).suffix)
+    if is_folder:
+        settings["out"] = target
+    elif target:
+        check_target(Path(target), source=file)
+    table = qjax.sweep(**settings) if is_grid else qjax.solve_table(read_queues(file, o.dialect(arguments)), **settings)
+    if is_folder:
+        say(f"the sweep in {target} is complete")
+        return
+    failed = table.status[table.status != "ok"].value_counts()
+    show_table(table, as_json, Path(target) if target else None)
+    if len(failed):
+        kinds = ", ".join(f"{count:,} {status}" for status, count in failed.items())
+        say(f"warning: {failed.sum():,} of {len(table):,} rows have no result ({kinds}): see the column message")

@@ -1,0 +1,57 @@
+"""Maximum likelihood over all acyclic laws of a size, from a good start.
+
+Each such law is phases in a row with rising rates, entered anywhere (Cumani, 1982). That form has 2n - 1 parameters.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from scipy.special import softmax
+
+from qjax.distributions.families import series
+from qjax.distributions.laws import PhaseType
+from qjax.fitting.samples import Summary
+
+
+def _in_a_row(law: PhaseType) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same law's entry probabilities and rates in that form, by the similarity that links the two."""
+    rates = np.sort(-np.diag(law.generator))
+    columns = [-law.generator.sum(1) / rates[-1]]
+    for k in range(len(rates) - 1, 0, -1):
+        columns.append((law.generator @ columns[-1] + rates[k] * columns[-1]) / rates[k - 1])
+    return np.array(columns[::-1]) @ law.initial, rates
+
+
+def _law(params: np.ndarray) -> PhaseType:
+    logits, logs = np.split(params, 2)
+    return series(softmax(logits), np.exp(logs), np.ones(len(logs) - 1))
+
+
+def _loss(params: np.ndarray, summary: Summary) -> tuple[float, np.ndarray]:
+    """Return minus the mean log-likelihood and its gradient. One block exponential holds both (Van Loan, 1978)."""
+    law, size = _law(params), len(params) // 2
+    rates, start = -np.diag(law.generator), law.initial
+    exits, shifted = rates * (np.arange(size) == size - 1), law.generator + rates.min() * np.eye(size)
+    block = np.block([[shifted, np.outer(exits, start)], [0 * shifted, shifted]])
+    both = scipy.linalg.expm(block * summary.nodes[:, None, None])
+    moves, integral = both[:, :size, :size], both[:, :size, size:]
+    density = np.maximum(start @ moves @ exits, 1e-200)
+    value, expected = summary.likelihood((np.log(density) - rates.min() * summary.nodes)[:, None])
+    moves, integral = (np.tensordot(expected[:, 0] / density, part, 1) for part in (moves, integral))
+    by_start = moves @ exits
+    by_rates = (law.generator * integral.T).sum(1) + start @ moves * exits
+    gradient = np.r_[start * (by_start - start @ by_start), by_rates]
+    return -value / summary.counts.sum(), -gradient / summary.counts.sum()
+
+
+def polish(summary: Summary, law: PhaseType) -> tuple[PhaseType, float]:
+    """Return the likeliest law near this one, and its log-likelihood."""
+    start, rates = _in_a_row(law)
+    # Equal rates and empty entries are saddle points, so the search begins a little off them.
+    logits = np.log(np.where(start > 1e-12, start, 1e-2 * rates[0] / rates[-1]))
+    params = np.r_[logits, np.log(rates) + np.linspace(-0.1, 0.1, len(rates))]
+    fastest = np.log(10 * len(rates) / summary.nodes.min())
+    bounds = [(-40, 10)] * len(rates) + [(-np.log(10 * summary.nodes.max()), fastest)] * len(rates)
+    options = {"maxfun": 80, "maxiter": 80, "ftol": 1e-11, "gtol": 1e-7}
+    found = scipy.optimize.minimize(_loss, params, (summary,), "L-BFGS-B", jac=True, bounds=bounds, options=options)
+    return _law(found.x), -found.fun * summary.counts.sum()

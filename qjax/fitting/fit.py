@@ -1,0 +1,211 @@
+"""`fit`: choosing among candidate laws by the Bayesian information criterion."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax import limits
+from qjax.distributions.laws import MarkovArrivals, PhaseType
+from qjax.errors import QjaxWarning
+from qjax.fitting import acyclic, mixtures, modulated, samples
+from qjax.fitting.dependence import clustering
+from qjax.metrics.display import Printable
+from qjax.numerics.arrays import as_counts
+
+_MOST_PHASES = 8  # unless the data's cv needs more
+_MOST_STATES = 5
+_POLISHED = 10  # the most phases for which all acyclic laws are searched
+_WORTHWHILE = 5e-4  # the gain in log-likelihood a sample that a phase must bring, since each makes a queue far larger
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Printable):
+    """A fitted law, and how well it fits. Made by `fit`.
+
+    Attributes:
+        distribution: A `PhaseType`, or `MarkovArrivals` for a Markov-modulated fit.
+        log_likelihood: Of the data. A rounded value counts with the mean density over its tick.
+        ks_distance: The largest difference between the law's distribution function and the data's.
+        bic: The Bayesian information criterion; lower is better.
+        data: The durations or gaps that were fitted.
+        dropped: The rows that could not be used.
+        independent: False if successive times were found to depend on each other.
+    """
+
+    distribution: Any
+    log_likelihood: float
+    ks_distance: float
+    bic: float
+    data: np.ndarray
+    dropped: int
+    independent: bool
+
+    @property
+    def phases(self) -> int:
+        """The number of phases."""
+        return int(self.distribution._size)
+
+    def _rows(self) -> list[tuple[str, Any]]:
+        law, data = self.distribution, self.data
+        shown = {"samples": len(data), "dropped": self.dropped, "phases": self.phases, "mean": law.mean, "cv": law.cv}
+        shown["sample_cv"] = data.std() / data.mean()
+        return [
+            *shown.items(),
+            *((name, getattr(self, name)) for name in ("log_likelihood", "bic", "ks_distance", "independent")),
+        ]
+
+
+class _Candidate(NamedTuple):
+    law: Any
+    log_likelihood: float
+    parameters: int
+
+    def bic(self, count: int) -> float:
+        return float(self.parameters * np.log(count) - 2 * self.log_likelihood)
+
+
+def _candidates(summary: samples.Summary, phases: int) -> Iterator[_Candidate]:
+    """Yield the best laws of several forms with this many phases."""
+    forms = list(mixtures.partitions(phases, phases if phases <= _MOST_PHASES else 2))[:24]
+    forms += [(1,) * phases] * (phases > _MOST_PHASES)
+    tried = [mixtures.improve(summary, start, 20) for stages in forms for start in mixtures.starts(summary, stages)]
+    tried.sort(key=lambda mixture: -mixture.log_likelihood)
+    finalists = tried[:3] + [mixture for mixture in tried[3:] if len(mixture.stages) in (1, phases)]
+    finished = [mixtures.improve(summary, mixture, 500) for mixture in finalists]
+    for mixture in finished:
+        yield _Candidate(
+            mixture.law(), mixture.log_likelihood, 2 * len(mixture.stages) - 1 + int((mixture.stages > 1).sum())
+        )
+    if 1 < phases <= _POLISHED:
+        best = max(finished, key=lambda mixture: mixture.log_likelihood)
+        law, value = acyclic.polish(summary, best.law())
+        if value > best.log_likelihood + 1e-2:
+            yield _Candidate(law, value, 2 * phases - 1)
+
+
+def _sizes(times: np.ndarray, most: int | None) -> list[int]:
+    """Return the numbers of phases to try. Times with a low cv need about 1 / cv^2."""
+    needed = min(1 / max(times.var(), 1e-9), limits.PHASES)
+    extra = [round(needed * factor) for factor in (0.9, 1, 1.1, 1.3)] + [round(needed) - 1, round(needed) + 1]
+    sizes = {*range(1, (most or _MOST_PHASES) + 1), *extra} - {0, -1}
+    return sorted(size for size in sizes if size <= (most or limits.PHASES))
+
+
+def _best(candidates: Iterator[_Candidate], count: int) -> _Candidate:
+    """Return the candidate with the least criterion, from ones in rising size."""
+    best = next(candidates)
+    for other in candidates:
+        margin = 2 * _WORTHWHILE * count * (other.law._size > best.law._size)
+        best = other if other.bic(count) < best.bic(count) - margin else best
+    return best
+
+
+def _independent(times: np.ndarray, tick: float, phases: int | None, most: int | None) -> _Candidate:
+    summary = samples.summarise(times, tick)
+    if phases is not None:
+        return max(_candidates(summary, phases), key=lambda candidate: candidate.log_likelihood)
+
+    def rising() -> Iterator[_Candidate]:
+        scores: list[float] = []
+        for size in _sizes(times, most):
+            if scores and np.argmin(scores) < len(scores) - 2:  # two more phases have not helped
+                return
+            found = min(_candidates(summary, size), key=lambda candidate: candidate.bic(len(times)))
+            scores.append(found.bic(len(times)))
+            yield found
+
+    return _best(rising(), len(times))
+
+
+def _modulated(times: np.ndarray, tick: float, phases: int | None, most: int | None) -> _Candidate:
+    summary = samples.summarise(times, tick)
+
+    def candidate(states: int) -> _Candidate:
+        start = mixtures.improve(summary, next(mixtures.starts(summary, (1,) * states)), 30)
+        law = modulated.fit_states(times, start.probs, start.rates)
+        return _Candidate(law, modulated.log_likelihood(times, law), states**2)
+
+    return _best(
+        map(candidate, [phases] if phases else range(1, min(most or _MOST_STATES, _MOST_STATES) + 1)), len(times)
+    )
+
+
+def _goodness(law: PhaseType, times: np.ndarray, tick: float) -> tuple[float, float]:
+    """Return the log-likelihood of independent times, and the Kolmogorov-Smirnov distance."""
+    values, counts = np.unique(times, return_counts=True)
+    low, high = samples.intervals(values, tick)
+    above = law.cdf(high)
+    below, density = law.cdf(low) if tick else np.where(values > 0, above, 0), law.pdf(values)
+    wide = (high - low > 1e-3 * high) & (above - below > 1e-9)
+    density[wide] = (above - below)[wide] / (high - low)[wide]
+    seen = np.cumsum(counts) / len(times)
+    distance = max(np.abs(seen - above).max(), np.abs(seen - counts / len(times) - below).max())
+    return float(counts @ np.log(np.maximum(density, 1e-300))), float(distance)
+
+
+def fit(
+    samples: Any,
+    phases: int | None = None,
+    *,
+    max_phases: int | None = None,
+    timestamps: bool = False,
+    markov: bool = False,
+) -> Fit:
+    """Return the maximum-likelihood phase-type law of measured times. It has exactly their mean.
+
+    Rounded values and zeros count as the intervals that they stand for. Empty and negative values are dropped with
+    a warning. Another warning tells if successive times depend on each other.
+
+    Args:
+        samples: Durations, or time stamps. Dates and time differences are taken in seconds.
+        phases: The number of phases. By default the Bayesian information criterion chooses it.
+        max_phases: The most that it may choose: by default 8, or what a low cv needs. Many servers need few.
+        timestamps: Whether numbers are points in time, whose gaps are to be fitted. Dates always are.
+        markov: Fit `MarkovArrivals`, in which a hidden state sets the rate, to gaps in their order.
+
+    >>> fit(np.random.default_rng(1).exponential(2, 5000)).phases
+    1
+    """
+    phases, most = (
+        n if n is None else int(as_counts(name, n, 1, limits.PHASES))
+        for name, n in (("phases", phases), ("max_phases", max_phases))
+    )
+    times, dropped, stamped = _prepare(samples, timestamps)
+    return _fit(times, dropped, stamped, phases, most, markov)
+
+
+def _prepare(values: Any, timestamps: bool) -> tuple[np.ndarray, int, bool]:
+    times, dated = samples.in_seconds("samples", values)
+    stamped = dated or timestamps
+    kept = samples.usable(times, signed=stamped)
+    times = times[kept]
+    if len(times) < 2 + stamped or (np.ptp(times) if stamped else times.max()) == 0:
+        raise ValueError("samples must hold at least two durations or three time stamps, and not only zeros")
+    times = samples.gaps_between(times) if stamped else times
+    if times.std() < 1e-9 * times.mean():
+        raise ValueError(f"samples are all {times[0]:g} long, which no phase-type law fits: use discrete() or erlang()")
+    return times, int((~kept).sum()), stamped
+
+
+def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, most: int | None, markov: bool) -> Fit:
+    mean, tick = times.mean(), samples.resolution(times)
+    best = (_modulated if markov else _independent)(times / mean, tick / mean, phases, most)
+    law = best.law.with_mean(mean)
+    value, distance = _goodness(law._gap if isinstance(law, MarkovArrivals) else law, times, tick)
+    best = best._replace(log_likelihood=modulated.log_likelihood(times, law) if markov else value)
+    evidence, notes = clustering(times), []
+    if evidence and stamped and not markov:
+        remedy = (
+            "A queue solved with this law may be far off: try a Markov-modulated fit, and check it against a replay"
+        )
+        notes.append(f"independent gaps do not describe these arrivals, which come in bursts: {evidence}. {remedy}")
+    elif evidence and not markov and (np.diff(times) < 0).any():
+        notes.append(f"these times are not independent, and a phase-type law takes them to be: {evidence}")
+    if distance > 0.05 + 1.63 / np.sqrt(len(times)):
+        notes.append(f"the law fits poorly: its distribution function is up to {distance:.2f} from the data's")
+    for note in notes:
+        warnings.warn(note, QjaxWarning, stacklevel=3)
+    return Fit(law, best.log_likelihood, distance, best.bic(len(times)), times, dropped, evidence is None)

@@ -1,0 +1,93 @@
+"""The limiting distribution of a long queue, found without solving the queue."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax import limits
+from qjax.errors import SolveError, Status
+from qjax.metrics.display import Printable
+from qjax.metrics.evaluation import instability
+from qjax.metrics.kernels import screen_chunk
+from qjax.model.chain import Shape
+from qjax.model.problem import Problem, describe
+from qjax.model.queue import UNLIMITED, Queue
+from qjax.model.states import busy_servers, configurations
+from qjax.numerics.arrays import Array, peek
+from qjax.numerics.loops import void_unless
+from qjax.solvers.limit import limit_states
+from qjax.solvers.screening import Screened
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LimitingDistribution(Printable):
+    """The phases given n in the system, as n grows. Made by `limiting_distribution`.
+
+    Attributes:
+        tail_decay: The limit of p(n + 1) / p(n).
+        arrival_phase: The probability of each arrival phase, on the last axis.
+        service_phase: The probability that a given server is in each service phase.
+    """
+
+    tail_decay: Array
+    arrival_phase: Array
+    service_phase: Array
+    _found: Screened
+    _shape: Shape
+
+    def states(self) -> tuple[np.ndarray, Array]:
+        """Return the servers in each phase as [configuration, phase], and the joint probabilities.
+
+        Those are [..., arrival phase, configuration]. All queues of a batch must have the same servers.
+        """
+        shape = self._shape
+        if (peek(self._found.chain.servers) != shape.servers).any():
+            raise ValueError("states needs the same servers in every queue of the batch")
+        if shape.width > limits.STATES:
+            raise SolveError(
+                f"a level has {shape.width:,} states, past the limit of {limits.STATES:,}", Status.TOO_LARGE
+            )
+        joint = jax.vmap(lambda found: limit_states(found.chain, shape, found.limit))(self._found)
+        busy = busy_servers(configurations(shape.servers, shape.service_phases), shape.servers)
+        return busy, joint.reshape(*np.shape(self.arrival_phase), -1)
+
+    def _rows(self) -> list[tuple[str, Any]]:
+        return [(name, getattr(self, name)) for name in ("tail_decay", "arrival_phase", "service_phase")]
+
+
+def _open_shape(problem: Problem) -> Shape:
+    return problem.shape.but(unlimited=True, servers=int(problem.chain.servers.max()))
+
+
+def screened(problem: Problem) -> Screened:
+    """Return the limits of a flat batch with unlimited room, or raise if one has none."""
+    found = screen_chunk(_open_shape(problem), problem.chain)
+    status = peek(found.status)
+    if status is not None and status.any():
+        row = np.flatnonzero(status)[0]
+        cause = (
+            instability(peek(found.load)[row]) if status[row] == Status.UNSTABLE else "the queue's limit was not found"
+        )
+        raise SolveError(cause, Status(status[row]))
+    return found
+
+
+def limiting_distribution(queue: Queue) -> LimitingDistribution:
+    """Return the tail's decay and phases for unlimited room. Its cost does not grow with the servers.
+
+    >>> from qjax import erlang
+    >>> round(float(limiting_distribution(Queue(erlang(2, mean=1), erlang(2, mean=1.6), 2)).tail_decay), 9)
+    0.64
+    """
+    problem = describe(queue)
+    if (problem.chain.capacity != UNLIMITED).any() or problem.impatient.any() or problem.chain.constants is not None:
+        raise ValueError("a limiting distribution needs phase-type service, and no capacity, sources or patience")
+    batch = problem.batch_shape
+    found = screened(problem.lanes(np.arange(math.prod(batch))))
+    limit, good = found.limit, (found.status == Status.OK)[:, None]
+    parts = limit.tail.decay[:, None], limit.arrival_phase, limit.service_phase
+    decay, *phases = (void_unless(good, part, found.witness[:, None]).reshape(*batch, -1) for part in parts)
+    return LimitingDistribution(decay[..., 0], phases[0], phases[1], found, _open_shape(problem))

@@ -1,0 +1,177 @@
+"""`dimension`: the cheapest servers and capacity that meet some targets."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qjax import limits
+from qjax.distributions.laws import Law
+from qjax.errors import TargetError
+from qjax.metrics.display import Printable
+from qjax.metrics.evaluation import Options
+from qjax.metrics.solution import Solution, check_options, solve
+from qjax.model.queue import Queue
+from qjax.model.states import count_configurations
+from qjax.numerics.arrays import as_counts
+from qjax.planning.search import fewest_servers, fewest_slots
+from qjax.planning.targets import Measures, Targets, measure, number, targets_from
+
+_MOST_SLOTS = 10**9
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    queue: Queue  # with one server
+    targets: Targets
+    server_cost: float
+    slot_cost: float
+    options: Options
+
+    @property
+    def finite(self) -> bool:
+        return "loss_probability" in self.targets.bounds
+
+    def sized(self, servers: Any, room: Any = None) -> Queue:
+        return dataclasses.replace(self.queue, servers=servers, capacity=None if room is None else servers + room)
+
+    def measure(self, servers: Any, room: Any = None, waits: bool = True) -> Measures:
+        return measure(self.sized(servers, room), self.targets.within if waits else None, self.options)
+
+    def cost(self, servers: Any, room: Any) -> Any:
+        return self.server_cost * servers + (0 if room is None else self.slot_cost * room)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Design(Printable):
+    """The cheapest system that meets the targets. Made by `dimension`.
+
+    Attributes:
+        servers, capacity, cost: Its size and price. `capacity` is None for unlimited room.
+        solution: Its steady state.
+    """
+
+    servers: int
+    capacity: int | None
+    cost: float
+    solution: Solution
+    _task: _Task
+
+    @functools.cached_property
+    def frontier(self) -> pd.DataFrame:
+        """The systems near this one that no cheaper one beats, by rising cost.
+
+        Quality is `worst_ratio`, the largest of the metrics over their targets; `meets` says that it is at most 1.
+        """
+        task, reach = self._task, 3 + math.isqrt(self.servers) // 2
+        servers, room = np.arange(max(self.servers - reach, 1), self.servers + reach + 1), None
+        if self.capacity is not None:
+            own = self.capacity - self.servers
+            rooms = np.linspace(0, 2 * own + 8, 63 if task.targets.within is None else 15).astype(np.int64)
+            servers, room = (axis.ravel() for axis in np.meshgrid(servers, np.union1d(rooms, own), indexing="ij"))
+        measures = task.measure(servers, room)
+        sizes = {
+            "servers": servers,
+            "capacity": np.inf if room is None else servers + room,
+            "cost": task.cost(servers, room),
+        }
+        quality = {"worst_ratio": task.targets.worst(measures), "meets": task.targets.met(measures)}
+        table = (
+            pd.DataFrame(sizes | quality | measures).drop(columns=["method", "tail_decay"]).dropna(subset="mean_wait")
+        )
+        table = table.sort_values(["cost", "worst_ratio"], kind="stable")
+        return table[table.worst_ratio < table.worst_ratio.cummin().shift(fill_value=np.inf)].reset_index(drop=True)
+
+    def _rows(self) -> list[tuple[str, Any]]:
+        task, rows = self._task, [("servers", self.servers), ("capacity", self.capacity), ("cost", self.cost)]
+        level = (
+            [] if task.targets.within is None else [("service_level", self.solution.service_level(task.targets.within))]
+        )
+        return [*rows, *level, *(row for row in self.solution._rows() if row[0] not in ("tail_decay", "status"))]
+
+
+def _with_room(task: _Task, least: int, most: int) -> tuple[int, int] | None:
+    """Return the cheapest servers and waiting room. Servers are added for as long as they alone cost less."""
+    best, cheapest, arrival, service = None, math.inf, task.queue.arrival, task.queue.service
+    for servers in range(least, most + 1):
+        # Ties go to fewer servers, also where rounding would break them.
+        spare = cheapest * (1 - 1e-12) - task.cost(servers, 0)
+        if spare <= 0:
+            break
+        affordable = math.ceil(min(spare / task.slot_cost, _MOST_SLOTS)) - 1 if task.slot_cost else _MOST_SLOTS
+        shared = arrival._size * count_configurations(servers, service._size) <= 1000  # type: ignore[union-attr]
+        room = fewest_slots(functools.partial(task.measure, servers), task.targets, affordable, shared)
+        if room is not None:
+            best, cheapest = (servers, room), task.cost(servers, room)
+    return best
+
+
+def _closest(task: _Task, servers: int, name: str | None) -> TargetError:
+    rooms = np.unique(np.geomspace(1, 64 + 4 * servers, 16).astype(np.int64) - 1) if task.finite else None
+    measures = task.measure(servers, rooms)
+    best = int(np.argmin(task.targets.ratios(measures)[name] if name else task.targets.worst(measures)))
+    where = f"with {servers} servers" + ("" if rooms is None else f" and capacity {servers + rooms[best]}")
+    if np.isnan(measures["mean_wait"][best]):
+        where += ", where the queue is unstable"
+    return TargetError(task.targets.miss({key: values[best] for key, values in measures.items()}, where, name))
+
+
+def dimension(
+    arrival: Law,
+    service: Law,
+    *,
+    max_loss: float | None = None,
+    max_mean_wait: float | None = None,
+    service_level: tuple[float, float] | None = None,
+    max_utilization: float | None = None,
+    max_abandon: float | None = None,
+    patience: float | None = None,
+    server_cost: float = 1,
+    slot_cost: float = 0,
+    max_servers: int | None = None,
+    method: str = "auto",
+) -> Design:
+    """Return the cheapest servers and capacity that meet every target.
+
+    The cost is `server_cost * servers + slot_cost * (capacity - servers)`. Ties go to fewer servers, then to fewer
+    slots. Without `max_loss` the room is unlimited. `service_level=(0.8, t)` asks for 80% served within t.
+
+    Raises:
+        TargetError: Nothing meets a target, or nothing with at most `max_servers`.
+
+    >>> from qjax import exponential
+    >>> dimension(exponential(rate=100 / 1800), exponential(mean=180), service_level=(0.8, 20)).servers
+    14
+    """
+    for name, law in (("arrival", arrival), ("service", service)):
+        if not isinstance(law, Law) or law._batch_shape:
+            raise ValueError(f"{name} must be one law, such as from_moments(mean, cv), not {law!r}")
+    targets = targets_from(
+        service_level,
+        max_loss=max_loss,
+        max_mean_wait=max_mean_wait,
+        max_utilization=max_utilization,
+        max_abandon=max_abandon,
+    )
+    patience = None if patience is None or patience == math.inf else number("patience", patience)
+    costs = number("server_cost", server_cost), number("slot_cost", slot_cost)
+    task = _Task(Queue(arrival, service, 1, patience=patience), targets, *costs, check_options(method))  # type: ignore[arg-type]
+    most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
+    offered = float(service.mean / arrival.mean)
+    least, usual = int(targets.least_servers(offered, patience)), math.ceil(offered + math.sqrt(offered))
+    if name := targets.impossible(patience is not None, may_wait=not task.finite):
+        raise _closest(task, min(usual + 2 * math.isqrt(usual) + 2, most), name)
+    if task.finite:
+        found: Any = _with_room(task, least, most)
+    else:
+        servers = fewest_servers(
+            lambda _, servers: task.measure(servers), targets, np.array([least]), np.array([usual]), most
+        )[0]
+        found = (int(servers[0]), None) if servers[0] <= most else None
+    if found is None:
+        raise _closest(task, most, None)
+    queue = task.sized(*found)
+    return Design(queue.servers, queue.capacity, task.cost(*found), solve(queue, method), task)

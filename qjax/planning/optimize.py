@@ -1,0 +1,150 @@
+"""`optimize`: the cheapest continuous parameters, servers and capacity."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.metrics.display import Printable
+from qjax.metrics.solution import Solution, check_options, solve
+from qjax.planning.descent import Point, descend
+from qjax.planning.objective import Box, Limits, Objective
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Printable):
+    """The cheapest system found. Made by `optimize`.
+
+    Attributes:
+        params: The continuous parameters by name.
+        servers, capacity, cost: Its size and its cost.
+        solution: Its steady state, from a solve of its own.
+        history: One row a solve: `step`, `servers`, `capacity`, the parameters, `cost` and `feasible`.
+    """
+
+    params: dict[str, float]
+    servers: int
+    capacity: int | None
+    cost: float
+    solution: Solution
+    history: pd.DataFrame
+
+    def _rows(self) -> list[tuple[str, Any]]:
+        sizes = [(name, getattr(self, name)) for name in ("servers", "capacity", "cost")]
+        metrics = [row for row in self.solution._rows() if row[0] not in ("tail_decay", "status")]
+        return [*self.params.items(), *sizes, *metrics, ("solves", len(self.history))]
+
+
+class _Log:
+    """Every evaluation so far."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.cheapest = objective, np.inf
+        self.steps: list[tuple[np.ndarray, ...]] = []
+
+    def evaluate(self, candidates: np.ndarray, x: np.ndarray) -> Point:
+        point = self.objective(candidates, x)
+        feasible = (point.values[:, 1:] <= 0).all(1) & np.isfinite(point.values[:, 0])
+        self.steps.append((np.full(len(x), len(self.steps)), candidates, x, point.values, feasible))
+        self.cheapest = min(self.cheapest, point.values[feasible, 0].min(initial=np.inf))
+        return point
+
+    def columns(self) -> list[np.ndarray]:
+        return [np.concatenate(parts) for parts in zip(*self.steps)]
+
+    def frame(self) -> pd.DataFrame:
+        step, candidates, x, values, feasible = self.columns()
+        servers, capacity = self.objective.given[candidates].T
+        sizes = {
+            "step": step,
+            "servers": servers,
+            "capacity": capacity if capacity.all() else np.where(capacity, capacity, np.inf),
+        }
+        return pd.DataFrame(self.objective.box.values(x) | sizes | {"cost": values[:, 0], "feasible": feasible})
+
+
+def _starts(log: _Log) -> Point:
+    """Return for each candidate the best of a few points spread over the box: within the limits, or nearest to them."""
+    size, count = log.objective.box.size, len(log.objective.candidates)
+    spread = qmc.Halton(size, scramble=False).random(2 * size + 1)[1:]
+    points = np.vstack([np.full(size, 0.5), np.full(size, 1 - 1e-6), np.full(size, 1e-6), spread])
+    points = points if log.objective.box.bounds else points[:1]
+    found = log.evaluate(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)))
+    usable = np.isfinite(found.values).all(1) & np.isfinite(found.slopes).all((1, 2))
+    excess = np.where(usable, found.values[:, 1:].max(1, initial=0), np.inf)
+    best = np.lexsort((found.values[:, 0].reshape(count, -1), excess.reshape(count, -1)))[:, 0]
+    return Point(*(part[np.arange(count) * len(points) + best] for part in found))
+
+
+def _nothing_feasible(log: _Log) -> SolveError:
+    objective, (_, candidates, x, values, _) = log.objective, log.columns()
+    excess = np.where(np.isfinite(values).all(1), values[:, 1:].max(1, initial=0), np.inf)
+    row = int(excess.argmin())
+    sizes = objective.candidates[candidates[row]]
+    try:
+        solution = solve(objective.queue(x[row], *sizes), objective.method)
+    except SolveError as error:
+        return TargetError(
+            f"no candidate can be solved within the bounds; with {sizes[0]} servers, {error}", error.status
+        )
+    if not np.isfinite(excess[row]):
+        return SolveError("cost, or a metric in limits, is NaN or infinite for every candidate", Status.INVALID)
+    name = list(objective.limits.bounds)[values[row, 1:].argmax()]
+    where = ", ".join(
+        [
+            f"{sizes[0]} servers",
+            f"capacity {sizes[1]}",
+            *(f"{key} = {value:.6g}" for key, value in objective.box.values(x[row]).items()),
+        ]
+    )
+    closest = f"the closest value reached is {float(objective.limits.value(name, solution)):.6g}, with {where}"
+    return TargetError(f"the limit {name} = {objective.limits.bounds[name]:g} cannot be met: {closest}")
+
+
+def optimize(
+    build: Callable,
+    cost: Callable,
+    params: dict[str, tuple[float, float]],
+    *,
+    servers: Any,
+    capacity: Any = None,
+    limits: dict[str, Any] | None = None,
+    method: str = "auto",
+) -> Optimum:
+    """Return the parameters, servers and capacity with the least cost that keep within the limits.
+
+    Every candidate size descends along the gradient from the best of a few starts, and is dropped once it cannot
+    catch up. So the result is a local optimum in the parameters, and the global one if the problem is convex.
+
+    Args:
+        build: `(p, servers, capacity) -> Queue`, where `p` maps the parameters' names to numbers.
+        cost: `(p, servers, capacity, solution) -> scalar`. Both are fastest when written with `jax.numpy`.
+        params: The bounds `(low, high)` of each parameter.
+        servers: The candidates: a number or several.
+        capacity: The candidates; None is unlimited. Those below the servers are skipped.
+        limits: The most that each scalar metric may be. `"service_level": (0.8, t)` is a least share within t.
+        method: As in `solve`.
+
+    Raises:
+        TargetError: No candidate keeps within the limits.
+    """
+    check_options(method)
+    objective = Objective(build, cost, Box(params), Limits(limits or {}), servers, capacity, method)
+    log = _Log(objective)
+    start = _starts(log)
+    if params and descend(log.evaluate, start, lambda: log.cheapest).any():
+        warnings.warn("the descent stopped before it settled, so a cheaper system may exist", QjaxWarning, stacklevel=2)
+    _, candidates, x, values, feasible = log.columns()
+    for row in np.lexsort((candidates, values[:, 0], ~feasible))[: min(feasible.sum(), 20)]:
+        sizes = objective.candidates[candidates[row]]
+        solution = solve(objective.queue(x[row], *sizes), method)
+        scores = np.asarray(objective.scores(x[row], *sizes, solution))
+        if (scores[1:] <= 0).all():
+            found = {name: float(value) for name, value in objective.box.values(x[row]).items()}
+            return Optimum(found, *sizes, float(scores[0]), solution, log.frame())
+    raise _nothing_feasible(log)

@@ -1,0 +1,131 @@
+"""`staff`: the agents for each interval of a forecast."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qjax import limits
+from qjax.distributions.families import exponential
+from qjax.distributions.laws import PhaseType
+from qjax.distributions.moments import from_moments
+from qjax.errors import QjaxWarning, TargetError, unknown
+from qjax.metrics.evaluation import Options
+from qjax.metrics.solution import warn_if_approximated
+from qjax.model.queue import Queue
+from qjax.numerics.arrays import positive
+from qjax.planning.search import fewest_servers
+from qjax.planning.targets import ARGUMENTS, Measures, Targets, measure, number, targets_from
+from qjax.tables.names import with_results
+
+_SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization")
+
+
+def interval_of(starts: pd.Series) -> float:
+    """Return the seconds from one start to the next. Longer steps are closed hours, and so are multiples of it."""
+    if starts.dtype.kind != "M":
+        starts = pd.to_datetime(starts, format="ISO8601", errors="coerce") if starts.dtype.kind == "O" else None
+    if starts is None or starts.isna().any():
+        raise ValueError("start must hold dates with times, to take the interval from: or give the interval")
+    steps = starts.drop_duplicates().sort_values().diff().dropna().dt.total_seconds().round(1).to_numpy()
+    if len(steps) == 0:
+        raise ValueError("the interval cannot be taken from a single start: give it, as in --interval 30min")
+    interval, longer = steps.min(), steps > steps.min()
+    # Two long steps in a row are intervals of another length, and not a break.
+    if (steps % interval > 0).any() or (longer[1:] & (steps[1:] == steps[:-1]) & (steps[1:] < 4 * 3600)).any():
+        raise ValueError(
+            f"start has steps of {interval:g} s and of {steps[longer].min():g} s: give the length with --interval"
+        )
+    if gaps := int((longer & (steps <= 3 * interval)).sum()):
+        message = f"start skips an interval in {gaps} places; every row is taken to last {interval:g} s"
+        warnings.warn(message, QjaxWarning, stacklevel=3)
+    return float(interval)
+
+
+def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Targets, patience: float | None) -> Any:
+    offered, options = rate * aht, Options()
+
+    def solved(rows: np.ndarray, servers: np.ndarray) -> Measures:
+        queue = Queue(exponential(rate=rate[rows]), shape.with_mean(aht[rows]), servers, patience=patience)
+        return measure(queue, targets.within, options)
+
+    least = targets.least_servers(offered, patience)
+    if shape._size > 1:  # exponential handle times are cheap to solve, and come close
+        guess = _agents(rate, aht, exponential(mean=1), targets, patience)[0]
+    else:
+        guess = np.ceil(offered + 0.8 * offered**0.45).astype(np.int64)
+    if name := targets.impossible(patience is not None, may_wait=True):
+        servers = np.ceil(offered[:1] + 4 * offered[:1] ** 0.5 + 2).astype(np.int64)
+        raise TargetError(targets.miss(solved(np.arange(1), servers), f"with {servers[0]} agents", name))
+    agents, measures = fewest_servers(solved, targets, least, guess, limits.SERVERS)
+    if agents.max() > limits.SERVERS:
+        names = " and ".join(ARGUMENTS[name] for name in targets.bounds)
+        raise TargetError(f"{names} cannot be met: a load of {offered.max():.3g} needs over {limits.SERVERS:,} agents")
+    warn_if_approximated(options, measures["method"])
+    return agents, measures
+
+
+def _column(forecast: pd.DataFrame, name: str) -> pd.Series:
+    if name not in forecast.columns:
+        raise unknown("column", name, forecast.columns)
+    return forecast[name]
+
+
+def _amounts(forecast: pd.DataFrame, name: str, needed: Any) -> np.ndarray:
+    cells = _column(forecast, name)
+    values = (cells.dt.total_seconds() if cells.dtype.kind == "m" else pd.to_numeric(cells, errors="coerce")).to_numpy(
+        float
+    )
+    least = 0 if name == "calls" else 1e-300
+    if len(bad := np.flatnonzero(~((values >= least) & (values < np.inf)) & needed)):
+        rule = "a number, zero or more" if name == "calls" else "positive where there are calls"
+        raise ValueError(f"row {forecast.index[bad[0]]}, column {name!r} must be {rule}, not {cells.iloc[bad[0]]}")
+    return values
+
+
+def staff(
+    forecast: pd.DataFrame,
+    *,
+    service_level: tuple[float, float] | None = None,
+    max_mean_wait: float | None = None,
+    max_utilization: float | None = None,
+    max_abandon: float | None = None,
+    service: PhaseType | None = None,
+    service_cv: float | None = None,
+    patience: float | None = None,
+    shrinkage: float = 0,
+    interval: float | None = None,
+) -> pd.DataFrame:
+    """Return the forecast with the fewest `agents` that meet the targets, `scheduled`, and the resulting metrics.
+
+    Each interval is taken to be in steady state, with Poisson calls. All times are in seconds.
+
+    Args:
+        forecast: The columns `start`, `calls` and `aht`, the mean handle time.
+        service_level: As in `dimension`, like the other targets and `patience`.
+        service: The shape of the handle times, which is rescaled to each `aht`. Or give their `service_cv`.
+        shrinkage: The share of paid time that is not spent on calls. `scheduled` is `agents / (1 - shrinkage)`.
+        interval: The length of each row. By default it is taken from `start`.
+    """
+    targets = targets_from(
+        service_level, max_mean_wait=max_mean_wait, max_utilization=max_utilization, max_abandon=max_abandon
+    )
+    if number("shrinkage", shrinkage, 1) == 1:
+        raise ValueError("shrinkage must be below 1")
+    if service is not None and (service_cv is not None or not isinstance(service, PhaseType)):
+        raise ValueError("service must be a phase-type law, and cannot be combined with service_cv")
+    shape = service or from_moments(1, positive("service_cv", 1 if service_cv is None else service_cv))
+    length = interval_of(_column(forecast, "start")) if interval is None else float(positive("interval", interval))
+    calls = _amounts(forecast, "calls", True)
+    busy, aht = calls > 0, _amounts(forecast, "aht", calls > 0)
+    agents, metrics = np.zeros(len(calls), np.int64), {name: np.full(len(calls), np.nan) for name in _SHOWN}
+    if busy.any():
+        distinct, back = np.unique(calls[busy] / length + 1j * aht[busy], return_inverse=True)
+        found, measures = _agents(distinct.real, distinct.imag, shape, targets, patience)
+        agents[busy] = found[back]
+        for name in metrics.keys() & measures.keys():
+            metrics[name][busy] = measures[name][back]
+    if targets.within is None:
+        del metrics["service_level"]
+    return with_results(forecast, {"agents": agents, "scheduled": agents / (1 - shrinkage)} | metrics)

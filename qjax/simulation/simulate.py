@@ -1,0 +1,123 @@
+"""`simulate` and `replay`."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax import limits
+from qjax.errors import QjaxWarning
+from qjax.fitting.samples import in_seconds
+from qjax.metrics.limiting import screened
+from qjax.metrics.scalars import metrics_from
+from qjax.model.problem import describe
+from qjax.model.queue import UNLIMITED, Queue, check_counts
+from qjax.numerics.arrays import as_counts, is_traced, non_negative, require
+from qjax.simulation import customers as fcfs
+from qjax.simulation import events
+from qjax.simulation.results import MEASURED, Replay, Simulation
+from qjax.simulation.sampling import draw
+from qjax.solvers.outcome import Totals
+
+_BATCHES = 20
+_WARM_UP = 2  # further batches, run first and discarded
+_REACTIVE = {"state-dependent arrivals", "state-dependent service", "sources", "blocking"}
+
+
+def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) -> tuple[np.ndarray, fcfs.Records]:
+    """Return the totals of each batch after the warm-up, and the records of their customers."""
+
+    def own(law: Any) -> Any:
+        axes = len(law._batch_shape)
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, chain.servers.shape + leaf.shape[axes:])[place], law)
+
+    streams = np.random.default_rng(seed).spawn(3)
+    gaps, services = draw(own(queue.arrival), count, streams[0]), draw(own(queue.service), count, streams[1])
+    rate = chain.abandon_rate[place]
+    patiences = streams[2].exponential(1 / rate, count) if rate else np.full(count, np.inf)
+    records = fcfs.serve(np.cumsum(gaps), services, patiences, int(chain.servers[place]), int(chain.capacity[place]))
+    pieces = list(zip(*(np.array_split(each, _WARM_UP + _BATCHES)[_WARM_UP:] for each in (*records, services, gaps))))
+    batches = [fcfs.totals(fcfs.Records(waits, served), times, gaps.sum()) for waits, served, times, gaps in pieces]
+    return np.array(batches), fcfs.Records(*(np.concatenate([piece[at] for piece in pieces]) for at in (0, 1)))
+
+
+def _warn_if_short(queued: np.ndarray) -> None:
+    """Batch means that follow each other closely give intervals that are too narrow."""
+    centred = queued - queued.mean(-1, keepdims=True)
+    if ((centred[..., 1:] * centred[..., :-1]).sum(-1) > 0.6 * (centred**2).sum(-1)).any():
+        message = "the run is too short for this queue to settle, so its intervals are too narrow: use more customers"
+        warnings.warn(message, QjaxWarning, stacklevel=3)
+
+
+def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
+    """Return estimates of the metrics from a run of this many arrivals, for a queue or a batch.
+
+    A warm-up of a tenth as many comes first. Confidence intervals come from 20 batch means. Every queue of a batch
+    gets the same random numbers, so that their differences are sharp and none depends on the others.
+
+    >>> from qjax import discrete, exponential
+    >>> low, high = simulate(Queue(exponential(rate=0.5), discrete([1], [1]), 1), 100_000).interval("mean_wait")
+    >>> bool(low < 0.5 < high)
+    True
+    """
+    count = int(as_counts("customers", customers, 1_000, limits.CUSTOMERS)) * (_WARM_UP + _BATCHES) // _BATCHES
+    seed, problem = int(as_counts("seed", seed, 0, 2**53)), describe(queue)
+    if is_traced(problem.chain):
+        raise ValueError("simulate cannot be traced: call it outside jit, vmap and grad")
+    chain, batch = problem.chain, problem.batch_shape
+    flat = problem.lanes(np.arange(math.prod(batch)))
+    if len(open_ended := np.flatnonzero((flat.chain.capacity == UNLIMITED) & ~flat.impatient)):
+        screened(flat.lanes(open_ended))
+    if problem.features & _REACTIVE:
+        if chain.constants is not None:
+            raise ValueError("discrete service cannot be simulated with sources, blocking or state-dependent arrivals")
+        runs, records = events.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None
+        sums = [[piece.sum(0) for piece in np.array_split(run, _WARM_UP + _BATCHES)[_WARM_UP:]] for run in runs]
+    else:
+        require(
+            "customers times queues",
+            np.array(count * math.prod(batch)),
+            count * math.prod(batch) <= 10 * limits.CUSTOMERS,
+            f"at most {10 * limits.CUSTOMERS:,}",
+        )
+        found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
+        sums, records = [each[0] for each in found], [each[1] for each in found]
+    batches = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
+    _warn_if_short(Totals(*batches).queued)
+
+    def metrics(totals: np.ndarray) -> dict[str, np.ndarray]:
+        return metrics_from(Totals(*totals), chain.servers[..., None], chain.abandon_rate[..., None])
+
+    # Each metric is a ratio of totals, so its standard error comes from leaving out one batch at a time.
+    whole = batches.sum(-1, keepdims=True)
+    errors = {name: value.std(-1) * np.sqrt(_BATCHES - 1) for name, value in metrics(whole - batches).items()}
+    return Simulation(*(metrics(whole)[name][..., 0][()] for name in MEASURED), records, errors, _BATCHES)  # type: ignore[call-arg]
+
+
+def replay(arrival_times: Any, service_times: Any, servers: int, capacity: int | None = None) -> Replay:
+    """Return the metrics of this very trace, run through an empty queue.
+
+    Arrivals may be in any order, and dates are taken in seconds. Time averages are over the time from the first
+    arrival to the last departure.
+
+    >>> replay([0, 1, 2], [3, 3, 3], servers=1).waits.tolist()
+    [0.0, 2.0, 4.0]
+    """
+    arrivals, services = in_seconds("arrival_times", arrival_times)[0], in_seconds("service_times", service_times)[0]
+    if len(arrivals) != len(services) or len(arrivals) == 0:
+        raise ValueError(
+            f"arrival_times has {len(arrivals)} values and service_times {len(services)}: give one of each a customer"
+        )
+    require("arrival_times", arrivals, np.isfinite(arrivals), "finite")
+    counts = check_counts(servers, capacity)
+    if counts[0].ndim or counts[1].ndim:
+        raise ValueError("servers and capacity must each be one whole number")
+    order = np.argsort(arrivals, kind="stable")
+    arrivals, services = arrivals[order] - arrivals.min(), non_negative("service_times", services)[order]
+    records = fcfs.serve(arrivals, services, np.full(len(order), np.inf), *map(int, counts[:2]))
+    totals = fcfs.totals(records, services, max(np.nanmax(arrivals + records.waits + services), arrivals[-1]))
+    with np.errstate(all="ignore"):
+        metrics = metrics_from(totals, counts[0], 0.0)
+    return Replay(*(float(metrics[name]) for name in MEASURED), [records], records.waits[np.argsort(order)])  # type: ignore[call-arg]

@@ -1,0 +1,66 @@
+"""Checks and guarantees that every file shares."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from qjax import limits
+
+TEMPORARY = ".qjax-*.tmp"
+
+
+def check_size(name: object, size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise ValueError(f"{name} holds {size:,} bytes, past the limit of {limits.FILE_BYTES:,}: split it")
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return the content of a file or a pipe."""
+    if not path.exists() or path.is_dir():
+        raise ValueError(f"{path} {'is a folder, not a file' if path.exists() else 'does not exist'}")
+    check_size(path, path.stat().st_size)
+    with path.open("rb") as file:
+        content = file.read() if path.is_file() else file.read(limits.FILE_BYTES + 1)
+    check_size(path, len(content))
+    return content
+
+
+def check_writable(path: Path, source: Path | None = None) -> None:
+    """Refuse a file that cannot be written, before the work that would fill it."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(
+            f"cannot write {path}: " + ("it is a folder" if path.is_dir() else f"{path.parent} is not a folder")
+        )
+    if source is not None and source.exists() and path.exists() and path.samefile(source):
+        raise ValueError(f"cannot write {path}: it is the input")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: no permission")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write to. It takes the place of `path` when it is whole and on disk, or not at all."""
+    path = Path(os.path.realpath(path))
+    check_writable(path)
+    temporary = path.with_name(TEMPORARY.replace("*", secrets.token_hex(8)))
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def storable(frame: Any) -> Any:
+    """Return a table whose names are text and whose columns each have one type, as Parquet needs."""
+    frame = frame.rename(columns=str)
+    for name in frame.columns[frame.dtypes == "object"]:
+        frame[name] = frame[name].astype("string")
+    return frame

@@ -1,0 +1,114 @@
+"""Cells as numbers and durations, whatever their decimal mark."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qjax.tables.reading import Sheet
+from qjax.tables.units import parse_duration
+
+_BLANK = {"na", "n/a", "nan", "null", "none", "-", "–", "—", "\\n"}
+_ENDLESS = {"inf", "+inf", "infinity", "infinite", "unlimited", "∞"}
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}(\{mark}\d*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def _tidy(cell: str) -> str:
+    if _PLAIN.fullmatch(cell):
+        return cell
+    text = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").removeprefix("'")
+    text = re.sub(r'^="(.*)"$', r"\1", text)
+    return re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)
+
+
+def _with_mark(text: str, mark: str) -> float | None:
+    """Return the number that the text is if `mark` is its decimal mark, or None."""
+    other = "," if mark == "." else "."
+    if other in text:
+        if not _GROUPED[mark].fullmatch(text):
+            return None
+        text = text.replace(other, "")
+    text = text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def _evident_marks(cells: Iterable) -> set[str]:
+    """Return the decimal marks that some cell cannot be read without."""
+    marks = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            possible = [mark for mark in ".," if _with_mark(_tidy(cell), mark) is not None]
+            marks.update(possible if len(possible) == 1 else ())
+    return marks
+
+
+def _decimal_mark(sheet: Sheet, column: str, related: Iterable[str]) -> str | None:
+    """Return the mark by which to read a cell such as 1,234; None if nothing settles it."""
+    if sheet.dialect.decimal:
+        return sheet.dialect.decimal
+    marks = _evident_marks(sheet.cells[column].unique())
+    marks = marks or set().union(*(_evident_marks(sheet.cells[other].unique()) for other in related))
+    if marks:
+        return marks.pop() if len(marks) == 1 else None
+    # A point is a decimal point, except in files of the kind that spreadsheets write where it is not.
+    commas = any(isinstance(cell, str) and "," in cell for cell in sheet.cells[column])
+    return None if commas or sheet.separator == ";" else "."
+
+
+def _seconds(cell: Any) -> float | None:
+    if isinstance(cell, datetime.time):
+        return 3600 * cell.hour + 60 * cell.minute + cell.second + cell.microsecond / 1e6
+    return cell.total_seconds() if isinstance(cell, datetime.timedelta) else None
+
+
+def _value(sheet: Sheet, cell: Any, mark: str | None, duration: bool) -> tuple[float | None, bool]:
+    """Return the cell's number, or None if it is none; and whether it had a unit."""
+    if not isinstance(cell, str):
+        if (seconds := _seconds(cell)) is not None:
+            return seconds if duration else None, True
+        return (None if isinstance(cell, bool | datetime.date | bytes) else float(cell)), False
+    text = _tidy(cell)
+    if text in _BLANK or text in _ENDLESS:
+        return (np.nan if text in _BLANK else np.inf), False
+    text, scale = (text[:-1].strip(), 100) if text.endswith("%") else (text, 1)
+    if mark is None and _EITHER.fullmatch(text):
+        raise ValueError("is ambiguous, with a decimal mark or a thousands separator: give --decimal . or --decimal ,")
+    for each in sheet.dialect.decimal or (mark or "") + ".,":
+        if (number := _with_mark(text, each)) is not None:
+            return number / scale, False
+    return (parse_duration(text, sheet.dialect.clock) if duration else None), True
+
+
+def numbers(
+    sheet: Sheet, column: str, related: Iterable[str] = (), *, duration: bool = False, lenient: bool = False
+) -> pd.Series:
+    """Return a column as floats, with NaN where it is empty.
+
+    `related` columns help to settle the decimal mark. A `duration` may have units, and is then in seconds, which
+    `attrs["seconds"]` tells. A cell that is no number raises, or if `lenient` stays as text.
+    """
+    cells = sheet.cells[column]
+    if cells.dtype.kind in "iuf":
+        return cells.astype(float)
+    mark, values, seconds = _decimal_mark(sheet, column, related), {}, False
+    for row, cell in cells.dropna().drop_duplicates().items():
+        try:
+            value, has_unit = _value(sheet, cell, mark, duration)
+        except ValueError as error:
+            raise sheet.error(row, column, str(error)) from None
+        if value is None and not lenient:
+            raise sheet.error(row, column, "is not a duration" if duration else "is not a number")
+        values[cell] = str(cell) if value is None else value
+        seconds |= has_unit and value is not None
+    result = pd.Series([values.get(cell, np.nan) for cell in cells], cells.index)
+    result.attrs["seconds"] = seconds
+    return result

@@ -1,0 +1,85 @@
+"""TOML studies: grids for `sweep`, and the ranges and laws that other settings files share."""
+
+import math
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qjax import limits
+from qjax.distributions.families import coxian, discrete, hyperexponential
+from qjax.distributions.laws import MarkovArrivals, PhaseType
+from qjax.errors import unknown
+from qjax.tables.decoding import decode
+from qjax.tables.files import read_bytes
+from qjax.tables.laws import find_law
+from qjax.tables.units import parse_quantity
+
+_LAWS = {
+    ("generator", "initial"): PhaseType,
+    ("continue_probs", "rates"): coxian,
+    ("probs", "rates"): hyperexponential,
+    ("d0", "d1"): MarkovArrivals,
+    ("probs", "values"): discrete,
+}
+_WORDS = ("method", "gradients", "when_full", "out", "cluster", "device")
+
+
+def _range(key: str, table: dict[str, Any]) -> Any:
+    """Return the values of { from = 16, to = 31, step = 1 }, both ends included."""
+    for name in table.keys() - {"from", "to", "step"}:
+        raise unknown(f"key of the range {key}", name, ("from", "to", "step"))
+    first, last, step = ends = table.get("from"), table.get("to"), table.get("step", 1)
+    if not all(isinstance(end, int | float) and math.isfinite(end) for end in ends) or step <= 0 or last < first:
+        raise ValueError(f"{key} must be a range such as {{ from = 1, to = 9, step = 2 }}, rising")
+    if all(isinstance(end, int) for end in ends):
+        return range(first, last + 1, step)  # type: ignore[arg-type,operator]
+    count = (last - first) / step + 1 + 1e-9  # type: ignore[operator]
+    if count > limits.ROWS_IN_MEMORY:
+        raise ValueError(
+            f"{key} has {count:.3g} values, past the limit of {limits.ROWS_IN_MEMORY:,}: use a larger step"
+        )
+    return np.array([float(f"{first + k * step:.14g}") for k in range(int(count))])
+
+
+def _laws(key: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, str):
+        return find_law(value, folder)
+    if isinstance(value, list) and all(isinstance(name, str) for name in value):
+        return {name: find_law(name, folder) for name in value}
+    if not isinstance(value, dict):
+        raise ValueError(f"{key} must be a preset, a law's file, a list of those, or a table, not {value!r}")
+    if make := _LAWS.get(tuple(sorted(value))):  # type: ignore[arg-type]
+        return make(**value)  # type: ignore[operator]
+    return {label: _laws(f"{key}.{label}", law, folder) for label, law in value.items()}
+
+
+def _numbers(key: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_numbers(key, each) for each in value]
+    if isinstance(value, dict):
+        return _range(key, value)
+    return parse_quantity(key, value) if isinstance(value, str) else value
+
+
+def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return a TOML file's settings, with ranges, units and laws turned into values. `tables` group further settings."""
+    text = decode(path, read_bytes(path))
+
+    def converted(key: str, value: Any) -> Any:
+        if key in ("arrival", "service"):
+            return _laws(key, value, path.parent)
+        if key in tables:
+            if not isinstance(value, dict):
+                raise ValueError(f"{key} must be a table, headed [{key}]")
+            return {name: _numbers(name, each) for name, each in value.items()}
+        return value if key in _WORDS else _numbers(key, value)
+
+    try:
+        return {
+            key: converted(key, value)
+            for key, value in tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")).items()
+        }
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

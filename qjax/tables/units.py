@@ -1,0 +1,54 @@
+"""Durations written with units or as a clock shows them."""
+
+import re
+
+_UNITS = {
+    1e-9: "ns",
+    1e-6: "us µs μs",
+    1e-3: "ms msec millisecond milliseconds",
+    1.0: "s sec secs second seconds",
+    60.0: "m min mins minute minutes",
+    3600.0: "h hr hrs hour hours",
+    86400.0: "d day days",
+}
+SECONDS = {name: seconds for seconds, names in _UNITS.items() for name in names.split()}
+
+_TERM = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|\.\d+)\s*([a-zµμ]+)\.?[\s,]*"
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
+
+
+def parse_duration(text: str, clock: str | None = None) -> float | None:
+    """Return the seconds in 20s, 1h 30min, PT3M or 00:03:00; or None if the text is not of these kinds."""
+    text = re.sub(r"^pt(?=\d)", "", text.strip().lower())
+    if match := _CLOCK.fullmatch(text):
+        days, first, second, third = (int(part or 0) for part in match.groups()[:4])
+        fraction = float((match[5] or "0").replace(",", "."))
+        if match[4] is None and clock is None and not match[5]:
+            raise ValueError("is ambiguous: write hh:mm:ss, or give --clock mm:ss or --clock hh:mm")
+        if match[4] is None and (clock == "mm:ss" or match[5]):
+            return 60 * first + second + fraction
+        return 86400 * days + 3600 * first + 60 * second + third + fraction
+    terms = re.findall(_TERM, text) if re.fullmatch(f"(?:{_TERM})+", text) else []
+    if not terms or any(unit not in SECONDS for _, unit in terms):
+        return None
+    if any(re.fullmatch(r"[1-9]\d{0,2},\d{3}", number) for number, _ in terms):
+        raise ValueError("is ambiguous: write it without the comma")
+    return sum(float(number.replace(",", ".")) * SECONDS[unit] for number, unit in terms)
+
+
+def parse_quantity(name: str, text: str) -> float:
+    """Return a number, a share such as 80%, a duration in seconds, or a rate such as 100/30min per second."""
+    text = text.strip().lower()
+    count, per, period = text.partition("/")
+    try:
+        if per:
+            return float(count) / (SECONDS.get(period.strip()) or parse_duration(period) or float(period))
+        if text in ("unlimited", "none"):
+            return float("inf")
+        if (seconds := parse_duration(text)) is not None:
+            return seconds
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(
+            f"{name} must be a number, or have a unit as in 20s, 00:03:00 or 100/h, not {text!r}"
+        ) from None
