@@ -4,13 +4,13 @@ Each such law is phases in a row with rising rates, entered anywhere (Cumani, 19
 """
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 from scipy.special import softmax
 
 from qjax.distributions.families import series
 from qjax.distributions.laws import PhaseType
 from qjax.fitting.samples import Summary
+from qjax.numerics.linalg import propagate, with_absorption
 
 
 def _in_a_row(law: PhaseType) -> tuple[np.ndarray, np.ndarray]:
@@ -28,19 +28,21 @@ def _law(params: np.ndarray) -> PhaseType:
 
 
 def _loss(params: np.ndarray, summary: Summary) -> tuple[float, np.ndarray]:
-    """Return minus the mean log-likelihood and its gradient. One block exponential holds both (Van Loan, 1978)."""
+    """Return minus the mean log-likelihood and its gradient.
+
+    The derivative of a path's density in the log of a rate on it is that density, less the one with the phase taken
+    twice. So each phase gets a twin, which leads to the entries at or before it.
+    """
     law, size = _law(params), len(params) // 2
     rates, start = -np.diag(law.generator), law.initial
-    exits, shifted = rates * (np.arange(size) == size - 1), law.generator + rates.min() * np.eye(size)
-    block = np.block([[shifted, np.outer(exits, start)], [0 * shifted, shifted]])
-    both = scipy.linalg.expm(block * summary.nodes[:, None, None])
-    moves, integral = both[:, :size, :size], both[:, :size, size:]
-    density = np.maximum(start @ moves @ exits, 1e-200)
-    value, expected = summary.likelihood((np.log(density) - rates.min() * summary.nodes)[:, None])
-    moves, integral = (np.tensordot(expected[:, 0] / density, part, 1) for part in (moves, integral))
-    by_start = moves @ exits
-    by_rates = (law.generator * integral.T).sum(1) + start @ moves * exits
-    gradient = np.r_[start * (by_start - start @ by_start), by_rates]
+    through = np.tril(np.ones((size, size))) * start
+    twinned = np.block([[law.generator, 0 * through], [rates[:, None] * through, -np.diag(rates)]])
+    exits = rates[-1] * (np.arange(2 * size + 1) == size - 1)
+    once, twice = np.split(propagate(exits, with_absorption(twinned), summary.nodes, backward=True)[:, :-1], 2, 1)
+    density = np.maximum(once @ start, 1e-200)
+    value, expected = summary.likelihood(np.log(density)[:, None])
+    once, twice = (expected[:, 0] / density @ part for part in (once, twice))
+    gradient = np.r_[start * (once - start @ once), through @ once - twice]
     return -value / summary.counts.sum(), -gradient / summary.counts.sum()
 
 
@@ -52,6 +54,6 @@ def polish(summary: Summary, law: PhaseType) -> tuple[PhaseType, float]:
     params = np.r_[logits, np.log(rates) + np.linspace(-0.1, 0.1, len(rates))]
     fastest = np.log(10 * len(rates) / summary.nodes.min())
     bounds = [(-40, 10)] * len(rates) + [(-np.log(10 * summary.nodes.max()), fastest)] * len(rates)
-    options = {"maxfun": 80, "maxiter": 80, "ftol": 1e-11, "gtol": 1e-7}
+    options = {"maxfun": 150, "maxiter": 150, "ftol": 1e-11, "gtol": 1e-7}
     found = scipy.optimize.minimize(_loss, params, (summary,), "L-BFGS-B", jac=True, bounds=bounds, options=options)
     return _law(found.x), -found.fun * summary.counts.sum()

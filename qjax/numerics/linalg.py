@@ -175,17 +175,20 @@ def transition_matrix(generator: Array, time: Array) -> Array:
     return matrix
 
 
-def propagate(start: np.ndarray, generator: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Return start exp(generator * time) for one chain at many times, which share the powers of one short step."""
-    pace = np.abs(generator).max()
+def propagate(vector: np.ndarray, generator: np.ndarray, time: np.ndarray, backward: bool = False) -> np.ndarray:
+    """Return vector exp(generator * time), or `backward` the product the other way round, for one chain at many times.
+
+    The times share the powers of one short step.
+    """
+    pace, turned = np.abs(generator).max(), np.transpose if backward else np.asarray
     rest, steps = np.modf(4 * pace * time.reshape(-1, 1))
-    shifted, states = (generator / pace + np.eye(len(start))) / 4, start
+    shifted, states = turned(generator / pace + np.eye(len(vector))) / 4, vector
     for order in range(14, 0, -1):
-        states = start + states @ shifted * (rest / order)
-    states, power = states / states.sum(1, keepdims=True), transition_matrix(generator, np.array(1 / (4 * pace)))
+        states = vector + states @ shifted * (rest / order)
+    states, power = states * np.exp(-rest / 4), transition_matrix(generator, np.array(1 / (4 * pace)))
     while (steps > 0).any():
         steps, odd = np.divmod(steps, 2)
-        states, power = np.where(odd > 0, states @ power, states), power @ power
+        states, power = np.where(odd > 0, states @ turned(power), states), power @ power
         power /= power.sum(1, keepdims=True)
     return states.reshape(*time.shape, -1)
 

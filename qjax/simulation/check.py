@@ -29,7 +29,7 @@ def check(
     order = np.argsort(arrivals[kept], kind="stable")
     arrivals, services = arrivals[kept][order], services[kept][order]
     trace = replay(arrivals, services, servers, capacity)
-    most = max(size for size in range(2, 9) if size == 2 or count_configurations(servers, size) <= _CONFIGURATIONS)
+    most = max(size for size in range(2, 9) if size == 2 or count_configurations(int(servers), size) <= _CONFIGURATIONS)
     gaps = fit(arrivals, timestamps=True, max_phases=6)
     # Constant times have no fit: the Erlang law with the most phases is the nearest.
     steady = services.std() <= 1e-9 * services.mean()

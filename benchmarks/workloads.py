@@ -1,0 +1,47 @@
+"""The five workloads. Each takes a `turn`, which changes its rates, so that no call can reuse another's answers."""
+
+import numpy as np
+import pandas as pd
+
+import qjax as qj
+
+OPEN_LOADS = np.linspace(0.5, 0.95, 64)
+
+
+def grid(turn: int) -> pd.DataFrame:
+    return qj.sweep(
+        arrival_rate=np.array([12, 14, 16, 18]) * (1 + turn / 1000),
+        arrival_cv=[1.5, 3],
+        service_mean=1,
+        service_cv=[1.5, 3],
+        servers=range(16, 32),
+        capacity=range(32, 160, 2),
+    )
+
+
+def scatter(turn: int, method: str = "auto") -> pd.DataFrame:
+    rng, count = np.random.default_rng(0), 2048
+    servers = rng.integers(4, 33, count)
+    queues = {
+        "arrival_rate": servers * rng.uniform(0.6, 1.1, count) * (1 + turn / 1000),
+        "arrival_cv": rng.uniform(1.2, 4, count),
+        "service_mean": 1.0,
+        "service_cv": rng.uniform(1.2, 4, count),
+        "servers": servers,
+        "capacity": rng.integers(2 * servers, 5 * servers + 1),
+    }
+    return qj.solve_table(pd.DataFrame(queues), method)
+
+
+def big(turn: int) -> pd.DataFrame:
+    rate = 0.9 * 128 * (1 + turn / 1000)
+    return qj.sweep(arrival_rate=rate, arrival_cv=2, service_mean=1, service_cv=2, servers=128, capacity=512)
+
+
+def unlimited(turn: int, servers: int) -> pd.DataFrame:
+    return qj.sweep(load=OPEN_LOADS * (1 - turn / 1000), arrival_cv=2, service_mean=1, service_cv=2, servers=servers)
+
+
+def wide(servers: int) -> qj.Solution:
+    law = qj.coxian([8, 4, 1, 0.2], [0.8, 0.5, 0.1])
+    return qj.solve(qj.Queue(law.with_mean(1 / (0.9 * servers)), law.with_mean(1), servers, 4 * servers))
