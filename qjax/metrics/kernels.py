@@ -1,5 +1,6 @@
 """The compiled programs: screen a chunk, solve it, and answer a question about it. Each is vmapped over lanes."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -36,11 +37,18 @@ class Report(NamedTuple):
     cramped: Array  # an unlimited room needs more levels
 
 
+def _over_lanes(shape: Shape, lane: Callable, *arguments: Tree) -> Tree:
+    """Map over the lanes, as many at a time as the cache holds."""
+    if len(arguments[-1]) == shape.abreast:
+        return jax.vmap(lane)(*arguments)
+    return jax.lax.map(lambda own: lane(*own), arguments, batch_size=shape.abreast)
+
+
 def screen_chunk(shape: Shape, chain: Chain) -> Screened:
     """Screen with as little of the shape as matters, so that many shapes share one program."""
     if not (shape.coupled and shape.geometric):
         shape = Shape(0, 0, 0, False, (), impatient=shape.impatient, unlimited=shape.unlimited)
-    return _screen(shape.but(levels=0, leap=False, traced=False), chain)
+    return _screen(shape.but(levels=0, leap=False, traced=False, abreast=1), chain)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -75,7 +83,7 @@ def solve_chunk(
         facts = jax.lax.stop_gradient(jnp.broadcast_arrays(status, *facts, outcome.cramped & started))
         return Report(metrics, *facts), detail
 
-    return jax.vmap(lane)(screened, capacities, least)
+    return _over_lanes(shape, lane, screened, capacities, least)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -90,4 +98,4 @@ def answer_chunk(
         mean_wait = jnp.where(good, report.metrics[0, METRICS.index("mean_wait")], 1.0)
         return void_unless(good, answer(shape, question, screened.chain, detail, mean_wait, points), screened.witness)
 
-    return jax.vmap(lane)(screened, report, detail, points)
+    return _over_lanes(shape, lane, screened, report, detail, points)

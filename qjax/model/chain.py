@@ -50,9 +50,11 @@ class Chain(NamedTuple):
 
 
 def at_level(table: Arrivals | Service, n: Array) -> Array:
-    """Return one level's row of a table. The last row holds for all higher levels."""
+    """Return one level's row of a table, or several along a last axis. The last row holds for all higher levels."""
     rows = len(table.exits)
-    return type(table)(*(part[0] if rows == 1 else part[jnp.clip(n, 0, rows - 1)] for part in table))
+    if jnp.ndim(n) == 0:
+        return type(table)(*(part[0] if rows == 1 else part[jnp.clip(n, 0, rows - 1)] for part in table))
+    return type(table)(*(jnp.moveaxis(part if rows == 1 else part[jnp.clip(n, 0, rows - 1)], 0, -1) for part in table))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Shape:
     levels: int = 0  # the levels that can be stored, or visited under a derivative; 0 if that needs no bound
     leap: bool = False  # whether `direct` crosses the waiting room by doubling
     traced: bool = False
+    abreast: int = 1  # the lanes of a chunk that run side by side
 
     @property
     def configurations(self) -> int:

@@ -2,6 +2,7 @@
 
 Arrays over a level are [arrival phase, configuration, column]. Each block of the generator can be applied two ways,
 without being formed: to values (the block times columns), or with `flow=True` to probabilities (rows times the block).
+A `Level` may also stand for many levels, one a column. Its tables then have that axis last.
 """
 
 import functools
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from qjax.model.chain import Chain, Shape, at_level
+from qjax.model.chain import Arrivals, Chain, Shape, at_level
 from qjax.model.states import Shifts, configurations, shifts
 from qjax.numerics.arrays import Array
 
@@ -57,16 +58,20 @@ def _hop(x: Array, weights: Sequence[Array], moves: Shifts, flow: bool) -> Array
     first = term(weights[0], tables[0])
     if len(tables) <= _UNROLLED:
         return sum(map(term, weights[1:], tables[1:]), first)
-    return lax.scan(lambda total, move: (total + term(*move), None), first, (weights[1:], tables[1:]))[0]
+    return lax.scan(lambda total, move: (total + term(*move), None), first, (jnp.stack(weights[1:]), tables[1:]))[0]
 
 
 def mix(matrix: Array, x: Array, flow: bool) -> Array:
-    """Apply `matrix`, which is [configuration or 1, from, to], along the first axis."""
-    matrix = jnp.swapaxes(matrix, 1, 2) if flow else matrix
-    if matrix.shape[2] > 4:
-        return jnp.einsum("mpq,qmc->pmc", jnp.broadcast_to(matrix, (x.shape[1], *matrix.shape[1:])), x)
-    terms = [matrix[:, :, q].T[..., None] * x[q] for q in range(matrix.shape[2])]
-    return sum(terms[1:], terms[0])
+    """Apply `matrix`, which is [configuration or 1, from, to] and perhaps a column axis, along the first axis."""
+    matrix = matrix if matrix.ndim == 4 else matrix[..., None]
+    matrix = matrix.transpose((1, 2, 0, 3) if flow else (2, 1, 0, 3))
+    if len(matrix) <= 4:
+        return _total([row * part for row, part in zip(matrix, x)])
+    if matrix.shape[3] > 1:
+        return (matrix * x[:, None]).sum(0)
+    if matrix.shape[2] == 1:
+        return jnp.tensordot(matrix[..., 0, 0], x, (0, 0))
+    return jnp.einsum("qpm,qmc->pmc", matrix[..., 0], x)
 
 
 class Level:
@@ -78,11 +83,27 @@ class Level:
         self.busy = jnp.minimum(n, chain.servers)
         self.waiting = n - self.busy
         self.service = at_level(chain.service, n)
-        arrivals = at_level(chain.arrivals, n)
+        arrivals = Arrivals(*(part[: shape.configurations] for part in at_level(chain.arrivals, n)))
         pace = jnp.maximum(chain.sources - n, 0) if shape.finite_source else 1
-        self.pace = pace = jnp.where(full, 0, pace) if shape.blocking else pace
-        cut = type(arrivals)(*(part[: shape.configurations] for part in arrivals))
-        self.arrivals = cut._replace(moves=cut.moves * pace, exits=cut.exits * pace)
+        self.pace = jnp.where(full, 0, pace) if shape.blocking else pace
+        self.arrivals = arrivals._replace(moves=arrivals.moves * self.pace, exits=arrivals.exits * self.pace)
+
+    def _columns(self, table: Array) -> Array:
+        return table if jnp.ndim(self.n) else table[..., None]
+
+    def _fixed(self, table: np.ndarray) -> np.ndarray:
+        return table[..., None] if jnp.ndim(self.n) else table
+
+    def _shifts(self, moves: Sequence[tuple[int, int]]) -> Shifts:
+        return shifts(self.shape.servers, self.shape.service_phases, tuple(moves))
+
+    def _per_state(self, rates: Array) -> Array:
+        return jnp.broadcast_to(rates, (self.shape.arrival_phases, self.shape.configurations, jnp.size(self.n)))
+
+    def prepared(self) -> "Level":
+        """Return the level with its rates computed here, so that a loop does not compute them at each turn."""
+        _ = self.holding_time, self._finishing, self.below, self._losing
+        return self
 
     @_cached
     def below(self) -> "Level":
@@ -91,37 +112,34 @@ class Level:
     @_cached
     def exists(self) -> Array:
         """Which configurations belong to this level; the others are padding."""
-        return configurations(self.shape.servers, self.shape.service_phases).sum(1) <= self.busy
+        return self._fixed(configurations(self.shape.servers, self.shape.service_phases).sum(1)) <= self.busy
 
     @_cached
     def in_phase(self) -> Array:
         """The busy servers, as [service phase, configuration]."""
         later = configurations(self.shape.servers, self.shape.service_phases).T.astype(float)
-        first = np.arange(self.shape.service_phases)[:, None] == 0
-        return jnp.where(self.exists, np.vstack([-later.sum(0), later]) + first * self.busy, 0.0)
+        first = self._fixed(np.arange(self.shape.service_phases)[:, None] == 0)
+        return jnp.where(self.exists, self._fixed(np.vstack([-later.sum(0), later])) + first * self.busy, 0.0)
 
-    def _shifts(self, moves: Sequence[tuple[int, int]]) -> Shifts:
-        return shifts(self.shape.servers, self.shape.service_phases, tuple(moves))
-
-    def _per_state(self, rates: Array) -> Array:
-        return jnp.broadcast_to(rates, (self.shape.arrival_phases, self.shape.configurations, 1))
+    def _by_servers(self, rates: Array, phase: int) -> Array:
+        """Return the rate of a move of any server in this phase, from one server's, which is by arrival phase."""
+        return self._columns(rates[:, None] * self.in_phase[phase])
 
     @_cached
-    def _finishing(self) -> Array:
-        return self.service.exits.T[:, :, None, None] * self.in_phase[:, None, :, None]
+    def _finishing(self) -> list[Array]:
+        return [self._by_servers(self.service.exits[:, phase], phase) for phase in range(self.shape.service_phases)]
 
     @_cached
-    def _progressing(self) -> Array:
-        left, to = np.array(self.shape.service_moves).T
-        return self.service.moves[:, left, to].T[:, :, None, None] * self.in_phase[left][:, None, :, None]
+    def _progressing(self) -> list[Array]:
+        return [self._by_servers(self.service.moves[:, left, to], left) for left, to in self.shape.service_moves]
 
     @_cached
     def _abandoning(self) -> Array:
-        return (self.chain.abandon_rate * self.waiting * self.exists)[:, None]
+        return self._columns(self.chain.abandon_rate * self.waiting * self.exists)
 
     @_cached
     def offered_rate(self) -> Array:
-        return self._per_state(self.arrivals.exits.sum(2).T[..., None])
+        return self._per_state(self._columns(self.arrivals.exits.sum(2)).swapaxes(0, 1))
 
     @_cached
     def up_rate(self) -> Array:
@@ -138,15 +156,18 @@ class Level:
     @_cached
     def leak(self) -> Array:
         """The rate of leaving the level. Padding leaks too, which keeps every system regular."""
-        return self.up_rate + self.down_rate + ~self.exists[:, None]
+        return self.up_rate + self.down_rate + ~self._columns(self.exists)
+
+    @_cached
+    def _losing(self) -> Array:
+        """Changes of arrival phase by an arrival that is lost, as [configuration or 1, from, to]."""
+        lost = (self.arrivals.exits[:, :, :, None] * self.arrivals.restart[:, None]).sum(2)
+        return lost * self._fixed(1 - np.eye(self.shape.arrival_phases))
 
     @_cached
     def arrival_moves(self) -> Array:
-        """Changes of arrival phase within the level, lost arrivals included, as [configuration or 1, from, to]."""
-        if self.full is False:
-            return self.arrivals.moves
-        lost = (self.arrivals.exits[..., None] * self.arrivals.restart[:, None]).sum(2)
-        return self.arrivals.moves + self.full * lost * (1 - np.eye(self.shape.arrival_phases))
+        """All changes of arrival phase within the level, in the same form."""
+        return self.arrivals.moves if self.full is False else self.arrivals.moves + self.full * self._losing
 
     @_cached
     def progress_rate(self) -> Array:
@@ -154,7 +175,11 @@ class Level:
 
     @_cached
     def total_rate(self) -> Array:
-        return self.leak + self.progress_rate + self.arrival_moves.sum(2).T[..., None]
+        return self.leak + self.progress_rate + self._columns(self.arrival_moves.sum(2)).swapaxes(0, 1)
+
+    @_cached
+    def holding_time(self) -> Array:
+        return 1 / self.total_rate
 
     def progress(self, x: Array, flow: bool = False) -> Array:
         """Apply the moves of servers from one phase to another."""
@@ -164,13 +189,15 @@ class Level:
 
     def within(self, x: Array, flow: bool = False) -> Array:
         """Apply all moves that stay in the level."""
-        return self.progress(x, flow) + mix(self.arrival_moves, x, flow)
+        moved = self.progress(x, flow)
+        moved += mix(self.arrivals.moves, x, flow) if self.shape.arrival_moves else 0
+        return moved if self.full is False else moved + self.full * mix(self._losing, x, flow)
 
     def _start(self, x: Array, happens: Array, start: Array, flow: bool) -> Array:
         """Put a server to work if that `happens`. `start` is [first axis of x or 1, phase]."""
-        phases = np.arange(self.shape.service_phases)
-        weights = jnp.where(happens, start, phases == 0).T[:, :, None, None]
-        return _hop(x, weights, self._shifts([(0, int(phase)) for phase in phases]), flow)
+        phases = range(self.shape.service_phases)
+        weights = [self._columns(jnp.where(happens, start[:, phase], phase == 0))[:, None] for phase in phases]
+        return _hop(x, weights, self._shifts([(0, phase) for phase in phases]), flow)
 
     def down(self, x: Array, flow: bool = False) -> Array:
         """Apply the block from this level to the one below: a completion and the next start, or an abandonment."""
@@ -191,13 +218,13 @@ class Level:
         start, idle = origin.service.start, origin.n < self.chain.servers
         if len(start) > 1:  # each arrival phase has channels of its own
             start = jnp.repeat(start, self.shape.channels // len(start), axis=0)
-        phases, restart = self.shape.service_phases, origin.arrivals.restart
+        restart = origin.arrivals.restart
         if len(restart) == 1 and len(start) == 1:  # the two choices are independent
             if flow:
                 return mix(restart, self._start(x, idle, start, flow), flow)
             return self._start(mix(restart, x, flow), idle, start, flow)
         # Both depend on the state that is left, so each channel is followed on its own.
-        start = jnp.broadcast_to(start, (self.shape.channels, phases))
+        start = jnp.broadcast_to(start, (self.shape.channels, *start.shape[1:]))
         paths = [(restart[:, q : q + 1], start[q : q + 1]) for q in range(self.shape.channels)]
         if flow:
             return sum(self._start(mix(r, x[q : q + 1], flow), idle, s, flow) for q, (r, s) in enumerate(paths))
@@ -208,6 +235,5 @@ class Level:
         return self.enter(self.below.leave(x, flow=True), flow=True)
 
 
-def _total(terms: Array) -> Array:
-    """Sum over the first axis, in a form that fuses with its neighbours when it is short."""
-    return sum(terms[1:], terms[0]) if len(terms) <= _UNROLLED else terms.sum(0)
+def _total(terms: Sequence[Array]) -> Array:
+    return sum(terms[1:], terms[0])

@@ -8,15 +8,16 @@ from below as often as it is left downward, and from above as often as it is lef
 from qjax.model.chain import Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array
-from qjax.solvers.levelwise import Scheme, exact_scheme
+from qjax.solvers.levelwise import Half, Scheme, exact_scheme
 from qjax.solvers.within import relax
 
+PASSES = 10  # over all levels in one accelerated iteration
 
-def update(level: Level, x: Array, from_below: Array, from_above: Array) -> Array:
-    """Return the level's next conditional probabilities, up to a factor."""
-    arrival_rate_given_n, departure_rate_given_n = (x * level.up_rate).sum(), (x * level.down_rate).sum()
-    return relax(level, departure_rate_given_n * from_below + arrival_rate_given_n * from_above, x)
+
+def update(level: Level, own: Half, from_below: Array, from_above: Array) -> Array:
+    """Return the levels' next conditional probabilities, up to a factor each."""
+    return relax(level, own.down * from_below + own.up * from_above, own.x)
 
 
 def scheme(shape: Shape) -> Scheme:
-    return exact_scheme(shape, update)
+    return exact_scheme(shape, update, PASSES)

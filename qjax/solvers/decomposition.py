@@ -1,7 +1,7 @@
 """The decomposition of Atmaca, Begin, Brandwajn and Castel (2014), paper 003.
 
 An M/Ph/c/N queue with arrival rates w(n) gives the completion rates u(n), and a Ph/M/c/N queue with those gives
-w(n). Each round here makes one sweep of the former, where the paper solves it in full. The fixed point is the same,
+w(n). Each round here makes a few passes over the former, where the paper solves it in full. The fixed point is the same,
 and no matrix of the wide level is formed.
 """
 
@@ -49,7 +49,7 @@ def scheme(shape: Shape) -> Scheme:
         return arrival_rates(frame, completions), completions
 
     return Scheme(
-        lambda frame, x: sweep(with_rates(frame, rates(frame, x)[0]), poisson, conditional.update, x),
+        lambda frame, x: sweep(with_rates(frame, rates(frame, x)[0]), poisson, conditional.update, conditional.PASSES, x),
         lambda frame: independent_start(with_rates(frame, jnp.ones(1)), poisson),
         rates,
     )

@@ -74,7 +74,7 @@ def _remember(history: _History, slot: Array, change: Array, image_change: Array
         residuals,
         lax.dynamic_update_index_in_dim(history.images, image_change, slot, 0),
         jnp.where(newest[:, None], products, jnp.where(newest, products[:, None], history.gram)),
-        jnp.where(newest, change @ residual, history.overlap + products),
+        residuals @ residual,
         history.usable | newest,
     )
 
@@ -121,7 +121,7 @@ def iterate(
         old = state.result
         mapped = step(state.trial.reshape(start.shape), old.setting).ravel()
         residual = mapped - state.trial
-        size = jnp.sqrt(residual @ residual)
+        size = jnp.linalg.norm(residual)
         plain = ~state.history.usable.any()
         accepted = state.running & (size < jnp.where(plain, jnp.inf, _SETBACK * state.size))
         image = jnp.where(accepted, mapped - damping * residual if damping else mapped, old.x)

@@ -92,17 +92,18 @@ def _merge_shapes(servers: np.ndarray, levels: np.ndarray, seconds: Array, fits:
         yield *size, np.isin(labels, joined)
 
 
-def _lanes(method: str, shape: Shape, count: int, distribution: bool) -> int:
-    """Return the lanes of a chunk: enough to amortise each operation, few enough to stay in the cache."""
+def _lanes(method: str, shape: Shape, count: int, distribution: bool) -> tuple[int, int]:
+    """Return the lanes of a chunk, enough to amortise a call, and how many of them fit the cache side by side."""
     if method == "direct":
         numbers = shape.width * shape.configurations * shape.channels + 16
         numbers *= 1 + shape.levels * (distribution or shape.traced) / 64
     elif method == "le-gall":
         numbers = 2**14
     else:
-        numbers = methods.level_width(method, shape, np.asarray(shape.servers)) * (4 + shape.levels / 16)
-    most = 2 ** int(np.log2(np.clip(working_bytes() / (8 * numbers), 1, working_bytes() / 512)))
-    return min(most, 16 ** int(np.ceil(np.log2(count) / 4 - 1e-9)))
+        numbers = methods.level_width(method, shape, np.asarray(shape.servers)) * shape.levels * 5
+    abreast = 2 ** int(np.log2(np.clip(working_bytes() / (8 * numbers), 1, working_bytes() / 512)))
+    abreast = min(abreast, 16 ** int(np.ceil(np.log2(count) / 4 - 1e-9)))
+    return max(abreast, 16) if count >= 64 and numbers < 2**17 else abreast, abreast
 
 
 def _chunks(method: str, shape: Shape, chain: Chain, rows: Array, family: Array, distribution: bool) -> Iterator[Chunk]:
@@ -117,7 +118,8 @@ def _chunks(method: str, shape: Shape, chain: Chain, rows: Array, family: Array,
     last = np.r_[opens[1:], True]
     # Lanes of like height side by side, since a chunk runs until its slowest lane is done.
     turn = np.argsort(np.lexsort((chain.servers[rows[last]], np.log2(capacity[last]) // 0.25)))
-    lanes = _lanes(method, shape, len(turn), distribution)
+    lanes, abreast = _lanes(method, shape, len(turn), distribution)
+    shape = shape.but(abreast=abreast)
     total = -(-len(turn) // lanes) * lanes
     leaders, capacities = np.empty(total, np.int64), np.zeros((total, slots), np.int64)
     leaders[turn], capacities[turn[lane], slot] = rows[last], capacity
@@ -147,7 +149,7 @@ def _group(
         matters = shape.arrival_phases > 1 and shape.service_phases > 1
         servers = np.where(matters & (methods.level_width("direct", shape, sizes.servers) <= 600), sizes.servers, 0)
     heavy = levels * methods.level_width(method, shape, servers) > 1e5
-    levels = np.where(heavy, _round_up(levels, 8, 8), _round_up(levels, 2, 64))
+    levels = np.where(heavy, _round_up(levels, 8, 8), _round_up(levels, 2, 32))
     if not (stores or shape.traced):
         levels = np.full_like(levels, limits.LEVELS if shape.unlimited and shape.impatient else 0)
     typical, shared = int(np.mean(sizes.levels)), np.mean(sizes.sharing)

@@ -22,7 +22,7 @@ from qjax.numerics.linalg import occupancy, transition_matrix, with_absorption
 from qjax.numerics.roots import as_root, bisect
 from qjax.solvers import substitution
 from qjax.solvers.driver import Review, as_fixed_point, iterate
-from qjax.solvers.levelwise import Frame, conditional_rates
+from qjax.solvers.levelwise import Frame, conditional_rates, split_levels
 from qjax.solvers.outcome import Control, Outcome, Tail, Totals, birth_death
 
 _TERMS = 512  # constant times put kinks into the wait, and those need a long series
@@ -213,7 +213,7 @@ def _loss_model(shape: Shape, chain: Chain, mean_service: Array) -> tuple[Array,
         shape = shape.but(service_phases=1, service_moves=())
         chain = chain._replace(service=Service(one, 0 * one[None], one / mean_service))
     chain = chain._replace(capacity=servers)
-    x = substitution.conditional_probabilities(shape, chain, servers)
+    x = split_levels(substitution.conditional_probabilities(shape, chain, servers))
     offered, completions = conditional_rates(Frame(chain, None, servers), shape, x)  # type: ignore[arg-type]
     mass = birth_death(chain, offered, completions, servers, Tail(0.0, 1.0, 1.0), False)[0]
     return mass, mass * offered / (mass @ offered)

@@ -1,6 +1,7 @@
 """What the methods that iterate on conditional probabilities share: the moving cut-off, and reading off p(n)."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array, Tree, ratio
-from qjax.numerics.loops import when
+from qjax.numerics.loops import any_lane, apart
 from qjax.solvers.driver import Review, as_fixed_point, iterate
 from qjax.solvers.limit import Limit, limit_states, product_form
 from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
@@ -35,76 +36,112 @@ class Scheme(NamedTuple):
     damping: float = 0.0
 
 
+class Half(NamedTuple):
+    """The levels of one parity, each in a scale of its own, with their flows upward and downward."""
+
+    x: Array
+    up: Array
+    down: Array
+
+
+# Gets the levels, and the distributions of the states in which they are entered from below and from above.
+Update = Callable[[Level, Half, Array, Array], Array]
+
+
 def level_of(frame: Frame, shape: Shape, n: Array) -> Level:
     """Return level n of the frame. Those past the last stand in for it."""
     return Level(frame.chain, shape, jnp.minimum(n, frame.last), False if shape.geometric else n >= frame.last)
 
 
+def _parities(shape: Shape) -> list[Array]:
+    return [jnp.arange(parity, shape.levels, 2) for parity in (0, 1)]
+
+
+def split_levels(x: Array) -> tuple[Array, Array]:
+    """Return [..., n] as its even and its odd levels, which is how conditional probabilities are kept."""
+    return x[..., ::2], x[..., 1::2]
+
+
+def _interleaved(halves: Sequence[Array]) -> Array:
+    return jnp.stack(halves, -1).reshape(*halves[0].shape[:-1], -1)
+
+
+def level_sums(x: Array) -> Array:
+    """Sum over the states of each level."""
+    return x.sum((0, 1))
+
+
 def independent_start(frame: Frame, shape: Shape) -> Array:
-    """Return conditional probabilities in which all phases are independent, as [n, arrival phase, configuration, 1]."""
-    levels = jnp.arange(shape.levels)
-    x = jax.vmap(lambda n: product_form(Level(frame.chain, shape, n), frame.limit))(levels)
-    if frame.limit.joint is None:
-        return x
-    return jnp.where((levels >= frame.chain.servers)[:, None, None, None], frame.limit.joint, x)
+    """Return probabilities in which all phases are independent, as [parity, arrival phase, configuration, n // 2]."""
+    levels = jnp.concatenate(_parities(shape))
+    x = product_form(Level(frame.chain, shape, levels), frame.limit)
+    x = x if frame.limit.joint is None else jnp.where(levels >= frame.chain.servers, frame.limit.joint, x)
+    return jnp.stack(jnp.split(x, 2, -1))
 
 
 def conditional_rates(frame: Frame, shape: Shape, x: Array) -> tuple[Array, Array]:
     """Return the rates of arrivals and completions given n: (3) and (4) of paper 000."""
 
-    def at(n: Array, x: Array) -> tuple[Array, Array]:
+    def rates(n: Array, x: Array) -> Array:
         level = level_of(frame, shape, n)
-        return (x * level.offered_rate).sum() / x.sum(), (x * level.completion_rate).sum() / x.sum()
+        return jnp.stack([level_sums(x * level.offered_rate), level_sums(x * level.completion_rate)]) / level_sums(x)
 
-    return jax.vmap(at)(jnp.arange(len(x)), x)
+    offered, completions = _interleaved([rates(n, half) for n, half in zip(_parities(shape), x)])
+    return offered, completions
 
 
-def sweep(frame: Frame, shape: Shape, update: Callable[[Level, Array, Array, Array], Array], x: Array) -> Array:
-    """Update the levels upward and then downward, each from its neighbours' newest values.
+def joining_rates(frame: Frame, shape: Shape, x: Array) -> Array:
+    """Return the rate of admissions given n, as [n, configuration]."""
+    return _interleaved([(half * level_of(frame, shape, n).up_rate).sum(0) for n, half in zip(_parities(shape), x)]).T
 
-    `update(level, x, from_below, from_above)` gets the distributions of the states in which the level is entered.
+
+def _shifted(x: Array, by: int) -> Array:
+    return lax.pad(x, 0.0, [(0, 0, 0)] * (x.ndim - 1) + [(by, -by, 0)]) if by else x
+
+
+def sweep(frame: Frame, shape: Shape, update: Update, passes: int, x: Array) -> Array:
+    """Update all even levels from their neighbours, and then all odd ones, `passes` times.
+
+    Levels of one parity do not touch each other, so each half is a few wide array operations.
     """
-    levels = jnp.arange(len(x))
-    free = levels < frame.last + (not shape.geometric)
+    numbers = _parities(shape)
+    levels = [level_of(frame, shape, n).prepared() for n in numbers]
     if shape.geometric:
         beyond = limit_states(frame.chain, shape, frame.limit)
     else:
         beyond = lax.stop_gradient(product_form(level_of(frame, shape, frame.last), frame.limit))
-    x = jnp.where(free[:, None, None, None], x, beyond)
 
-    def visit(n: Array, lower: Array, own: Array, upper: Array) -> Array:
-        level = level_of(frame, shape, n)
-        rising = jnp.where(n > 0, level.up_into(lower), 0)
-        falling = jnp.where(n < frame.last, Level(frame.chain, shape, n + 1).down(upper, flow=True), 0)
-        new = update(level, own / own.sum(), *(flow * ratio(1.0, flow.sum()) for flow in (rising, falling)))
-        return new / new.sum()
+    stage = functools.partial(apart, any_lane(frame.last >= 0))
 
-    def one_way(x: Array, downward: bool) -> Array:
-        def advance(carry: tuple[Array, Array], item: tuple[Array, Array, Array]) -> tuple[Tree, Array]:
-            (behind, own), (n, is_free, ahead) = carry, item
-            lower, upper = (ahead, behind) if downward else (behind, ahead)
-            new = when(is_free, lambda: visit(n, lower, own, upper), own)
-            return (new, ahead), new
+    def with_flows(parity: int, compute: Callable[[], Array]) -> tuple[Half, Array, Array]:
+        """Return the new levels, and what rises and falls from them, in the columns of the levels that receive it."""
+        free, level = numbers[parity] < frame.last + (not shape.geometric), levels[parity]
+        x = stage(lambda: jnp.where(free, compute(), beyond))
+        rising, falling = stage(lambda: (_shifted(level.leave(x, flow=True), parity), level.down(x, flow=True)))
+        up = jnp.where(level.full, 0, _shifted(level_sums(rising), -parity))
+        return Half(x, up, level_sums(falling)), rising, falling
 
-        first = x[-1 if downward else 0]
-        return lax.scan(
-            advance, (first, first), (levels, free, jnp.roll(x, 1 if downward else -1, 0)), reverse=downward
-        )[1]
+    def visit(parity: int, own: Half, other: Half, rising: Array, falling: Array) -> tuple[Half, Array, Array]:
+        level, returns = levels[parity], 1.0 * (numbers[1 - parity] <= frame.last)
+        per_rise, per_fall = _shifted(ratio(1.0, other.up), 1 - parity), _shifted(ratio(returns, other.down), -parity)
+        return with_flows(parity, lambda: update(level, own, level.enter(rising, flow=True) * per_rise, _shifted(falling, -parity) * per_fall))
 
-    return one_way(one_way(x, False), True)
+    def both(state: Tree, _: None) -> tuple[Tree, None]:
+        even, *flows = visit(0, *state)
+        return (even, *visit(1, state[1], even, *flows)), None
+
+    start = with_flows(0, lambda: x[0])[0], *with_flows(1, lambda: x[1])
+    halves = lax.scan(both, start, length=passes)[0][:2]
+    return jnp.stack([half.x * (1 / level_sums(half.x)) for half in halves])
 
 
-def exact_scheme(shape: Shape, update: Callable[[Level, Array, Array, Array], Array]) -> Scheme:
+def exact_scheme(shape: Shape, update: Update, passes: int) -> Scheme:
     """Return the scheme that sweeps `update` over the full state description."""
-
-    def joining(frame: Frame, x: Array) -> Array:
-        return jax.vmap(lambda n, x: (x * level_of(frame, shape, n).up_rate).sum((0, 2)))(jnp.arange(len(x)), x)
-
     return Scheme(
-        lambda frame, x: sweep(frame, shape, update, x),
+        lambda frame, x: sweep(frame, shape, update, passes, x),
         lambda frame: independent_start(frame, shape),
         lambda frame, x: conditional_rates(frame, shape, x),
-        joining,
+        lambda frame, x: joining_rates(frame, shape, x),
     )
 
 

@@ -79,15 +79,15 @@ def product_limit(chain: Chain) -> Limit:
 
 def product_form(level: Level, limit: Limit) -> Array:
     """Return the level's distribution if arrivals and servers are in their phases independently."""
-    counts, shares = level.in_phase, limit.service_phase[:, None]
+    counts, shares = level.in_phase.reshape(*level.in_phase.shape[:2], -1), limit.service_phase[:, None, None]
     # The floor gives a phase that is never entered a factor of 1 where it is empty and 0 elsewhere. Such a phase
     # enters to first order through the configurations with one server in it, which `lone` differentiates.
     used = shares > 1e-200
     logs = jnp.where(used, counts * jnp.log(jnp.where(used, shares, 1)), 0) - gammaln(counts + 1)
     lone = jnp.where(used | (counts == 0), 1.0, jnp.where(counts == 1, shares, (counts == 2) * shares**2))
-    weights = jnp.where(level.exists, jnp.exp(jnp.minimum(logs.sum(0) + gammaln(level.busy + 1.0), 600)), 0)
+    weights = jnp.where(level.exists.reshape(counts.shape[1:]), jnp.exp(jnp.minimum(logs.sum(0) + gammaln(level.busy + 1.0), 600)), 0)
     weights = weights * lone.prod(0)
-    return (limit.arrival_phase[:, None] * weights / weights.sum())[..., None]
+    return limit.arrival_phase[:, None, None] * (weights / weights.sum(0))
 
 
 def limit_states(chain: Chain, shape: Shape, limit: Limit) -> Array:

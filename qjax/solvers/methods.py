@@ -113,7 +113,7 @@ def level_width(method: str, shape: Shape, servers: Array) -> Array:
 def iteration_seconds(method: str, shape: Shape, sizes: Sizes) -> Array:
     hops = shape.arrival_phases * shape.arrival_moves + shape.service_phases * bool(shape.service_moves)
     per_state = 4e-8 + 3e-9 * hops * (shape.arrival_phases + len(shape.service_moves))
-    return (80 + sizes.servers) * sizes.levels * (2e-6 + level_width(method, shape, sizes.servers) * per_state)
+    return (25 + sizes.servers) * (5e-5 + sizes.levels * level_width(method, shape, sizes.servers) * per_state)
 
 
 def too_large(method: str, shape: Shape, sizes: Sizes, distribution: bool) -> Array:

@@ -12,7 +12,7 @@ from qjax.numerics.loops import when
 from qjax.solvers.direct import enough_room
 from qjax.solvers.doubling import close_unlimited, waiting_room
 from qjax.solvers.elimination import absorb, close, crossings, flat, nothing_below, padding, visit_of
-from qjax.solvers.levelwise import Frame, cutoff_error, exact_scheme
+from qjax.solvers.levelwise import Frame, conditional_rates, cutoff_error, joining_rates, split_levels
 from qjax.solvers.limit import Limit, limit_states
 from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
 from qjax.solvers.within import factor, stay
@@ -48,7 +48,7 @@ def _tail_levels(chain: Chain, shape: Shape, falls: Array, entering: Array) -> A
 
 
 def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Array:
-    """Return p(state | n) for every n of the shape. `border` is the full level, or the first one of the tail."""
+    """Return p(state | n), with n on the last axis. `border` is the full level, or the first one of the tail."""
     rows = max(len(chain.arrivals.exits), len(chain.service.exits))
     levels, states = jnp.arange(stored_levels(shape, rows)), (shape.arrival_phases, shape.configurations, 1)
 
@@ -83,12 +83,12 @@ def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Arra
 
     lower = lax.scan(substitute, falling, (levels, reentries), reverse=True)[1]
     lower = jnp.pad(lower, [(0, shape.levels - len(lower))] + [(0, 0)] * 3)
-    return jnp.where((jnp.arange(shape.levels) < border)[:, None, None, None], lower, upper)
+    return jnp.where((jnp.arange(shape.levels) < border)[:, None, None, None], lower, upper).swapaxes(0, 3)[0]
 
 
 def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, least: Array) -> Outcome:
     """Return the distribution. An unlimited room is followed up to `least`, and on until it has settled."""
-    ceiling, scheme = shape.levels - 1, exact_scheme(shape, lambda *_: None)
+    ceiling = shape.levels - 1
     if shape.geometric:
         last = border = chain.steady_from + 1
     elif shape.unlimited:
@@ -97,20 +97,16 @@ def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, least: Arr
         last = border = chain.capacity
     x = conditional_probabilities(shape, chain, border)
 
-    def read(last: Array, x: Array) -> Tree:
-        frame = Frame(chain, limit, last)
-        offered, completions = scheme.rates(frame, x)
-        return frame, offered, completions, *birth_death(chain, offered, completions, last, limit.tail, shape.geometric)
-
     if shape.geometric:
         last = jnp.int64(ceiling)
-        x = x.at[-1].set(limit_states(chain, shape, limit))
-    frame, offered, completions, mass, totals = read(last, x)
+        x = x.at[..., -1:].set(limit_states(chain, shape, limit))
+    frame = Frame(chain, limit, last)
+    offered, completions = conditional_rates(frame, shape, split_levels(x))
+    mass, totals = birth_death(chain, offered, completions, last, limit.tail, shape.geometric)
     if shape.geometric:
         unsettled, error = cutoff_error(frame, mass, offered, completions)
     else:
         unsettled, error = jnp.float64(shape.unlimited), truncation_error(chain, totals) * shape.unlimited
-    assert scheme.joining is not None
-    levels = Levels(mass, mass * offered, mass[:, None] * scheme.joining(frame, x), last, limit.tail, unsettled)
+    levels = Levels(mass, mass * offered, mass[:, None] * joining_rates(frame, shape, split_levels(x)), last, limit.tail, unsettled)
     outcome = Outcome(totals, error + 64 * ROUNDING, jnp.int64(0), error > control.tol / 2, levels)
     return jax.tree.map(jnp.asarray, outcome)

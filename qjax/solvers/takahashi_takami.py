@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from qjax.model.chain import Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array
-from qjax.solvers.levelwise import Scheme, exact_scheme
+from qjax.solvers.levelwise import Half, Scheme, exact_scheme, level_sums
 from qjax.solvers.within import settle
 
+_PASSES = 4  # over all levels in one accelerated iteration
 
-def _update(level: Level, x: Array, from_below: Array, from_above: Array) -> Array:
-    entries = jnp.concatenate([from_below, from_above], -1)
-    times = settle(lambda x: level.within(x, flow=True), level.total_rate, entries)
-    phi, psi = times[..., :1], times[..., 1:]
-    crossing_down, crossing_up = (psi * level.down_rate).sum(), (phi * level.up_rate).sum()
+
+def _update(level: Level, own: Half, from_below: Array, from_above: Array) -> Array:
+    phi, psi = (settle(lambda x: level.within(x, flow=True), level.total_rate, x) for x in (from_below, from_above))
+    crossing_down, crossing_up = level_sums(psi * level.down_rate), level_sums(phi * level.up_rate)
     return jnp.where((level.n == 0) | level.full, phi + psi, crossing_down * phi + crossing_up * psi)
 
 
 def scheme(shape: Shape) -> Scheme:
-    return exact_scheme(shape, _update)
+    return exact_scheme(shape, _update, _PASSES)

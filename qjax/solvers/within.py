@@ -77,7 +77,7 @@ def relax(level: Level, inflow: Array, x: Array) -> Array:
     """Return probabilities `x` moved towards balance with `inflow`, by about as many steps as there are phases."""
     shape = level.shape
     hops = (shape.arrival_phases - 1) * shape.arrival_moves + (shape.service_phases - 1) * bool(shape.service_moves)
-    hold = 1 / level.total_rate
+    hold = level.holding_time
 
     def step(x: Array, _: None = None) -> tuple[Array, None]:
         return (inflow + level.within(x, flow=True)) * hold, None
