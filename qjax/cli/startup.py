@@ -8,6 +8,8 @@ import jax
 
 from qjax.cli.output import say
 
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=true"  # compiles faster, and runs as fast
+
 
 def _cache_folder() -> Path | None:
     """Return a folder that only this user can write to, since whoever can write to the cache can run code."""
@@ -28,6 +30,8 @@ def _cache_folder() -> Path | None:
 
 def configure_jax() -> None:
     """Keep compiled programs between runs. A cache that the user has given JAX stands."""
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
     folder = jax.config.jax_compilation_cache_dir or _cache_folder()
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))

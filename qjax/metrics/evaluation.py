@@ -13,6 +13,7 @@ from qjax.metrics.scalars import METRICS
 from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import Array, Tree, is_traced, namespace, peek
+from qjax.numerics.compiling import staging
 from qjax.numerics.devices import run_all
 from qjax.solvers.grouping import Chunk, plan
 from qjax.solvers.methods import NAMES, level_width
@@ -132,7 +133,7 @@ def evaluate(
                 advance(len(chunk.members))
             return result
 
-        if traced or is_traced(questions) or _staging():
+        if traced or is_traced(questions) or staging():  # other threads would not see the trace
             results = [run(chunk) for chunk in chunks]
         else:
             states = [
@@ -154,11 +155,6 @@ def evaluate(
     finite_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
     report = report._replace(metrics=namespace(report.metrics).where(finite_decay, np.nan, report.metrics))
     return Evaluation(report, answers, method, refused)
-
-
-def _staging() -> bool:
-    """Return whether calls are being recorded by an enclosing `jit`, which other threads would not see."""
-    return is_traced(jax.device_put(0.0))
 
 
 def instability(load: float) -> str:

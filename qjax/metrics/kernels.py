@@ -12,6 +12,7 @@ from qjax.metrics import le_gall_waits, waiting
 from qjax.metrics.scalars import METRICS, scalar_metrics
 from qjax.model.chain import Chain, Shape
 from qjax.numerics.arrays import Array, Tree
+from qjax.numerics.compiling import program
 from qjax.numerics.loops import void_unless
 from qjax.solvers import conditional, decomposition, direct, le_gall, reduced, substitution, takahashi_takami
 from qjax.solvers.levelwise import solve_levels
@@ -51,12 +52,12 @@ def screen_chunk(shape: Shape, chain: Chain) -> Screened:
     return _screen(shape.but(levels=0, leap=False, traced=False, abreast=1), chain)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _screen(shape: Shape, chain: Chain) -> Screened:
     return jax.vmap(partial(screen, shape))(chain)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static=3)
 def solve_chunk(
     method: str, shape: Shape, distribution: bool, screened: Screened, control: Control, capacities: Array, least: Array
 ) -> tuple[Report, Tree]:
@@ -86,7 +87,7 @@ def solve_chunk(
     return _over_lanes(shape, lane, screened, capacities, least)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static=3)
 def answer_chunk(
     method: str, shape: Shape, question: str, screened: Screened, report: Report, detail: Tree, points: Array
 ) -> Array:

@@ -12,7 +12,7 @@ import jax
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_CPU_WORKING_BYTES = 2**19  # one core's share of the cache
+_CPU_WORKING_BYTES = 2**18  # one core's share of the cache
 _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
 
 

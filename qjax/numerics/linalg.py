@@ -37,6 +37,18 @@ def _eliminate_states(rates: Array, leak: Array) -> Array:
     return lax.fori_loop(0, len(leak), pivot, (rates, leak), unroll=len(leak) <= 2)[0]
 
 
+def _eliminate_halves(rates: Array, leak: Array) -> Array:
+    """The same by the Schur complement of the first half."""
+    half = len(leak) // 2
+    out, back = rates[:half, half:], rates[half:, :half]
+    first = _eliminate(rates[:half, :half], leak[:half] + out.sum(1))
+    leaving, returning = first @ out, back @ first
+    second = _eliminate(rates[half:, half:] + back @ leaving, leak[half:] + (returning * leak[:half]).sum(1))
+    across = second @ returning
+    return jnp.block([[first + leaving @ across, leaving @ second], [across, second]])
+
+
+@jax.jit
 def _eliminate(rates: Array, leak: Array) -> Array:
     """The same a block at a time, so that most of the work is matrix products."""
     size = len(leak)
@@ -44,7 +56,9 @@ def _eliminate(rates: Array, leak: Array) -> Array:
         return 1 / leak[:, None]
     if size <= 1.5 * _BLOCK:
         return _eliminate_states(rates, leak)
-    blocks = -(-size // _BLOCK) if size <= 10 * _BLOCK else 4
+    if size <= 4 * _BLOCK:
+        return _eliminate_halves(rates, leak)
+    blocks = min(-(-size // (3 * _BLOCK)), 4)  # in a loop from here on, to keep the program small
     width = -(-size // blocks)
     spare = blocks * width - size
     index = jnp.arange(size + spare)

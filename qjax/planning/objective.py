@@ -17,6 +17,7 @@ from qjax.metrics.solution import Solution, solve, solve_problem
 from qjax.model.problem import describe
 from qjax.model.queue import UNLIMITED, Queue, tracing_counts
 from qjax.numerics.arrays import Array, as_counts, as_floats, clipped
+from qjax.numerics.compiling import compiler_options
 from qjax.numerics.devices import run_all
 from qjax.planning.descent import Point
 from qjax.planning.targets import level_and_time, number
@@ -142,7 +143,7 @@ class Objective:
 
         lanes = np.resize(members, _LANES)
         try:
-            program = jax.jit(jax.vmap(self._with_slopes(scores)))
+            program = jax.jit(jax.vmap(self._with_slopes(scores)), compiler_options=compiler_options())
             return program.lower(np.zeros((_LANES, self.box.size)), self.given[lanes], self.counts[lanes]).compile()
         except _NEEDS_VALUES:  # a fault of the user's own comes back when the candidates are run one by one
             return None

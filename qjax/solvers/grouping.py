@@ -16,6 +16,8 @@ from qjax.numerics.devices import working_bytes
 from qjax.solvers import methods
 from qjax.solvers.methods import NAMES, Sizes
 
+_MANY = 64  # queues, from which a shape that fits them exactly beats one that later calls can reuse
+_TIGHT = ("direct", "conditional", "takahashi-takami", "decomposition")
 _WORTH_A_SHAPE = 0.5  # seconds of solving that a tighter shape must save to be compiled
 
 
@@ -167,6 +169,8 @@ def _group(
         return not methods.too_large(method, shape, one(servers, levels), distribution)[0]
 
     for most_servers, most_levels, mask in _merge_shapes(servers, levels, seconds, fits):
+        if shape.service_phases == 2 and method in _TIGHT and mask.sum() >= _MANY and not shape.coupled:
+            most_servers = int(sizes.servers[mask].max())
         sized = shape.but(servers=most_servers, levels=most_levels)
         yield from _chunks(method, sized, chain, rows[mask], family[mask], distribution)
 

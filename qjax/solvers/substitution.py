@@ -62,7 +62,7 @@ def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Arra
     below, reentries = lax.scan(keep, nothing_below(chain, shape), levels)
     if shape.geometric:
         stretch = waiting_room(chain, shape)
-        shares, falls = close_unlimited(chain, shape, below, stretch)[0], stretch.falls[: crossings(shape)]
+        shares, falls = close_unlimited(chain, shape, below, stretch)[0], stretch.from_below.falls
         falling = (shares @ falls).reshape(states)
         upper = jnp.roll(_tail_levels(chain, shape, falls, shares), border, 0)
     else:
