@@ -1,5 +1,6 @@
 """Solving rows of inputs: bad ones are marked, and the rest are grouped into batches."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from qjax.batch import inputs
 from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
-from qjax.batch.job import Job
+from qjax.batch.job import Job, quantile_name
 from qjax.errors import Refusal, SolveError, Status
 from qjax.metrics.evaluation import Evaluation, Options, evaluate, explain
 from qjax.metrics.solution import wait_refusal
@@ -58,6 +59,8 @@ def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | 
 
 def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -> Iterator[tuple[str, Array, Array]]:
     """Yield (column, rows, values). Rows are independent, so one pull-back gives a metric's gradient in all of them."""
+    job = dataclasses.replace(job, quantiles=tuple(q for q in job.quantiles if quantile_name(q) in job.gradients))
+    columns = {name: value for name, value in columns.items() if name != "answer_within" or "service_level" in job.gradients}
     names = job.outputs(columns)
     for some in np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ():
         padded = np.resize(some, 16 ** int(np.ceil(np.log2(len(some)) / 4)))

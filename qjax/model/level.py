@@ -58,7 +58,7 @@ def _hop(x: Array, weights: Sequence[Array], moves: Shifts, flow: bool) -> Array
     first = term(weights[0], tables[0])
     if len(tables) <= _UNROLLED:
         return sum(map(term, weights[1:], tables[1:]), first)
-    return lax.scan(lambda total, move: (total + term(*move), None), first, (jnp.stack(weights[1:]), tables[1:]))[0]
+    return lax.scan(lambda total, move: (total + term(*move), None), first, (weights[1:], tables[1:]))[0]
 
 
 def mix(matrix: Array, x: Array, flow: bool) -> Array:
@@ -121,17 +121,20 @@ class Level:
         first = self._fixed(np.arange(self.shape.service_phases)[:, None] == 0)
         return jnp.where(self.exists, self._fixed(np.vstack([-later.sum(0), later])) + first * self.busy, 0.0)
 
-    def _by_servers(self, rates: Array, phase: int) -> Array:
-        """Return the rate of a move of any server in this phase, from one server's, which is by arrival phase."""
-        return self._columns(rates[:, None] * self.in_phase[phase])
+    def _by_servers(self, rates: Array, phases: Sequence[int]) -> Sequence[Array]:
+        """Return the rate of each of some moves by any server, from one server's, as [arrival phase, move]."""
+        if len(phases) > _UNROLLED:
+            return self._columns(rates.swapaxes(0, 1)[:, :, None] * self.in_phase[np.array(phases), None])
+        return [self._columns(rates[:, move, None] * self.in_phase[phase]) for move, phase in enumerate(phases)]
 
     @_cached
-    def _finishing(self) -> list[Array]:
-        return [self._by_servers(self.service.exits[:, phase], phase) for phase in range(self.shape.service_phases)]
+    def _finishing(self) -> Sequence[Array]:
+        return self._by_servers(self.service.exits, range(self.shape.service_phases))
 
     @_cached
-    def _progressing(self) -> list[Array]:
-        return [self._by_servers(self.service.moves[:, left, to], left) for left, to in self.shape.service_moves]
+    def _progressing(self) -> Sequence[Array]:
+        left, to = np.array(self.shape.service_moves).T
+        return self._by_servers(self.service.moves[:, left, to], left)
 
     @_cached
     def _abandoning(self) -> Array:
@@ -196,7 +199,7 @@ class Level:
     def _start(self, x: Array, happens: Array, start: Array, flow: bool) -> Array:
         """Put a server to work if that `happens`. `start` is [first axis of x or 1, phase]."""
         phases = range(self.shape.service_phases)
-        weights = [self._columns(jnp.where(happens, start[:, phase], phase == 0))[:, None] for phase in phases]
+        weights = self._columns(jnp.where(happens, start, self._fixed(np.array(phases) == 0))).swapaxes(0, 1)[:, :, None]
         return _hop(x, weights, self._shifts([(0, phase) for phase in phases]), flow)
 
     def down(self, x: Array, flow: bool = False) -> Array:
@@ -235,5 +238,6 @@ class Level:
         return self.enter(self.below.leave(x, flow=True), flow=True)
 
 
-def _total(terms: Sequence[Array]) -> Array:
-    return sum(terms[1:], terms[0])
+def _total(terms: Array) -> Array:
+    """Sum over the first axis, in a form that fuses with its neighbours when it is short."""
+    return sum(terms[1:], terms[0]) if len(terms) <= _UNROLLED else terms.sum(0)

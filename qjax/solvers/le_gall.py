@@ -177,7 +177,7 @@ def quadrature(server: Server, borders: Array) -> tuple[Array, Array]:
     constants = server.chain.constants
     if constants is not None:
         borders = jnp.concatenate(
-            [borders, jnp.minimum(jnp.outer(constants.values, np.arange(1, 3)).ravel(), borders.max())]
+            [borders, jnp.minimum(jnp.outer(constants.values, np.arange(1, 6)).ravel(), borders.max())]
         )
     borders = jnp.sort(lax.stop_gradient(jnp.concatenate([jnp.zeros(1), borders])))
     half = jnp.diff(borders)[:, None] / 2

@@ -1,0 +1,53 @@
+"""Timing, in this process and in fresh ones."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Process(NamedTuple):
+    seconds: float
+    gigabytes: float  # peak resident memory
+    output: str
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def warm(call: Callable[[int], Any], repeats: int = 3) -> tuple[float, Any]:
+    """Return the median time of the calls after the first, and the last one's result."""
+    call(0)
+    runs = [timed(lambda turn=turn: call(turn)) for turn in range(1, repeats + 1)]
+    return sorted(seconds for seconds, _ in runs)[repeats // 2], runs[-1][1]
+
+
+def python(*arguments: str, **environment: str) -> Process:
+    """Run a fresh interpreter in this folder, with no compilation cache unless the environment names one."""
+    inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    start = time.perf_counter()
+    child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parent, env=inherited | environment)
+    output = child.stdout.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return Process(time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6), output)
+
+
+def machine() -> str:
+    import jax
+
+    devices = ", ".join(device.device_kind for device in jax.local_devices())
+    return f"{os.cpu_count()} cores, {devices}; Python {platform.python_version()}, JAX {version('jax')}"
+
+
+def report(name: str, figure: str, target: str = "", met: bool = True) -> None:
+    print(f"{name:<28}{figure:<72}{target and target + (': met' if met else ': MISSED')}", flush=True)
