@@ -1,4 +1,4 @@
-"""What a gradient costs beside the value: 16 queues with 16 servers, in five parameters each."""
+"""What a gradient costs beside the value, for a batch of 16-server queues in five parameters each."""
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ def measure(method: str, capacity: int | None) -> None:
         queue = qj.Queue(qj.from_moments(1 / p[0], p[1]), qj.coxian([p[2], p[3]], [p[4]]), 16, capacity)
         return qj.solve(queue, method).mean_wait.sum()
 
-    point = np.array([[13, 2, 2, 0.25, 0.125]]).T * np.linspace(0.95, 1.05, 16)
+    point = np.array([[13, 2, 2, 0.25, 0.125]]).T * np.linspace(0.95, 1.05, 16 if method == "direct" else 2)
     value, both = (
         warm(lambda turn, f=f: jax.block_until_ready(f(point * (1 + turn / 1000))), 5)[0]
         for f in (jax.jit(total_wait), jax.jit(jax.value_and_grad(total_wait)))

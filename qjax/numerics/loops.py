@@ -9,7 +9,7 @@ from jax import lax
 
 from qjax.numerics.arrays import Array, Tree, select
 
-_PLAIN_STEPS = 160  # a longer loop keeps checkpoints for its derivative, in place of every step's intermediates
+_PLAIN_STEPS = 1024  # for its derivative, a longer loop keeps the state only once a block of steps
 
 
 @jax.custom_batching.custom_vmap
@@ -60,10 +60,12 @@ def repeat(active: Callable[[Tree], Array], body: Callable[[Tree], Tree], state:
 
     if bound is None:
         return lax.while_loop(lambda state: any_lane(active(state)), step, state)
+    # Storing a step's intermediates for the derivative takes longer than computing them again.
     if bound <= _PLAIN_STEPS:
-        return steps(skipping(step), bound, state)
-    block = math.isqrt(bound) // 2
-    return steps(jax.checkpoint(skipping(lambda state: steps(step, block, state))), -(-bound // block), state)
+        return steps(jax.checkpoint(skipping(step), prevent_cse=False), bound, state)
+    block = math.isqrt(bound)
+    blocks = skipping(lambda state: steps(jax.checkpoint(step, prevent_cse=False), block, state))
+    return steps(jax.checkpoint(blocks, prevent_cse=False), -(-bound // block), state)
 
 
 @jax.custom_jvp

@@ -49,7 +49,8 @@ def scheme(shape: Shape) -> Scheme:
         return arrival_rates(frame, completions), completions
 
     return Scheme(
-        lambda frame, x: sweep(with_rates(frame, rates(frame, x)[0]), poisson, conditional.update, conditional.PASSES, x),
+        lambda passes, frame, x: sweep(with_rates(frame, rates(frame, x)[0]), poisson, conditional.update, passes, x),
         lambda frame: independent_start(with_rates(frame, jnp.ones(1)), poisson),
         rates,
+        passes=conditional.PASSES,
     )

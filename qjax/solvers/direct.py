@@ -9,7 +9,7 @@ from qjax.model.level import Level
 from qjax.numerics.arrays import Array, Tree
 from qjax.numerics.loops import repeat, when
 from qjax.solvers.doubling import close_across, close_unlimited, waiting_room
-from qjax.solvers.elimination import Below, absorb, close, nothing_below
+from qjax.solvers.elimination import Below, Visit, absorb, close, nothing_below, repeats, steady_visit, visit_of
 from qjax.solvers.levelwise import first_cutoff
 from qjax.solvers.limit import Limit
 from qjax.solvers.outcome import ROUNDING, Control, Outcome, Totals, truncation_error
@@ -18,17 +18,19 @@ from qjax.solvers.within import factor
 _STAGED = 100  # configurations from which the narrow low levels get a smaller shape of their own
 
 
-def _climb(chain: Chain, shape: Shape, below: Below, target: Array) -> Below:
-    """Eliminate the levels under `target`."""
-    bound = shape.levels if shape.traced else None
-    return repeat(
-        lambda below: below.n < target, lambda below: absorb(chain, shape, below, target - 1)[0], below, bound
-    )
+def _climb(chain: Chain, shape: Shape, below: Below, target: Array, visit: Visit | None = None) -> Below:
+    """Eliminate the levels under `target`, which all have this `visit` if one is given."""
+
+    def step(below: Below) -> Below:
+        level = Level(chain, shape, jnp.minimum(below.n, target - 1))  # a lane that is done must stay regular
+        return absorb(level, visit or visit_of(level), below)[0]
+
+    return repeat(lambda below: below.n < target, step, below, shape.levels if shape.traced else None)
 
 
 def _head_start(chain: Chain, shape: Shape, target: Array) -> Below:
     """Eliminate the levels under `target` that fit half the configurations, at an eighth of the cost."""
-    blank = nothing_below(chain, shape)
+    blank = nothing_below(shape)
     if shape.configurations < _STAGED:
         return blank
     servers = int(shape.servers * 0.6 ** (1 / (shape.service_phases - 1)))
@@ -39,21 +41,20 @@ def _head_start(chain: Chain, shape: Shape, target: Array) -> Below:
     spare = (0, shape.configurations - small.configurations)
     returns = below.returns.reshape(*below.returns.shape[:2], shape.channels, -1)
     returns = jnp.pad(returns, ((0, 0), spare, (0, 0), spare)).reshape(blank.returns.shape)
-    return below._replace(returns=returns, totals=jnp.pad(below.totals, ((0, 0), spare, (0, 0))), visit=blank.visit)
+    return below._replace(returns=returns, totals=jnp.pad(below.totals, ((0, 0), spare, (0, 0))))
 
 
 def _each_capacity(chain: Chain, shape: Shape, capacities: Array) -> Totals:
     """Return the totals for ascending capacities. Zeros are skipped."""
-    repeats = (
-        not (shape.impatient or shape.finite_source) and len(chain.arrivals.exits) == len(chain.service.exits) == 1
-    )
-    shared = factor(Level(chain, shape, capacities[0], True)) if repeats else None
+    shared = factor(Level(chain, shape, capacities[0], True)) if repeats(chain, shape) else None
+    below, steady = _head_start(chain, shape, capacities[0]), steady_visit(chain, shape)
+    if steady is not None:
+        below = _climb(chain, shape.but(levels=min(shape.levels, shape.servers)), below, chain.servers)
 
     def answer(below: Below, capacity: Array) -> tuple[Below, Totals]:
-        below, top = _climb(chain, shape, below, capacity), Level(chain, shape, capacity, True)
+        below, top = _climb(chain, shape, below, capacity, steady), Level(chain, shape, capacity, True)
         return below, close(top, factor(top) if shared is None else shared, below)[1]
 
-    below = _head_start(chain, shape, capacities[0])
     if len(capacities) == 1:
         return jax.tree.map(lambda total: total[None], answer(below, capacities[0])[1])
     nothing = Totals(*jnp.ones(len(Totals._fields)))
@@ -77,7 +78,7 @@ def enough_room(chain: Chain, shape: Shape, limit: Limit, tol: Array, ceiling: i
 
     first = jnp.minimum(first_cutoff(chain, shape, limit), ceiling)
     unknown = Totals(*jnp.full(len(Totals._fields), jnp.nan))
-    below, totals, _ = repeat(too_small, enlarge, (nothing_below(chain, shape), unknown, first), None)
+    below, totals, _ = repeat(too_small, enlarge, (nothing_below(shape), unknown, first), None)
     return below.n, totals
 
 

@@ -18,7 +18,7 @@ _SETBACK = 8.0  # a step that raises the residual this much is taken back
 _MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with
 _SAFETY = 10.0
 _PATIENCE = 600  # iterations without progress after which a lane gives up
-_DERIVATIVE = Control(tol=1e-10, max_iterations=5_000)
+_DERIVATIVE = Control(tol=1e-10, max_iterations=2_000)
 
 
 class Review(NamedTuple):
@@ -169,27 +169,32 @@ def iterate(
     return result._replace(x=result.x.reshape(start.shape))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_fixed_point(step: Callable[[Tree, Array], Array], params: Tree, x: Array, scale: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def as_fixed_point(step: Callable[[Tree, Array], Array], passes: int, params: Tree, x: Array, scale: Array) -> Array:
     """Return `x`, found without derivatives, as the function of `params` that solves x = step(params, x).
 
     Differentiating that equation gives (I - d step / dx) dx = d step / d params. That is solved by the same
-    iteration, for dx / scale, so memory does not grow with the iterations. If it fails, the derivative is NaN.
+    iteration, `passes` steps at a time, for dx / scale. So memory does not grow with the iterations. If it fails,
+    the derivative is NaN.
     """
     return x
 
 
 @as_fixed_point.defjvp
-def _as_fixed_point_jvp(step: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _as_fixed_point_jvp(step: Callable, passes: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     params, _, scale = primals
-    x = as_fixed_point(step, *primals)
+    x = as_fixed_point(step, passes, *primals)
     pushed = jax.jvp(lambda params: step(params, x), (params,), (tangents[0],))[1]
     _, jacobian = jax.linearize(lambda x: step(params, x), x)
 
     def solve(matrix: Callable[[Array], Array], right: Array) -> Array:
         size = jnp.abs(right).max()
         unit = right / jnp.where(size > 0, size, 1)
-        found = iterate(lambda v, _: v - matrix(v) + unit, None, unit, _DERIVATIVE)
+
+        def steps(v: Array, _: Tree) -> Array:
+            return lax.fori_loop(0, passes, lambda _, v: v - matrix(v) + unit, v)
+
+        found = iterate(steps, None, unit, _DERIVATIVE)
         return jnp.where(found.error <= _DERIVATIVE.tol, found.x * size, jnp.nan)
 
     return x, scale * lax.custom_linear_solve(lambda v: v - jacobian(v * scale) / scale, pushed / scale, solve, solve)

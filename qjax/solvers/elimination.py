@@ -14,7 +14,6 @@ from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array
 from qjax.numerics.linalg import occupancy, stationary
-from qjax.numerics.loops import any_lane
 from qjax.solvers.outcome import Totals, level_totals
 from qjax.solvers.within import factor, stay
 
@@ -28,7 +27,6 @@ class Below(NamedTuple):
     returns: Array  # [phase, configuration, crossing]: by which crossing the chain next reaches level n
     totals: Array  # [phase, configuration, total]: what accrues until then, times exp(-log_scale)
     log_scale: Array
-    visit: "Visit | None"  # kept where it is dear and the levels repeat
 
 
 class Visit(NamedTuple):
@@ -70,32 +68,23 @@ def totals_of(level: Level, accrued: Array) -> Array:
     return sum(accrued[..., i, None] * weights[i] for i in range(3))
 
 
-def nothing_below(chain: Chain, shape: Shape) -> Below:
+def nothing_below(shape: Shape) -> Below:
     states = (shape.arrival_phases, shape.configurations)
-    blank = Below(
-        jnp.int64(0), jnp.zeros((*states, crossings(shape))), jnp.zeros((*states, TOTALS)), jnp.float64(0), None
-    )
-    if not shape.service_moves:
-        return blank
-    like = jax.eval_shape(lambda: visit_of(Level(chain, shape, blank.n)))
-    return blank._replace(visit=Visit(*(jnp.zeros(part.shape) for part in like)))
+    return Below(jnp.int64(0), jnp.zeros((*states, crossings(shape))), jnp.zeros((*states, TOTALS)), jnp.float64(0))
 
 
-def _current_visit(level: Level, kept: Visit | None) -> Visit:
-    if kept is None:
-        return visit_of(level)
-    shape = level.shape
-    changes = (level.n <= level.chain.steady_from) | shape.impatient | shape.finite_source
-    return lax.cond(any_lane(changes), lambda: visit_of(level), lambda: kept)
+def repeats(chain: Chain, shape: Shape) -> bool:
+    """Return whether a visit is the same in every level from n = servers on."""
+    return not (shape.impatient or shape.finite_source) and len(chain.arrivals.exits) == len(chain.service.exits) == 1
 
 
-def absorb(chain: Chain, shape: Shape, below: Below, highest: Array) -> tuple[Below, tuple[Array, Array]]:
-    """Eliminate level `below.n`, or `highest` in a lane that has already passed it.
+def steady_visit(chain: Chain, shape: Shape) -> Visit | None:
+    """Return that visit, if there is one and it is dear enough to keep."""
+    return visit_of(Level(chain, shape, chain.servers)) if shape.service_moves and repeats(chain, shape) else None
 
-    Also return the two factors of the expected re-entries from below, by crossing, from each state.
-    """
-    level = Level(chain, shape, jnp.minimum(below.n, highest))
-    visit = _current_visit(level, below.visit)
+
+def absorb(level: Level, visit: Visit, below: Below) -> tuple[Below, tuple[Array, Array]]:
+    """Eliminate the level. Also return the two factors of the expected re-entries from below, from each state."""
 
     def after_falling(x: Array) -> Array:
         return stay(level, visit.factors, level.down(x))
@@ -108,8 +97,7 @@ def absorb(chain: Chain, shape: Shape, below: Below, highest: Array) -> tuple[Be
     returns = visit.rises + comes_back @ (entries @ rises)
     totals = accrues + comes_back @ (entries @ flat(level.enter(accrues)))
     scale = lax.stop_gradient(totals[..., 0].max())
-    kept = None if below.visit is None else visit
-    return Below(below.n + 1, returns, totals / scale, below.log_scale + jnp.log(scale), kept), (comes_back, entries)
+    return Below(below.n + 1, returns, totals / scale, below.log_scale + jnp.log(scale)), (comes_back, entries)
 
 
 def round_trip(top: Level, factors: Array, returns: Array, totals: Array, log_scale: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from qjax.model.chain import Chain, Shape
 from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import Array, peek
+from qjax.numerics.compiling import staging
 from qjax.numerics.devices import working_bytes
 from qjax.solvers import methods
 from qjax.solvers.methods import NAMES, Sizes
@@ -150,6 +151,7 @@ def _group(
         levels = sizes.servers + 1
         matters = shape.arrival_phases > 1 and shape.service_phases > 1
         servers = np.where(matters & (methods.level_width("direct", shape, sizes.servers) <= 600), sizes.servers, 0)
+    needed, exact = levels, shape.traced and staging()  # a program that is compiled for this call alone
     heavy = levels * methods.level_width(method, shape, servers) > 1e5
     levels = np.where(heavy, _round_up(levels, 8, 8), _round_up(levels, 2, 32))
     if not (stores or shape.traced):
@@ -169,8 +171,10 @@ def _group(
         return not methods.too_large(method, shape, one(servers, levels), distribution)[0]
 
     for most_servers, most_levels, mask in _merge_shapes(servers, levels, seconds, fits):
-        if shape.service_phases == 2 and method in _TIGHT and mask.sum() >= _MANY and not shape.coupled:
+        if shape.service_phases == 2 and method in _TIGHT and (mask.sum() >= _MANY or exact) and not shape.coupled:
             most_servers = int(sizes.servers[mask].max())
+        if exact and method != "le-gall":
+            most_levels = int(_round_up(needed[mask].max(), 2**40, 2))
         sized = shape.but(servers=most_servers, levels=most_levels)
         yield from _chunks(method, sized, chain, rows[mask], family[mask], distribution)
 

@@ -227,7 +227,7 @@ def solve(shape: Shape, chain: Chain, control: Control) -> tuple[Outcome, Tail, 
         gap_law(fixed)[0],
         control._replace(tol=jnp.maximum(control.tol * 1e-3, 1e-13)),
     )
-    idle = as_fixed_point(_idle_step, chain, found.x, jnp.ones_like(found.x))
+    idle = as_fixed_point(_idle_step, 1, chain, found.x, jnp.ones_like(found.x))
     begin, progress, finish = _service(chain)
     mean_service = (begin @ occupancy(progress, finish)).sum()
     fastest = lax.stop_gradient(2 * (finish + progress.sum(1)).max() * (1 if chain.constants is None else 1e4))

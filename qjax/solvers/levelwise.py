@@ -28,12 +28,12 @@ class Frame(NamedTuple):
 class Scheme(NamedTuple):
     """A method's iteration."""
 
-    step: Callable[[Frame, Array], Array]
+    step: Callable[[int, Frame, Array], Array]  # makes this many passes
     start: Callable[[Frame], Array]
     rates: Callable[[Frame, Array], tuple[Array, Array]]  # of offered arrivals and of completions, given n
     joining: Callable[[Frame, Array], Array] | None = None  # the rate of admissions by configuration, given n
     probabilities: bool = True  # whether x holds probabilities, and is accelerated through their square roots
-    damping: float = 0.0
+    passes: int = 1  # in one accelerated iteration
 
 
 class Half(NamedTuple):
@@ -131,17 +131,18 @@ def sweep(frame: Frame, shape: Shape, update: Update, passes: int, x: Array) -> 
         return (even, *visit(1, state[1], even, *flows)), None
 
     start = with_flows(0, lambda: x[0])[0], *with_flows(1, lambda: x[1])
-    halves = lax.scan(both, start, length=passes)[0][:2]
+    halves = (both(start, None) if passes == 1 else lax.scan(both, start, length=passes))[0][:2]
     return jnp.stack([half.x * (1 / level_sums(half.x)) for half in halves])
 
 
 def exact_scheme(shape: Shape, update: Update, passes: int) -> Scheme:
     """Return the scheme that sweeps `update` over the full state description."""
     return Scheme(
-        lambda frame, x: sweep(frame, shape, update, passes, x),
+        lambda passes, frame, x: sweep(frame, shape, update, passes, x),
         lambda frame: independent_start(frame, shape),
         lambda frame, x: conditional_rates(frame, shape, x),
         lambda frame, x: joining_rates(frame, shape, x),
+        passes=passes,
     )
 
 
@@ -201,15 +202,14 @@ def solve_levels(scheme: Scheme, shape: Shape, chain: Chain, limit: Limit, contr
     last = first_cutoff(fixed[0], shape, fixed[1])
     last = jnp.minimum(jnp.maximum(last, least), ceiling) if shape.unlimited else last
     found = iterate(
-        lambda coded, last: encode(scheme.step(Frame(*fixed, last), decode(coded))),
+        lambda coded, last: encode(scheme.step(scheme.passes, Frame(*fixed, last), decode(coded))),
         review,
         encode(scheme.start(Frame(*fixed, last))),
         control,
         last,
-        scheme.damping,
     )
     frame, x = Frame(chain, limit, found.setting), decode(found.x)
-    x = as_fixed_point(scheme.step, frame, x, jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x))
+    x = as_fixed_point(functools.partial(scheme.step, 1), scheme.passes, frame, x, jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x))
     totals, mass, offered, unsettled, _ = read(frame, x)
     joining = mass[:, None] * (scheme.joining(frame, x) if scheme.joining else offered[:, None])
     levels = Levels(mass, mass * offered, joining, frame.last, limit.tail, unsettled)

@@ -119,7 +119,7 @@ def joint_limit(chain: Chain, shape: Shape) -> Limit:
         damping=0.2,
     )
     x = found.x**2 / (found.x**2).sum()
-    x = as_fixed_point(partial(_joint_step, shape), chain, x, jnp.sqrt(x + 1e-8))
+    x = as_fixed_point(partial(_joint_step, shape), 1, chain, x, jnp.sqrt(x + 1e-8))
     decay = decay_of(chain, x)
     level = Level(chain, shape, chain.steady_from + 1)
     tail = Tail(decay, 1 - decay, (x * level.down_rate).sum() * (1 - decay))

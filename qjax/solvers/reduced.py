@@ -105,4 +105,4 @@ def scheme(shape: Shape) -> Scheme:
         offered, completions = jnp.where(x > -690, jnp.exp(x), 0).T
         return offered, completions
 
-    return Scheme(lambda frame, x: coded(_solve_chain(shape, frame, x[:, 1])), start, rates, None, False)
+    return Scheme(lambda _, frame, x: coded(_solve_chain(shape, frame, x[:, 1])), start, rates, None, False)

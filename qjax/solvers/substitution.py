@@ -8,10 +8,10 @@ from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array, Tree
 from qjax.numerics.linalg import occupancy
-from qjax.numerics.loops import when
+from qjax.numerics.loops import any_lane, when
 from qjax.solvers.direct import enough_room
 from qjax.solvers.doubling import close_unlimited, waiting_room
-from qjax.solvers.elimination import absorb, close, crossings, flat, nothing_below, padding, visit_of
+from qjax.solvers.elimination import Visit, absorb, close, crossings, flat, nothing_below, padding, steady_visit, visit_of
 from qjax.solvers.levelwise import Frame, conditional_rates, cutoff_error, joining_rates, split_levels
 from qjax.solvers.limit import Limit, limit_states
 from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
@@ -52,14 +52,22 @@ def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Arra
     rows = max(len(chain.arrivals.exits), len(chain.service.exits))
     levels, states = jnp.arange(stored_levels(shape, rows)), (shape.arrival_phases, shape.configurations, 1)
 
+    steady = None if shape.geometric else steady_visit(chain, shape)
+
+    def at(n: Array) -> tuple[Level, Visit]:
+        level = Level(chain, shape, jnp.minimum(n, border - 1))
+        if steady is None:
+            return level, visit_of(level)
+        return level, lax.cond(any_lane(level.n < chain.servers), lambda: visit_of(level), lambda: steady)
+
     def keep(below: Tree, n: Array) -> Tree:
         def eliminate() -> Tree:
-            absorbed, (comes_back, entries) = absorb(chain, shape, below, border - 1)
+            absorbed, (comes_back, entries) = absorb(*at(n), below)
             return absorbed, flat(comes_back) @ entries
 
         return when(n < border, eliminate, (below, jnp.zeros((shape.width, crossings(shape)))))
 
-    below, reentries = lax.scan(keep, nothing_below(chain, shape), levels)
+    below, reentries = lax.scan(keep, nothing_below(shape), levels)
     if shape.geometric:
         stretch = waiting_room(chain, shape)
         shares, falls = close_unlimited(chain, shape, below, stretch)[0], stretch.from_below.falls
@@ -74,9 +82,9 @@ def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Arra
 
     def substitute(falling: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         def descend() -> tuple[Array, Array]:
-            level = Level(chain, shape, jnp.minimum(item[0], border - 1))
+            level, visit = at(item[0])
             rising = (falling.ravel() @ item[1]).reshape(shape.channels, -1, 1)
-            x = _unit(stay(level, factor(level), falling + level.enter(rising, flow=True), flow=True))
+            x = _unit(stay(level, visit.factors, falling + level.enter(rising, flow=True), flow=True))
             return level.down(x, flow=True), x
 
         return when(item[0] < border, descend, (falling, falling))
