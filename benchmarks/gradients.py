@@ -17,7 +17,12 @@ def measure(method: str, capacity: int | None) -> None:
         warm(lambda turn, f=f: jax.block_until_ready(f(point * (1 + turn / 1000))), 5)[0]
         for f in (jax.jit(total_wait), jax.jit(jax.value_and_grad(total_wait)))
     )
-    report(f"{method}, room {capacity}", f"{both / value:.2g} times: {both:.3g} s against {value:.3g} s", "at most 4", both <= 4 * value)
+    report(
+        f"{method}, room {capacity}",
+        f"{both / value:.2g} times: {both:.3g} s against {value:.3g} s",
+        "at most 4",
+        both <= 4 * value,
+    )
 
 
 if __name__ == "__main__":

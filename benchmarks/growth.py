@@ -6,12 +6,32 @@ from measuring import machine, report, warm
 
 import qjax as qj
 
-SIZES = [(2, 16, 64), (2, 16, 1024), (2, 16, 10**6), (2, 64, 256), (2, 256, 1024), (3, 8, 32), (3, 16, 64), (3, 32, 128), (4, 8, 32), (4, 12, 48)]
+SIZES = [
+    (2, 16, 64),
+    (2, 16, 1024),
+    (2, 16, 10**6),
+    (2, 64, 256),
+    (2, 256, 1024),
+    (3, 8, 32),
+    (3, 16, 64),
+    (3, 32, 128),
+    (4, 8, 32),
+    (4, 12, 48),
+]
 
 
 def seconds(method: str, phases: int, servers: int, capacity: int) -> float:
-    law = qj.from_moments(1, 2) if phases == 2 else qj.coxian([8, 4, 1, 0.2][-phases:], [0.8, 0.5, 0.1][1 - phases :]).with_mean(1)
-    return warm(lambda turn: qj.solve(qj.Queue(law.with_mean(1 / (0.9 * servers + turn / 100)), law, servers, capacity), method), 1)[0]
+    law = (
+        qj.from_moments(1, 2)
+        if phases == 2
+        else qj.coxian([8, 4, 1, 0.2][-phases:], [0.8, 0.5, 0.1][1 - phases :]).with_mean(1)
+    )
+    return warm(
+        lambda turn: qj.solve(
+            qj.Queue(law.with_mean(1 / (0.9 * servers + turn / 100)), law, servers, capacity), method
+        ),
+        1,
+    )[0]
 
 
 if __name__ == "__main__":
@@ -20,5 +40,9 @@ if __name__ == "__main__":
     peak = 2 * 2048**3 / warm(lambda _: square(matrix).block_until_ready())[0]
     report("Peak, a large product", f"{peak / 1e9:.0f} GFLOP/s")
     for size in SIZES:
-        times = {method: seconds(method, *size) for method in ("direct", "conditional") if size[2] < 10**6 or method == "direct"}
+        times = {
+            method: seconds(method, *size)
+            for method in ("direct", "conditional")
+            if size[2] < 10**6 or method == "direct"
+        }
         report("{} phases, {}/{}".format(*size), ", ".join(f"{method} {time:.3g} s" for method, time in times.items()))

@@ -13,7 +13,9 @@ def solve(place: int, method: str) -> None:
     import qjax as qj
 
     case = CASES[place]
-    solution = qj.solve(qj.Queue(qj.PhaseType(**case["arrival"]), qj.PhaseType(**case["service"]), case["servers"]), method)
+    solution = qj.solve(
+        qj.Queue(qj.PhaseType(**case["arrival"]), qj.PhaseType(**case["service"]), case["servers"]), method
+    )
     error = max(abs(getattr(solution, name) / value - 1) for name, value in case["expect"].items())
     if not (solution.exact and error < 1e-6):
         raise SystemExit(f"{case['name']} is off by {error:.1e}")
@@ -26,4 +28,9 @@ if __name__ == "__main__":
         for place, case in enumerate(CASES):
             run = python("-c", f"import large; large.solve({place}, {method!r})")
             name = case["name"].replace("arrival cv 4, service ", "")
-            report(name, f"{run.output}; {run.seconds:.3g} s, {run.gigabytes:.2f} GB", "300 s, 8 GB", run.seconds < 300 and run.gigabytes < 8)
+            report(
+                name,
+                f"{run.output}; {run.seconds:.3g} s, {run.gigabytes:.2f} GB",
+                "300 s, 8 GB",
+                run.seconds < 300 and run.gigabytes < 8,
+            )

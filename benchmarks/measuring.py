@@ -34,7 +34,13 @@ def python(*arguments: str, **environment: str) -> Process:
     """Run a fresh interpreter in this folder, with no compilation cache unless the environment names one."""
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parent, env=inherited | environment)
+    child = subprocess.Popen(
+        [sys.executable, *arguments],
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd=Path(__file__).parent,
+        env=inherited | environment,
+    )
     output = child.stdout.read()
     _, status, usage = os.wait4(child.pid, 0)
     if status:

@@ -41,14 +41,20 @@ def allen_cunneen(table: pd.DataFrame) -> None:
     markov = qj.sweep(load=exact.load, service_mean=1, servers=16)
     simple = 16 * exact.load + markov.mean_in_queue * (3**2 + 0.5**2) / 2
     columns = {"reduced": approximate.mean_in_system, "Allen-Cunneen": simple}
-    print(pd.DataFrame({name: 100 * (mean / exact.mean_in_system - 1) for name, mean in columns.items()}).set_axis(exact.load).round(2))
+    print(
+        pd.DataFrame({name: 100 * (mean / exact.mean_in_system - 1) for name, mean in columns.items()})
+        .set_axis(exact.load)
+        .round(2)
+    )
 
 
 def _settling_level(load: float) -> int:
     """Return N2: the level from which p(state | n) is within 1e-3 of its limit, in every state."""
     queue = qj.Queue(qj.exponential(rate=3 * load), qj.erlang(5, mean=1), 3)
     problem = describe(queue)
-    x = conditional_probabilities(problem.shape.but(unlimited=True, servers=3, levels=64), jax.device_put(problem.chain), 4)
+    x = conditional_probabilities(
+        problem.shape.but(unlimited=True, servers=3, levels=64), jax.device_put(problem.chain), 4
+    )
     return int(np.flatnonzero(np.abs(x[0].T - qj.limiting_distribution(queue).states()[1]).max(1) > 1e-3).max())
 
 
@@ -61,12 +67,16 @@ def takahashi_takami(table: pd.DataFrame) -> None:
 
 def buffers(table: pd.DataFrame) -> None:
     for servers in table.servers:
-        print(f"  {servers} servers:", *(qj.packet_buffer([1, 5, 30], [0.2] * 3, servers, 10.0**-k) for k in range(3, 7)))
+        print(
+            f"  {servers} servers:", *(qj.packet_buffer([1, 5, 30], [0.2] * 3, servers, 10.0**-k) for k in range(3, 7))
+        )
 
 
 SUMMARIES = {
     "conditional": passes,
-    "reduced-study": lambda table: print(f"  iterations: median {table.iterations.median():g}, most {table.iterations.max()}"),
+    "reduced-study": lambda table: print(
+        f"  iterations: median {table.iterations.median():g}, most {table.iterations.max()}"
+    ),
     "reduced-figure-7": allen_cunneen,
     "reduced": errors,
     "decomposition": errors,

@@ -29,14 +29,21 @@ def _baseline_seconds(table: pd.DataFrame) -> float:
     """Return the baseline's time for all the queues, from a sample, after checking ours against its tightest answers."""
     sample = table.sample(min(len(table), _SAMPLE), random_state=0)
     checked = sample.head(32)
-    error = np.abs(baseline.solve(checked, 1e-14)[1] / checked[["mean_in_system", "loss_probability"]].to_numpy() - 1).max()
+    error = np.abs(
+        baseline.solve(checked, 1e-14)[1] / checked[["mean_in_system", "loss_probability"]].to_numpy() - 1
+    ).max()
     if not (error < 1e-8 and (table.status == "ok").all()):
         raise SystemExit(f"the answers differ from the baseline's by {error:.1e}")
     return baseline.solve(sample)[0] * len(table) / len(sample)
 
 
 def _compare(name: str, ours: float, theirs: float, target: float, note: str = "") -> None:
-    report(name, f"{theirs / ours:.3g} times: {ours:.3g} s against {theirs:.3g} s{note}", f"{target:g} times", theirs / ours >= target)
+    report(
+        name,
+        f"{theirs / ours:.3g} times: {ours:.3g} s against {theirs:.3g} s{note}",
+        f"{target:g} times",
+        theirs / ours >= target,
+    )
 
 
 def grid() -> None:
@@ -68,7 +75,11 @@ def _peer_seconds(peer: str, servers: int) -> float:
         output.seek(0)
         runs = [json.loads(line) for line in output if line.startswith("{")]
     laws = {"arrival_cv": 2, "service_mean": 1, "service_cv": 2, "servers": servers}
-    right = [run["seconds"] for run in runs if np.isclose(qj.sweep(load=run["load"], **laws).mean_wait[0], run["mean_wait"], 1e-6, 0)]
+    right = [
+        run["seconds"]
+        for run in runs
+        if np.isclose(qj.sweep(load=run["load"], **laws).mean_wait[0], run["mean_wait"], 1e-6, 0)
+    ]
     return float(np.median(right)) if right else np.inf
 
 
@@ -76,7 +87,9 @@ def unlimited() -> None:
     for servers in (16, 32, 64):
         seconds = warm(functools.partial(workloads.unlimited, servers=servers), 7)[0] / len(workloads.OPEN_LOADS)
         peers = {peer: _peer_seconds(peer, servers) for peer in ("most-queue", "line-solver")}
-        note = "; " + ", ".join(f"{peer} {f'{time:.3g} s' if time < np.inf else 'no answer'}" for peer, time in peers.items())
+        note = "; " + ", ".join(
+            f"{peer} {f'{time:.3g} s' if time < np.inf else 'no answer'}" for peer, time in peers.items()
+        )
         if min(peers.values()) < np.inf:
             _compare(f"Open, {servers} servers", seconds, min(peers.values()), 20, note)
         else:
@@ -88,7 +101,11 @@ def wide() -> None:
         code = f"import workloads; s = workloads.wide({servers}); print(s.exact, s.mean_in_system, s.throughput / s.utilization)"
         run = python("-c", code)
         exact, mean, balance = run.output.split()
-        if exact != "True" or abs(float(balance) / servers - 1) > 1e-8 or (servers == 16 and abs(float(mean) / 25.124206904226448 - 1) > 1e-8):
+        if (
+            exact != "True"
+            or abs(float(balance) / servers - 1) > 1e-8
+            or (servers == 16 and abs(float(mean) / 25.124206904226448 - 1) > 1e-8)
+        ):
             raise SystemExit(f"the wide queue's answer is wrong: {run.output}")
         figure = f"{run.seconds:.3g} s for the whole process, {run.gigabytes:.2f} GB"
         report(f"Wide, {servers} servers", figure, f"{most} s, 4 GB", run.seconds <= most and run.gigabytes <= 4)
@@ -99,7 +116,12 @@ def command() -> None:
     with tempfile.TemporaryDirectory() as cache:
         seconds = warm(lambda _: python(*arguments, QJAX_CACHE=cache))[0]
     bare = sorted(timed(lambda: python("-c", "import jax"))[0] for _ in range(3))[1]
-    report("qjax solve", f"{seconds / bare:.2g} times `import jax`: {seconds:.2g} s against {bare:.2g} s", "at most 3", seconds <= 3 * bare)
+    report(
+        "qjax solve",
+        f"{seconds / bare:.2g} times `import jax`: {seconds:.2g} s against {bare:.2g} s",
+        "at most 3",
+        seconds <= 3 * bare,
+    )
 
 
 if __name__ == "__main__":

@@ -60,7 +60,9 @@ def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | 
 def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -> Iterator[tuple[str, Array, Array]]:
     """Yield (column, rows, values). Rows are independent, so one pull-back gives a metric's gradient in all of them."""
     job = dataclasses.replace(job, quantiles=tuple(q for q in job.quantiles if quantile_name(q) in job.gradients))
-    columns = {name: value for name, value in columns.items() if name != "answer_within" or "service_level" in job.gradients}
+    columns = {
+        name: value for name, value in columns.items() if name != "answer_within" or "service_level" in job.gradients
+    }
     names = job.outputs(columns)
     for some in np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ():
         padded = np.resize(some, 16 ** int(np.ceil(np.log2(len(some)) / 4)))

@@ -22,7 +22,7 @@ from qjax.numerics.arrays import non_negative
 from qjax.numerics.devices import find_devices
 from qjax.tables.files import storable
 
-_LARGEST_PART = 2**16
+_LARGEST_PART = 2**15
 
 
 def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:

@@ -199,7 +199,9 @@ class Level:
     def _start(self, x: Array, happens: Array, start: Array, flow: bool) -> Array:
         """Put a server to work if that `happens`. `start` is [first axis of x or 1, phase]."""
         phases = range(self.shape.service_phases)
-        weights = self._columns(jnp.where(happens, start, self._fixed(np.array(phases) == 0))).swapaxes(0, 1)[:, :, None]
+        weights = self._columns(jnp.where(happens, start, self._fixed(np.array(phases) == 0))).swapaxes(0, 1)[
+            :, :, None
+        ]
         return _hop(x, weights, self._shifts([(0, phase) for phase in phases]), flow)
 
     def down(self, x: Array, flow: bool = False) -> Array:

@@ -33,7 +33,9 @@ def program(static: int) -> Callable[[Callable], Callable]:
     def decorate(function: Callable) -> Callable:
         @functools.cache
         def jitted(nested: bool) -> Callable:
-            return jax.jit(function, static_argnums=range(static), compiler_options=None if nested else compiler_options())
+            return jax.jit(
+                function, static_argnums=range(static), compiler_options=None if nested else compiler_options()
+            )
 
         return functools.wraps(function)(lambda *arguments: jitted(is_traced(arguments) or staging())(*arguments))
 

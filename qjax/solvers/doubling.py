@@ -113,7 +113,9 @@ def close_across(chain: Chain, shape: Shape, below: Below, stretch: Stretch) -> 
 
     top = Level(chain, shape, chain.steady_from + stretch.length + 1, True)
     inside = (part.reshape(*below.returns.shape[:2], -1) for part in watched(stretch.from_above))
-    onward, accrues = map(jnp.concatenate, zip(watched(stretch.from_below), round_trip(top, factor(top), *inside, below.log_scale)))
+    onward, accrues = map(
+        jnp.concatenate, zip(watched(stretch.from_below), round_trip(top, factor(top), *inside, below.log_scale))
+    )
     return Totals(*(stationary(onward, jnp.tile(padding(top), 2)) @ accrues))
 
 

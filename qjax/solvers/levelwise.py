@@ -124,7 +124,12 @@ def sweep(frame: Frame, shape: Shape, update: Update, passes: int, x: Array) -> 
     def visit(parity: int, own: Half, other: Half, rising: Array, falling: Array) -> tuple[Half, Array, Array]:
         level, returns = levels[parity], 1.0 * (numbers[1 - parity] <= frame.last)
         per_rise, per_fall = _shifted(ratio(1.0, other.up), 1 - parity), _shifted(ratio(returns, other.down), -parity)
-        return with_flows(parity, lambda: update(level, own, level.enter(rising, flow=True) * per_rise, _shifted(falling, -parity) * per_fall))
+        return with_flows(
+            parity,
+            lambda: update(
+                level, own, level.enter(rising, flow=True) * per_rise, _shifted(falling, -parity) * per_fall
+            ),
+        )
 
     def both(state: Tree, _: None) -> tuple[Tree, None]:
         even, *flows = visit(0, *state)
@@ -209,7 +214,13 @@ def solve_levels(scheme: Scheme, shape: Shape, chain: Chain, limit: Limit, contr
         last,
     )
     frame, x = Frame(chain, limit, found.setting), decode(found.x)
-    x = as_fixed_point(functools.partial(scheme.step, 1), scheme.passes, frame, x, jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x))
+    x = as_fixed_point(
+        functools.partial(scheme.step, 1),
+        scheme.passes,
+        frame,
+        x,
+        jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x),
+    )
     totals, mass, offered, unsettled, _ = read(frame, x)
     joining = mass[:, None] * (scheme.joining(frame, x) if scheme.joining else offered[:, None])
     levels = Levels(mass, mass * offered, joining, frame.last, limit.tail, unsettled)

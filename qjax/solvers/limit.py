@@ -85,7 +85,9 @@ def product_form(level: Level, limit: Limit) -> Array:
     used = shares > 1e-200
     logs = jnp.where(used, counts * jnp.log(jnp.where(used, shares, 1)), 0) - gammaln(counts + 1)
     lone = jnp.where(used | (counts == 0), 1.0, jnp.where(counts == 1, shares, (counts == 2) * shares**2))
-    weights = jnp.where(level.exists.reshape(counts.shape[1:]), jnp.exp(jnp.minimum(logs.sum(0) + gammaln(level.busy + 1.0), 600)), 0)
+    weights = jnp.where(
+        level.exists.reshape(counts.shape[1:]), jnp.exp(jnp.minimum(logs.sum(0) + gammaln(level.busy + 1.0), 600)), 0
+    )
     weights = weights * lone.prod(0)
     return limit.arrival_phase[:, None, None] * (weights / weights.sum(0))
 

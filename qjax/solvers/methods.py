@@ -9,6 +9,7 @@ from qjax.errors import unknown
 from qjax.model.chain import Shape
 from qjax.numerics.arrays import Array
 
+_FLOPS = 5e10  # this and the other times here are rounded from benchmarks/growth.py
 _STATE_DEPENDENT = {"state-dependent arrivals", "state-dependent service"}
 _MARKOVIAN = _STATE_DEPENDENT | {
     "finite room",
@@ -82,20 +83,21 @@ def _step_seconds(shape: Shape, servers: Array) -> tuple[Array, Array]:
         flops, rebuild = flops + 2 * down * block * up, 4 * down * block**2
     elif shape.arrival_moves:
         flops = flops + 8 * size * shape.arrival_phases**3
-    seconds = 1e-7 + 8e-9 * down * up + flops / 1e10
-    return seconds, seconds + rebuild / 1e10
+    seconds = 1e-7 + 8e-9 * down * up + flops / _FLOPS
+    return seconds, seconds + rebuild / _FLOPS
 
 
 def _join_seconds(shape: Shape, servers: Array) -> Array:
     size = configurations(shape, servers)
     down, up = shape.arrival_phases * size, shape.channels * size
-    return 2e-7 + 1e-8 * (up + down) ** 2 + 2 * (up + down) ** 3 / 1e10
+    return 2e-7 + 6e-9 * (up + down) ** 2 + 2.5 * (up + down) ** 3 / _FLOPS
 
 
 def direct_seconds(shape: Shape, sizes: Sizes) -> tuple[Array, Array]:
     """Return the time a queue takes level by level, and by doubling. These only need to rank the options."""
     like, unlike = _step_seconds(shape, sizes.servers)
     low, room = np.minimum(sizes.steady_from, sizes.levels) * unlike, np.maximum(sizes.levels - sizes.steady_from, 1.0)
+    low = low * np.where(configurations(shape, sizes.servers) < 100, 1, 0.5)  # wide levels get a head start
     stepping = (low + room * (like if sizes.repeats else unlike)) / sizes.sharing + like
     leaping = low + (12 if shape.unlimited else 1.5 * np.log2(room) + 1) * _join_seconds(shape, sizes.servers)
     possible = sizes.repeats & (shape.unlimited | (room > 64))
@@ -113,7 +115,9 @@ def level_width(method: str, shape: Shape, servers: Array) -> Array:
 def iteration_seconds(method: str, shape: Shape, sizes: Sizes) -> Array:
     hops = shape.arrival_phases * shape.arrival_moves + shape.service_phases * bool(shape.service_moves)
     per_state = 4e-8 + 3e-9 * hops * (shape.arrival_phases + len(shape.service_moves))
-    return (25 + sizes.servers) * (5e-5 + sizes.levels * level_width(method, shape, sizes.servers) * per_state)
+    return np.minimum(25 + sizes.servers, 150) * (
+        5e-5 + sizes.levels * level_width(method, shape, sizes.servers) * per_state
+    )
 
 
 def too_large(method: str, shape: Shape, sizes: Sizes, distribution: bool) -> Array:
@@ -139,7 +143,7 @@ def choose(shape: Shape, sizes: Sizes, features: frozenset[str], distribution: b
     direct = np.where(too_large("direct", shape, sizes, distribution), np.inf, direct)
     iterated = iteration_seconds("conditional", shape, sizes)
     # The estimate of the iterations is rough, so elimination gets the close calls, and all that it does in no time.
-    prefer = np.isfinite(direct) & ((direct < 2 * iterated) | (direct < 0.05))
+    prefer = np.isfinite(direct) & ((direct < 3 * iterated) | (direct < 0.05))
     fits = ~too_large("conditional", shape, sizes, distribution)
     chosen = np.where(prefer | (~fits & np.isfinite(direct)), NAMES.index("direct"), NAMES.index("conditional"))
     if distribution or refusal("reduced", features):

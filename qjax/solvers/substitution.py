@@ -11,7 +11,17 @@ from qjax.numerics.linalg import occupancy
 from qjax.numerics.loops import any_lane, when
 from qjax.solvers.direct import enough_room
 from qjax.solvers.doubling import close_unlimited, waiting_room
-from qjax.solvers.elimination import Visit, absorb, close, crossings, flat, nothing_below, padding, steady_visit, visit_of
+from qjax.solvers.elimination import (
+    Visit,
+    absorb,
+    close,
+    crossings,
+    flat,
+    nothing_below,
+    padding,
+    steady_visit,
+    visit_of,
+)
 from qjax.solvers.levelwise import Frame, conditional_rates, cutoff_error, joining_rates, split_levels
 from qjax.solvers.limit import Limit, limit_states
 from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
@@ -115,6 +125,8 @@ def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, least: Arr
         unsettled, error = cutoff_error(frame, mass, offered, completions)
     else:
         unsettled, error = jnp.float64(shape.unlimited), truncation_error(chain, totals) * shape.unlimited
-    levels = Levels(mass, mass * offered, mass[:, None] * joining_rates(frame, shape, split_levels(x)), last, limit.tail, unsettled)
+    levels = Levels(
+        mass, mass * offered, mass[:, None] * joining_rates(frame, shape, split_levels(x)), last, limit.tail, unsettled
+    )
     outcome = Outcome(totals, error + 64 * ROUNDING, jnp.int64(0), error > control.tol / 2, levels)
     return jax.tree.map(jnp.asarray, outcome)

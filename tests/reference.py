@@ -1,0 +1,62 @@
+"""Right answers that qjax did not compute: an independent solver's, and closed forms."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+import qjax as qj
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
+EXACT = json.loads((DATA / "exact.json").read_text())
+CASES = {case["name"]: case for case in EXACT["cases"] + EXACT["large"]}
+SCALARS = [name for name in EXACT["cases"][0]["expect"] if name not in ("wait_tail", "service_level", "tail_decay")]
+
+
+def law(fields):
+    return qj.MarkovArrivals(**fields) if "d0" in fields else qj.PhaseType(**fields)
+
+
+def queue(name):
+    case = CASES[name]
+    extras = {key: case[key] for key in ("capacity", "when_full", "patience") if key in case}
+    return qj.Queue(law(case["arrival"]), law(case["service"]), case["servers"], **extras)
+
+
+def state_dependent():
+    """Return the queues of EXACT["state_dependent"], in its order."""
+    return [
+        qj.Queue(qj.exponential(rate=0.1), queue("stiff service").service, 8, sources=60),
+        qj.Queue(lambda n, busy: qj.exponential(rate=30 * (1 - n / 384)), qj.presets.get("slowing-service"), 32, 128),
+        qj.Queue(
+            lambda n, busy: qj.coxian([9 / (1 + busy[1]), 3], [0.2 + 0.02 * n]),
+            lambda n, phase: qj.coxian([2 + phase, 0.5 + 0.05 * n], [0.3]),
+            4,
+            14,
+        ),
+    ]
+
+
+def assert_matches(solution, expected, rtol=1e-7):
+    for name, value in expected.items():
+        if not isinstance(value, list):
+            assert_allclose(getattr(solution, name), value, rtol=rtol, err_msg=name)
+
+
+def metrics(solution):
+    return {name: np.asarray(getattr(solution, name)) for name in SCALARS}
+
+
+def markov_pmf(offered, servers, capacity):
+    """Return p(n) of M/M/c/N."""
+    return softmax(np.r_[0, np.cumsum(np.log(offered / np.minimum(np.arange(1, capacity + 1), servers)))])
+
+
+def deterministic_wait_tail(t, load):
+    """Return P(wait > t) of M/D/1 with unit service, by Erlang's formula."""
+    terms = ((load * (k - t)) ** k / math.factorial(k) * math.exp(load * (t - k)) for k in range(int(t) + 1))
+    return 1 - (1 - load) * sum(terms)

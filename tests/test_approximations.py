@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import assert_matches, deterministic_wait_tail, metrics, queue
+
+import qjax as qj
+
+BURSTY = qj.from_moments(1 / 3.5, 2)
+
+
+@pytest.mark.parametrize(("method", "capacity"), [("reduced", 12), ("reduced", None), ("decomposition", 12)])
+def test_exact_for_exponential_service(method, capacity):
+    model = qj.Queue(BURSTY, qj.exponential(mean=1), 4, capacity)
+    solution = qj.solve(model, method)
+    assert_matches(solution, metrics(qj.solve(model, "direct")), 1e-8)
+    assert solution.exact is False
+
+
+@pytest.mark.parametrize(("method", "most"), [("reduced", 0.11), ("decomposition", 0.055)])
+def test_smooth_arrivals_and_wild_service_converge(method, most):
+    model = queue("E4/H2/16/64")
+    assert 1e-4 < abs(qj.solve(model, method).mean_in_system / qj.solve(model).mean_in_system - 1) < most
+
+
+def test_auto_approximates_only_past_the_limits_and_says_so():
+    with pytest.warns(qj.QjaxWarning, match="reduced"):
+        solution = qj.solve(qj.Queue(qj.exponential(rate=950), qj.presets.get("four-phase-2"), 1000, 1200))
+    assert (solution.method, solution.exact) == ("reduced", False)
+    assert_allclose(solution.utilization, 0.95 * (1 - solution.loss_probability), rtol=1e-7)
+    with pytest.raises(ValueError, match="no distribution of the wait"):
+        solution.wait_tail(1)
+
+
+@pytest.mark.parametrize(
+    ("method", "model", "remedy"),
+    [
+        ("decomposition", qj.Queue(BURSTY, BURSTY, 4), "direct"),
+        ("le-gall", qj.Queue(BURSTY, BURSTY, 4, 8), "direct"),
+        ("reduced", qj.Queue(BURSTY, BURSTY, 4, patience=1), "direct"),
+        ("auto", qj.Queue(BURSTY, qj.discrete([0.1], [1]), 4), "le-gall"),
+    ],
+)
+def test_a_refusal_names_a_method_that_covers_the_model(method, model, remedy):
+    with pytest.raises(ValueError, match=f"does not cover.*{remedy}"):
+        qj.solve(model, method)
+
+
+def test_le_gall_is_exact_for_markov_queues():
+    model = qj.Queue(qj.exponential(rate=3), qj.exponential(mean=1), 4)
+    ours, exact = qj.solve(model, "le-gall"), qj.solve(model)
+    assert_matches(ours, metrics(exact), 1e-10)
+    assert_allclose(ours.queue_tail([1, 9]), exact.wait_probability * 0.75 ** np.array([1, 9]), rtol=1e-9)
+    assert_allclose([ours.wait_tail(2), ours.wait_asymptote(2)], exact.wait_probability * np.exp(-2), rtol=1e-10)
+
+
+def test_le_gall_is_exact_for_one_server():
+    model = qj.Queue(qj.exponential(rate=0.7), qj.from_moments(1, 3), 1)
+    ours, exact = qj.solve(model, "le-gall"), qj.solve(model, "conditional")
+    assert_matches(ours, metrics(exact), 1e-8)
+    assert_allclose(ours.pmf(np.arange(5)), exact.pmf(np.arange(5)), rtol=1e-8)
+
+
+def test_le_gall_with_constant_service():
+    times = [0.01, 0.99, 1, 7]
+    solution = qj.solve(qj.Queue(qj.exponential(rate=0.7), qj.discrete([1, 1, 1], [0.2, 0.3, 0.5]), 1), "le-gall")
+    assert_allclose(solution.wait_tail(times), [deterministic_wait_tail(t, 0.7) for t in times], atol=1e-9)
+    assert_allclose(solution.mean_wait, 0.7 / 0.6)
+
+
+@pytest.mark.parametrize(
+    ("servers", "slots"), [(1, [31, 41, 52, 62]), (2, [30, 41, 51, 62]), (3, [30, 41, 51, 62]), (5, [30, 40, 51, 62])]
+)
+def test_packet_buffer_follows_formula_35(servers, slots):
+    assert [qj.packet_buffer([1, 5, 30], [0.2] * 3, servers, 10.0**-k) for k in range(3, 7)] == slots

@@ -1,0 +1,74 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from reference import ROOT
+
+import qjax as qj
+
+AXES = {
+    "load": np.linspace(0.5, 1.5, 40).tolist(),
+    "service_mean": 1,
+    "service_cv": 2,
+    "servers": [14, 15],
+    "capacity": 30,
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "capacity"),
+    [
+        ("direct", 8),
+        ("direct", None),
+        ("conditional", None),
+        ("takahashi-takami", 8),
+        ("reduced", 8),
+        ("decomposition", 8),
+        ("le-gall", None),
+    ],
+)
+def test_value_and_gradient_lower_for_cuda_without_lapack(method, capacity):
+    def wait(rate):
+        return qj.solve(qj.Queue(qj.erlang(2, mean=1 / rate), qj.from_moments(1, 2), 3, capacity), method).mean_wait
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(wait)), platforms=["cuda"])(2.0)
+    assert exported.platforms == ("cuda",)
+    assert "custom_call" not in exported.mlir_module()
+
+
+def in_a_new_process(code, **environment):
+    subprocess.run([sys.executable, "-c", code], env=os.environ | environment, cwd=ROOT, check=True, timeout=300)
+
+
+def test_four_devices_give_the_same_table(tmp_path):
+    code = f"""
+import jax, qjax
+from qjax.metrics import evaluation
+used, solve = set(), evaluation.solve_chunk
+def spy(*arguments):
+    result = solve(*arguments)
+    used.update(result[0].status.devices())
+    return result
+evaluation.solve_chunk = spy
+qjax.sweep(**{AXES} | {{"arrival_cv": [1.5, 2, 3]}}).to_pickle({str(tmp_path / "table")!r})
+assert len(used) == 4, used
+"""
+    in_a_new_process(code, JAX_NUM_CPU_DEVICES="4")
+    pd.testing.assert_frame_equal(
+        pd.read_pickle(tmp_path / "table"), qj.sweep(**AXES, arrival_cv=[1.5, 2, 3]), rtol=1e-12
+    )
+
+
+def test_many_batched_eliminations_do_not_hang_with_one_blas_thread():
+    code = f"import qjax\nfor turn in range(30): assert (qjax.sweep(**{AXES}, arrival_cv=[1.5, 2, 3 + turn]).status == 'ok').all()"
+    in_a_new_process(code, OPENBLAS_NUM_THREADS="1")
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
+def test_a_missing_gpu_is_an_error():
+    with pytest.raises(ValueError, match="'gpu' is not available.*cuda"):
+        qj.sweep(**AXES, device="gpu")

@@ -1,0 +1,102 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import SCALARS
+
+import qjax as qj
+from qjax.solvers.driver import as_fixed_point
+
+MILD, STIFF, EDGES = [3.4, 1.5, 2, 0.4, 0.2], [3.96, 2, 1000, 0.118, 0.1178], ([2, 1.5, 2, 0.4, 0], [1, 1.5, 2, 0.4, 1])
+
+
+def build(p, capacity, **extras):
+    return qj.Queue(qj.from_moments(1 / p[0], p[1]), qj.coxian([p[2], p[3]], [p[4]]), 4, capacity, **extras)
+
+
+def differences(function, point):
+    steps = 2e-6 * np.diag(point)
+    return np.stack([(function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps], -1)
+
+
+def assert_gradient(function, gradient, point):
+    """Compare elasticities, so that every parameter counts alike."""
+    point = np.array(point, float)
+    found, expected = gradient(point) * point, differences(function, point) * point
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("method", "capacity"),
+    [
+        ("direct", 12),
+        ("direct", None),
+        ("conditional", 12),
+        ("conditional", None),
+        ("takahashi-takami", 12),
+        ("reduced", None),
+        ("decomposition", 12),
+        ("le-gall", None),
+    ],
+)
+def test_every_method_matches_differences(method, capacity):
+    def mixture(p):
+        solution = qj.solve(build(p, capacity), method, tol=1e-12)
+        return sum(getattr(solution, name) for name in SCALARS)
+
+    both = jax.value_and_grad(mixture)
+    for point in (MILD, STIFF):
+        assert_gradient(lambda p: both(p)[0], lambda p: both(p)[1], point)
+    assert np.isfinite([both(np.array(point, float))[1] for point in EDGES]).all()
+
+
+def test_waits_and_patience_in_forward_mode():
+    def waits(p):
+        solution = qj.solve(
+            qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 3, 9, patience=p[2]), "direct"
+        )
+        return jnp.stack([solution.service_level(0.3), solution.wait_quantile(0.9), solution.abandon_probability])
+
+    both = jax.jit(jax.jacfwd(lambda p: (waits(p),) * 2, has_aux=True))
+    assert_gradient(lambda p: both(p)[1], lambda p: both(p)[0], [2.8, 2, 1.5])
+
+
+def test_values_that_a_function_closes_over_and_any_generator():
+    def number(p):
+        service = qj.PhaseType([0.4, 0.6], p[1:].reshape(2, 2))
+        return qj.solve(
+            qj.Queue(lambda n, busy: qj.exponential(rate=p[0] / (1 + n + busy[0])), service, 2, 6), "direct"
+        ).mean_in_system
+
+    both = jax.jit(jax.value_and_grad(number))
+    assert_gradient(lambda p: both(p)[0], lambda p: both(p)[1], [5, -2, 0.5, 0.3, -1])
+
+
+def test_the_closed_form_of_one_server_and_the_limit_at_cv_1():
+    def wait(rate, cv):
+        return qj.solve(qj.Queue(qj.exponential(rate=rate), qj.from_moments(1, cv), 1), "direct").mean_wait
+
+    rate, cv = np.array([0.5, 0.99, 0.7, 0.7, 1.5]), np.array([2, 3, 1, 0.8, 2])
+    by_rate, by_cv = jax.jit(jax.vmap(jax.grad(wait, (0, 1))))(rate, cv)
+    assert_allclose(by_rate[:4], ((1 + cv**2) / (2 * (1 - rate) ** 2))[:4], rtol=1e-8)
+    assert_allclose(by_cv[:4], (rate * cv / (1 - rate))[:4], rtol=1e-8)
+    assert np.isnan([by_rate[4], by_cv[4]]).all()
+
+
+@pytest.mark.parametrize("method", ["direct", "conditional"])
+def test_second_derivative(method):
+    def loss(rate):
+        return qj.solve(qj.Queue(qj.exponential(rate=rate), qj.exponential(rate=1), 1, 2), method).loss_probability
+
+    assert_allclose(jax.hessian(loss)(0.7), jax.hessian(lambda rate: rate**2 / (1 + rate + rate**2))(0.7), rtol=1e-8)
+
+
+def test_a_derivative_that_does_not_converge_is_nan():
+    assert np.isnan(jax.grad(lambda p: as_fixed_point(lambda p, x: x + p, 1, p, jnp.ones(2), jnp.ones(2)).sum())(0.0))
+
+
+def test_gradient_columns():
+    table = qj.sweep(load=[0.5, 0.8, 1.2], service_mean=2, servers=1, gradients=["mean_wait"])
+    assert_allclose(table.d_mean_wait_d_load, [8, 50, np.nan])
+    assert_allclose(table.d_mean_wait_d_service_mean, [1, 4, np.nan])

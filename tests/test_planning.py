@@ -1,0 +1,149 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import qjax as qj
+
+UNIT = qj.exponential(mean=1)
+
+
+def test_the_planning_example():
+    design = qj.dimension(
+        qj.exponential(rate=14), qj.from_moments(1, 2), max_loss=1e-4, max_mean_wait=0.1, server_cost=10, slot_cost=1
+    )
+    assert (design.servers, design.capacity, design.cost) == (20, 49, 229)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_dimension_equals_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    rate, costs = rng.uniform(1, 6), {"server_cost": int(rng.integers(1, 12)), "slot_cost": int(rng.integers(0, 3))}
+    loss, wait, level, busy = (
+        10 ** rng.uniform(-3, -0.5),
+        10 ** rng.uniform(-1.5, 0.5),
+        rng.uniform(0.6, 0.95),
+        rng.uniform(0.6, 1),
+    )
+    patience = 2.0 if seed % 3 == 0 else None
+    grid = qj.sweep(
+        arrival_rate=rate,
+        service_mean=1,
+        servers=range(1, 20),
+        waiting_room=range(44),
+        patience=patience,
+        answer_within=0.5,
+    )
+    good = grid[
+        (grid.loss_probability <= loss)
+        & (grid.mean_wait <= wait)
+        & (grid.service_level >= level)
+        & (grid.utilization <= busy)
+    ]
+    best = min(
+        zip(
+            costs["server_cost"] * good.servers + costs["slot_cost"] * good.waiting_room,
+            good.servers,
+            good.waiting_room,
+        )
+    )
+    targets = {"max_loss": loss, "max_mean_wait": wait, "service_level": (level, 0.5), "max_utilization": busy}
+    design = qj.dimension(qj.exponential(rate=rate), UNIT, **targets, patience=patience, **costs)
+    assert (design.cost, design.servers, design.capacity - design.servers) == best
+
+
+def test_the_frontier_passes_through_the_answer():
+    design = qj.dimension(qj.exponential(rate=5), UNIT, max_loss=1e-3, max_mean_wait=0.1, server_cost=5, slot_cost=1)
+    frontier = design.frontier
+    assert frontier.cost.is_monotonic_increasing and frontier.worst_ratio.is_monotonic_decreasing
+    assert frontier[frontier.meets].cost.iloc[0] == design.cost > frontier.cost.iloc[0]
+
+
+def test_impatience_can_make_do_with_fewer_servers_than_the_load():
+    design = qj.dimension(qj.exponential(rate=20), UNIT, max_abandon=0.3, patience=1)
+    assert (design.servers, design.capacity) == (15, None)
+    assert qj.solve(qj.Queue(qj.exponential(rate=20), UNIT, 14, patience=1)).abandon_probability > 0.3
+
+
+@pytest.mark.parametrize(
+    ("targets", "named"),
+    [
+        ({"max_loss": 0}, "max_loss"),
+        ({"service_level": (1, 5)}, "service_level"),
+        ({"max_mean_wait": 1e-3, "max_servers": 6}, "max_mean_wait"),
+    ],
+)
+def test_a_target_out_of_reach(targets, named):
+    with pytest.raises(qj.TargetError, match=f"{named}.*closest value reached is \\w+ = \\d"):
+        qj.dimension(qj.exponential(rate=5), UNIT, **targets)
+
+
+def test_max_arrival_rate():
+    assert_allclose(qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 10, 10), max_loss=0.02), 5.0840046, atol=1e-7)
+    assert_allclose(qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1), max_mean_wait=99), 0.99, rtol=1e-9)
+    assert qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1, 3), max_mean_wait=5) == np.inf
+    with pytest.raises(qj.TargetError, match="max_loss"):
+        qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 10, 10), max_loss=0)
+
+
+def one_server(p, servers, capacity):
+    return qj.Queue(qj.exponential(rate=2), qj.exponential(rate=p["rate"]), servers, capacity)
+
+
+def speed_and_holding(p, servers, capacity, solution):
+    return 3 * p["rate"] + 5 * solution.mean_in_system
+
+
+def test_the_best_service_rate_of_one_server():
+    best = qj.optimize(one_server, speed_and_holding, {"rate": (0.5, 10)}, servers=1)
+    assert_allclose(best.params["rate"], 2 + np.sqrt(10 / 3), rtol=1e-5)
+
+
+def test_functions_that_need_concrete_sizes_and_a_limit_out_of_reach():
+    def cost(p, servers, capacity, solution):
+        return {1: 3}[servers] * p["rate"]
+
+    best = qj.optimize(one_server, cost, {"rate": (1, 10)}, servers=1, capacity=1, limits={"loss_probability": 0.25})
+    assert_allclose(best.params["rate"], 6, rtol=1e-5)
+    with pytest.raises(qj.TargetError, match="loss_probability.*closest value reached is 0.16666"):
+        qj.optimize(one_server, cost, {"rate": (1, 10)}, servers=1, capacity=1, limits={"loss_probability": 0.1})
+
+
+def test_two_rates_servers_and_capacity_beat_a_fine_grid():
+    def build(p, servers, capacity):
+        return qj.Queue(qj.exponential(rate=4), qj.coxian([p["first"], p["second"]], [0.3]), servers, capacity)
+
+    def cost(p, servers, capacity, solution):
+        return servers * (2 + p["first"] + 2 * p["second"]) + 0.3 * capacity + 2 * solution.mean_in_system
+
+    best = qj.optimize(
+        build,
+        cost,
+        {"first": (1, 8), "second": (0.2, 4)},
+        servers=range(2, 6),
+        capacity=[8, 12, 16],
+        limits={"loss_probability": 2e-3},
+    )
+    first, second, servers, capacity = np.meshgrid(
+        np.linspace(1, 8, 40), np.linspace(0.2, 4, 40), range(2, 6), [8, 12, 16]
+    )
+    grid = qj.solve(
+        qj.Queue(qj.exponential(rate=4), qj.coxian(np.stack([first, second], -1), [0.3]), servers, capacity)
+    )
+    costs = cost({"first": first, "second": second}, servers, capacity, grid)[grid.loss_probability <= 2e-3]
+    assert best.cost <= costs.min() and best.solution.loss_probability <= 2e-3 and best.solution.exact
+    assert len(best.history) < first.size / 30
+
+
+def forecast(*starts):
+    return pd.DataFrame({"start": pd.to_datetime(list(starts), format="%d %H:%M"), "calls": 50, "aht": 180})
+
+
+def test_the_interval_comes_from_the_data():
+    plan = qj.staff(
+        forecast("01 08:00", "01 08:15", "02 08:00", "02 08:15"), service_level=(0.8, 20), max_utilization=0.7
+    )
+    assert plan.agents.tolist() == [15] * 4
+    for starts in (["01 08:00"], ["01 08:00", "01 08:15", "01 08:45", "01 09:15"]):
+        with pytest.raises(ValueError, match="interval"):
+            qj.staff(forecast(*starts), service_level=(0.8, 20))

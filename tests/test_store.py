@@ -1,0 +1,130 @@
+"""Sweeps into a folder and on a cluster lose nothing."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import distributed
+import filelock
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from reference import DATA, ROOT
+
+import qjax as qj
+from qjax.batch import running, store
+
+AXES = {"capacity": range(4, 36), "load": [0.5, 0.75, 1, 1.25], "service_mean": 1, "servers": range(1, 5)}
+FIXTURE = {"load": [0.5, 1.5], "service": {"steady": "E2"}, "servers": [1, 2], "capacity": range(1, 33)}
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return qj.sweep(**AXES)
+
+
+def parts(folder):
+    return sorted(folder.glob("part-*"))
+
+
+def test_a_folder_reads_back_with_qjax_and_with_pandas(tmp_path, unbroken):
+    assert_frame_equal(qj.load(qj.sweep(**AXES, out=tmp_path)), unbroken)
+    assert_frame_equal(pd.read_parquet(tmp_path).sort_index(), unbroken, check_index_type=False)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_sweep_resumes(tmp_path, unbroken, stop):
+    code = f"""
+import os, pathlib, signal, qjax
+signal.signal(signal.SIGINT, signal.default_int_handler)
+write, written = pathlib.Path.write_bytes, []
+def half(path, content):
+    written.append(write(path, content[: len(content) // 2]))
+    if len(written) == 3:
+        os.kill(os.getpid(), {int(stop)})
+    write(path, content)
+pathlib.Path.write_bytes = half
+qjax.sweep(**{AXES}, out={str(tmp_path)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, timeout=300).returncode == -stop
+    kept = {path: path.stat().st_mtime_ns for path in parts(tmp_path)}
+    with pytest.warns(qj.QjaxWarning, match="incomplete: it has 128 of 512"):
+        assert not qj.load(tmp_path).attrs["complete"]
+    assert_frame_equal(qj.load(qj.sweep(**AXES, out=tmp_path)), unbroken)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept} and not list(tmp_path.glob(".*"))
+
+
+def test_a_failed_write_and_damaged_parts_are_redone(tmp_path, unbroken, monkeypatch):
+    def full_disk(_):
+        if len(parts(tmp_path)) == 4:
+            raise OSError("No space left on device")
+
+    with monkeypatch.context() as patched, pytest.raises(OSError, match="space"):
+        patched.setattr(os, "fsync", full_disk)
+        qj.sweep(**AXES, out=tmp_path)
+    flipped, cut = parts(tmp_path)[:2]
+    content = bytearray(flipped.read_bytes())
+    content[100] ^= 1
+    flipped.write_bytes(content)
+    cut.write_bytes(b"")
+    with pytest.warns(qj.QjaxWarning, match="2 parts are damaged"):
+        assert len(qj.load(tmp_path)) == 128
+    with pytest.warns(qj.QjaxWarning, match="2 damaged"):
+        assert_frame_equal(qj.load(qj.sweep(**AXES, out=tmp_path)), unbroken)
+
+
+def test_other_studies_writers_files_and_formats_are_refused(tmp_path):
+    qj.sweep(**AXES, out=tmp_path / "study")
+    for change in ({"service_mean": 2}, {"tol": 1e-6}):
+        with pytest.raises(ValueError, match="different study"):
+            qj.sweep(**AXES | change, out=tmp_path / "study")
+    with filelock.FileLock(tmp_path / "study/_lock"), pytest.raises(ValueError, match="another sweep"):
+        qj.sweep(**AXES, out=tmp_path / "study")
+    with pytest.raises(ValueError, match="other files"):
+        qj.sweep(**AXES, out=tmp_path)
+    (tmp_path / "study/_manifest.json").write_text(json.dumps({"format": store.FORMAT + 1}))
+    with pytest.raises(ValueError, match="upgrade"):
+        qj.load(tmp_path / "study")
+
+
+def test_a_format_1_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "sweep-format-1", tmp_path / "copy")
+    stored = qj.load(folder)
+    assert len(stored) == 128 and stored.loss_probability[0] == pytest.approx(1 / 3)
+    parts(folder)[1].unlink()
+    assert_frame_equal(qj.load(qj.sweep(**FIXTURE, out=folder)), stored)
+
+
+def test_a_table_keeps_its_columns_in_a_folder(tmp_path):
+    frame = pd.DataFrame({"site": ["b", 7], "load": [0.8, 0.5], "service_mean": 1, "servers": 1})
+    table = qj.load(qj.solve_table(frame, out=tmp_path))
+    assert table.site.tolist() == ["b", "7"] and table.mean_wait.tolist() == pytest.approx([4, 1])
+
+
+def test_a_cluster_gives_the_same_table_also_when_a_worker_dies(tmp_path, unbroken, monkeypatch):
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        assert_frame_equal(qj.sweep(**AXES, cluster=cluster.scheduler_address), unbroken)
+        victims, add, wait, flying = list(client.run(os.getpid).values())[:1], store.Store.add, distributed.wait, []
+
+        def add_and_kill(*arguments):
+            add(*arguments)
+            if victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        monkeypatch.setattr(store.Store, "add", add_and_kill)
+        monkeypatch.setattr(
+            distributed, "wait", lambda futures, **how: (flying.append(len(futures)), wait(futures, **how))[1]
+        )
+        assert_frame_equal(qj.load(qj.sweep(**AXES, cluster=client, out=tmp_path)), unbroken)
+    assert not victims and max(flying) == 6
+
+
+def test_parts_keep_the_rooms_of_a_queue_together(monkeypatch):
+    monkeypatch.setattr("qjax.batch.sweep._run", lambda study, *_: study)
+    study = qj.sweep(**AXES)
+    size = running.part_rows(study, 70)
+    assert study.part(size, 2 * size).shown.groupby(["load", "servers"]).size().tolist() == [32, 32]

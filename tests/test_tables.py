@@ -1,0 +1,156 @@
+import csv
+import datetime
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from reference import DATA
+
+import qjax as qj
+from qjax.batch.files import read_queues
+from qjax.tables.forecasts import read_forecast
+from qjax.tables.logs import only_column, times
+from qjax.tables.reading import Dialect, read_table
+from qjax.tables.units import parse_quantity
+from qjax.tables.writing import write_table
+
+CLEAN = (DATA / "forecast.csv").read_text()
+
+
+@pytest.fixture
+def forecast(tmp_path):
+    def read(content, **dialect):
+        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_forecast(tmp_path / "file", Dialect(**dialect), True)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t").upper(),
+        "sep=|\n" + CLEAN.replace(",", " | "),
+        "Week 10, by site\n\n" + CLEAN.replace("\n", "\n\n"),
+        CLEAN.replace(",", ";").replace("44.5", "44,5").replace("1250", "1.250"),
+        CLEAN.replace("1250", '"1,250"').replace("646", "10min 46s").replace("205", "0:03:25"),
+        CLEAN.replace("2026-03-02 ", "2 Mar 2026 "),
+        CLEAN.replace("2026-03-02 ", "2026/03/02T"),
+        CLEAN.replace("2026-03-02", "2.3.26"),
+    ],
+)
+def test_other_ways_of_saving_give_the_same_table(forecast, content):
+    assert_frame_equal(forecast(content), forecast(CLEAN).set_axis(forecast(content).index))
+
+
+def test_workbooks_and_parquet(forecast):
+    expected, book, file = forecast(CLEAN).reset_index(drop=True), openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["notes"])
+    sheet = book.create_sheet()
+    for row in (["Week 10"], [], ["Start", "Calls", "AHT"]):
+        sheet.append(row)
+    for start, calls, aht in expected.itertuples(index=False):
+        sheet.append([start, calls, datetime.timedelta(seconds=aht)])
+    book.save(file)
+    for content in (file.getvalue(), expected.to_parquet()):
+        assert_frame_equal(forecast(content).reset_index(drop=True), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "settles", "value"),
+    [
+        ('start,calls,aht\n08:00,"1,234",60', "row 2, column 'calls'.*--decimal", {"decimal": ","}, ("calls", 1.234)),
+        ("start;calls;aht\n08:00;1.234;60", "--decimal", {"decimal": ","}, ("calls", 1234)),
+        (
+            "start,calls,aht\n03/04/2026 08:00,1,60",
+            "--day-first",
+            {"day_first": True},
+            ("start", pd.Timestamp("2026-04-03 08:00")),
+        ),
+        ("start,calls,aht\n08:00,1,3:00", "--clock", {"clock": "mm:ss"}, ("aht", 180)),
+    ],
+)
+def test_an_ambiguity_names_the_flag_that_settles_it(forecast, content, message, settles, value):
+    with pytest.raises(ValueError, match=message):
+        forecast(content)
+    assert forecast(content, **settles)[value[0]].item() == value[1]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("start,calls,aht\n", "no rows"),
+        (CLEAN.replace("44.5", "many"), "row 5, column 'calls': 'many'"),
+        (CLEAN.replace("44.5", "44,5"), "row 5: there are more cells"),
+        (CLEAN.replace("44.5", '"44.5'), "never closed"),
+        (CLEAN.replace("03-02 09:00", "13-02 09:00"), "row 4, column 'start'"),
+        (CLEAN.replace("calls", "cals"), "did you mean 'cals'"),
+        (CLEAN.replace("aht", "Calls"), "two columns"),
+        (b"PK\x03\x04 cut short", "damaged"),
+        (b"PAR1 cut short", "damaged"),
+        (bytes(range(128)), "not a text file"),
+    ],
+)
+def test_a_broken_file_gets_its_place_named(forecast, content, message):
+    with pytest.raises(ValueError, match=message):
+        forecast(content)
+
+
+@pytest.mark.parametrize(
+    "content", ["time\n1,5\n2\n0,25\n", "1.5\n2\n0.25\n", "1,5\n2,0\n0,25\n", "Log\n\ntime\n1500ms\n2s\n00:00:00.25\n"]
+)
+def test_one_column(tmp_path, content):
+    (tmp_path / "log").write_text(content)
+    sheet = read_table(tmp_path / "log")
+    assert times(sheet, only_column(sheet, None))[0].tolist() == [1.5, 2, 0.25]
+
+
+def test_text_stays_text(tmp_path):
+    texts = ["=1+1", "+A1", "-A1", "@SUM(A1)", "'=x", "007", "-5", 'say "hi", twice']
+    frame = pd.DataFrame({"=site": texts, "servers": 1, "load": -1.0})
+    for name in ("out.csv", "out.xlsx", "out.parquet"):
+        write_table(frame, tmp_path / name)
+        assert read_queues(tmp_path / name, Dialect())["=site"].tolist() == texts
+    assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]} == {"s"}
+    cells = [row[0] for row in csv.reader((tmp_path / "out.csv").open())]
+    assert [cell for cell in cells if cell[0] in "=+-@"] == ["-5"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        write_table(pd.DataFrame({"a": [1]}), tmp_path / "out.csv")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(2**29 + 1)
+    with pytest.raises(ValueError, match="past the limit"):
+        read_table(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("20s", 20), ("3 min", 180), ("1h30m", 5400), ("80%", 0.8), ("90/30min", 0.05), ("1e-3", 0.001)]
+)
+def test_units(text, value):
+    assert parse_quantity("x", text) == value
+
+
+def test_a_format_1_law_opens_and_a_later_format_is_refused(tmp_path):
+    assert qj.load_law(DATA / "law-format-1.json").mean == pytest.approx(1)
+    bursts = qj.MarkovArrivals([[-9.1, 0.1], [0.05, -1.05]], np.diag([9, 1]))
+    qj.save_law(bursts, tmp_path / "law.json")
+    assert (qj.load_law(tmp_path / "law.json").d0 == bursts.d0).all()
+    (tmp_path / "law.json").write_text('{"format": 2}')
+    with pytest.raises(ValueError, match="upgrade"):
+        qj.load_law(tmp_path / "law.json")
