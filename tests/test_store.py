@@ -42,7 +42,8 @@ import os, pathlib, signal, qjax
 signal.signal(signal.SIGINT, signal.default_int_handler)
 write, written = pathlib.Path.write_bytes, []
 def half(path, content):
-    written.append(write(path, content[: len(content) // 2]))
+    if path.name.startswith(".qjax"):
+        written.append(write(path, content[: len(content) // 2]))
     if len(written) == 3:
         os.kill(os.getpid(), {int(stop)})
     write(path, content)

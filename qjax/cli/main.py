@@ -1,5 +1,6 @@
 """The `qjax` command. Each subcommand imports what it needs when it runs, so that `qjax solve` starts fast."""
 
+import io
 import os
 import sys
 import warnings
@@ -70,5 +71,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe gets UTF-8, whatever the locale
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     configure_jax()
     sys.exit(run())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from qjax import limits
 from qjax.errors import Status
 from qjax.metrics.kernels import Report, answer_chunk, screen_chunk, solve_chunk
 from qjax.metrics.scalars import METRICS
@@ -108,6 +109,13 @@ def _failures(count: int, questions: dict) -> Tree:
     return report, {question: np.full((count, points.shape[1]), np.nan) for question, points in questions.items()}
 
 
+def _run_chunks(run: Callable[[Chunk], Tree], chunks: list[Chunk], traced: bool) -> list[Tree]:
+    if traced or staging():  # other threads would not see the trace
+        return [run(chunk) for chunk in chunks]
+    states = [c.shape.levels * level_width(c.method, c.shape, c.shape.servers) for c in chunks if c.method != "direct"]
+    return run_all(run, chunks, side_by_side=max(states, default=0) < _SOLO_STATES)
+
+
 def evaluate(
     problem: Problem,
     options: Options,
@@ -115,42 +123,42 @@ def evaluate(
     memory: Memory | None = None,
     advance: Callable[[int], None] | None = None,
 ) -> Evaluation:
-    """Solve a flat batch. `questions` maps the names of `Solution`'s functions to points, as [queue, point]."""
+    """Solve a flat batch. `questions` maps the names of `Solution`'s functions to points, as [queue, point].
+
+    A queue whose unlimited room turns out to need more levels is solved again. So is, by elimination, one that `auto`
+    gave to an iteration that failed.
+    """
     questions, count = questions or {}, len(problem.impatient)
     traced = is_traced(problem.chain, problem.counts)
     problem = problem._replace(shape=problem.shape.but(traced=traced))
     method, least, refused = np.zeros(count, np.int64), np.zeros(count, np.int64), {}
     parts, source, done = [_failures(1, questions)], np.zeros(count, np.int64), 1
-    rows, growth = np.arange(count), 1
-    while len(rows):
-        chunks, method[rows], too_large = plan(problem, rows, options.method, bool(questions), growth, least)
-        refused.update(too_large)
-        source[list(too_large)] = 0
+    attempts = [(np.arange(count), options.method, 1)]
+    while attempts:
+        rows, asked, growth = attempts.pop()
+        chunks, chosen, too_large = plan(problem, rows, asked, bool(questions), growth, least)
+        if asked == options.method:  # a second method that does not fit leaves the first one's verdict
+            method[rows], source[list(too_large)] = chosen, 0
+            refused.update(too_large)
 
-        def run(chunk: Chunk, first: bool = growth == 1) -> Tree:
+        def run(chunk: Chunk, first: bool = done == 1) -> Tree:
             result = _run(problem, chunk, options, questions, least, memory)
             if advance and first:
                 advance(len(chunk.members))
             return result
 
-        if traced or is_traced(questions) or staging():  # other threads would not see the trace
-            results = [run(chunk) for chunk in chunks]
-        else:
-            states = [
-                c.shape.levels * level_width(c.method, c.shape, c.shape.servers) for c in chunks if c.method != "direct"
-            ]
-            results = run_all(run, chunks, side_by_side=max(states, default=0) < _SOLO_STATES)
-        again = [rows[:0]]
-        for chunk, (report, answers, reach) in zip(chunks, results):
+        short, stalled = np.zeros((2, count), bool)
+        for chunk, (report, answers, reach) in zip(chunks, _run_chunks(run, chunks, traced or is_traced(questions))):
+            members, cramped = chunk.members, peek(report.cramped)
             parts.append((report, answers))
-            source[chunk.members], done = done + np.arange(len(chunk.members)), done + len(chunk.members)
-            cramped = peek(report.cramped)
-            if cramped is not None:
-                again.append(chunk.members[cramped | (reach > least[chunk.members])])
-                least[chunk.members] = np.maximum(least[chunk.members], reach)
-                if chunk.method == "direct" and not (questions or traced):  # it has had all the levels there are
-                    again.pop()
-        rows, growth = np.sort(np.concatenate(again)), growth * _GROWTH
+            method[members], source[members] = NAMES.index(chunk.method), done + np.arange(len(members))
+            done += len(members)
+            if cramped is not None and chunk.shape.levels < limits.LEVELS:
+                short[members], least[members] = cramped | (reach > least[members]), np.maximum(least[members], reach)
+                failed = (peek(report.status) == Status.NOT_CONVERGED) & ~short[members]
+                stalled[members] = failed & (asked == "auto" and chunk.method == "conditional")
+        again = (short, asked, growth * _GROWTH), (stalled, "direct", growth)
+        attempts += [(np.flatnonzero(mask), *how) for mask, *how in again if mask.any()]
     report, answers = jax.tree.map(lambda *pieces: namespace(pieces).concatenate(pieces)[source], *parts)
     finite_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
     report = report._replace(metrics=namespace(report.metrics).where(finite_decay, np.nan, report.metrics))

@@ -1,6 +1,7 @@
 """From bytes to text."""
 
 import codecs
+import re
 import warnings
 
 from qjax.errors import QjaxWarning
@@ -32,9 +33,12 @@ def decode(name: object, content: bytes, encoding: str | None = None) -> str:
     except LookupError:
         raise ValueError(f"unknown --encoding {encoding!r}") from None
     except UnicodeError as error:
-        if encoding or chosen != "utf-8":
-            raise ValueError(f"{name} is not valid {chosen} ({error}): name its encoding with --encoding") from None
-        text = content.decode("cp1252", "replace")
+        # Bytes that Windows-1252 lacks, or some accents in UTF-8, mean that it would garble the text.
+        garbled = re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) or not content.decode("utf-8", "ignore").isascii()
+        if encoding or chosen != "utf-8" or garbled:
+            line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+            raise ValueError(f"{name}, line {line}: this is not {chosen}; name the encoding with --encoding") from None
+        text = content.decode("cp1252")
         message = f"{name} is not UTF-8, and was read as Windows-1252: if its text looks wrong, use --encoding"
         warnings.warn(message, QjaxWarning, stacklevel=2)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
