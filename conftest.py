@@ -1,9 +1,13 @@
 """Compiling is most of the tests' time, so it is made quick, and shared between their processes."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith(
+    "0.10."
+)  # unknown flags are fatal
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -112,7 +112,7 @@ def wide() -> None:
 
 
 def command() -> None:
-    arguments = "-m qjax solve --arrival-rate 14 --service-mean 1 --service-cv 2 --servers 16".split()
+    arguments = ["-m", "qjax", "solve", "--arrival-rate", "14", "--service-mean", "1", "--service-cv", "2", "--servers", "16"]
     with tempfile.TemporaryDirectory() as cache:
         seconds = warm(lambda _: python(*arguments, QJAX_CACHE=cache))[0]
     bare = sorted(timed(lambda: python("-c", "import jax"))[0] for _ in range(3))[1]

@@ -205,7 +205,9 @@ def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, mos
     elif evidence and not markov and (np.diff(times) < 0).any():
         notes.append(f"these times are not independent, and a phase-type law takes them to be: {evidence}")
     if distance > 0.05 + 1.63 / np.sqrt(len(times)):
-        notes.append(f"the law fits poorly: its distribution function is up to {distance:.2f} from the data's")
+        notes.append(
+            f"the {law._size}-phase law fits the {'gaps' if stamped else 'times'} poorly: its KS distance is {distance:.2f}"
+        )
     for note in notes:
         warnings.warn(note, QjaxWarning, stacklevel=3)
     return Fit(law, best.log_likelihood, distance, best.bic(len(times)), times, dropped, evidence is None)

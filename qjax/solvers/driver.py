@@ -13,7 +13,6 @@ from qjax.numerics.linalg import occupancy
 from qjax.numerics.loops import any_lane
 from qjax.solvers.outcome import ROUNDING, Control
 
-_DEPTH = 8  # steps that the acceleration remembers
 _SETBACK = 8.0  # a step that raises the residual this much is taken back
 _MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with
 _SAFETY = 10.0
@@ -69,7 +68,7 @@ class _State(NamedTuple):
 
 def _remember(history: _History, slot: Array, change: Array, image_change: Array, residual: Array) -> _History:
     residuals = lax.dynamic_update_index_in_dim(history.residuals, change, slot, 0)
-    products, newest = residuals @ change, jnp.arange(_DEPTH) == slot
+    products, newest = residuals @ change, jnp.arange(len(residuals)) == slot
     return _History(
         residuals,
         lax.dynamic_update_index_in_dim(history.images, image_change, slot, 0),
@@ -84,7 +83,7 @@ def _correction(history: _History) -> Array:
     norms = jnp.diagonal(history.gram)
     usable = history.usable & (norms > 0)
     scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, norms, 1)), 0)
-    gram = jnp.where(jnp.eye(_DEPTH, dtype=bool), 1 + 1e-10, history.gram * scale * scale[:, None])
+    gram = jnp.where(jnp.eye(len(norms), dtype=bool), 1 + 1e-10, history.gram * scale * scale[:, None])
     weights = scale * (occupancy(-gram, gram.sum(1)) * scale * history.overlap).sum(1)
     return weights @ history.images
 
@@ -109,12 +108,12 @@ def iterate(
     start: Array,
     control: Control,
     setting: Tree = (),
-    damping: float = 0.0,
+    depth: int = 8,
 ) -> Result:
     """Find x = step(x, setting), without derivatives.
 
     `review(x, setting, residual)` says what must be accurate. Without it, the residual must be small beside x.
-    `damping` is the share of each plain step that is held back, for maps that do not converge on their own.
+    `depth` is the number of steps that the acceleration remembers.
     """
 
     def advance(state: _State) -> _State:
@@ -124,7 +123,7 @@ def iterate(
         size = jnp.linalg.norm(residual)
         plain = ~state.history.usable.any()
         accepted = state.running & (size < jnp.where(plain, jnp.inf, _SETBACK * state.size))
-        image = jnp.where(accepted, mapped - damping * residual if damping else mapped, old.x)
+        image = jnp.where(accepted, mapped, old.x)
         residual, size = jnp.where(accepted, residual, state.residual), jnp.where(accepted, size, state.size)
 
         if review is None:
@@ -135,7 +134,7 @@ def iterate(
             milestones, error = _estimate(state.milestones, seen.observed, size)
             error += seen.bias
 
-        history = _remember(state.history, state.turn % _DEPTH, residual - state.residual, image - old.x, residual)
+        history = _remember(state.history, state.turn % depth, residual - state.residual, image - old.x, residual)
         fresh = ~accepted | ~jnp.isfinite(state.size)
         history = history._replace(usable=history.usable & ~(fresh | seen.changed))
         improved = (size < 0.9 * state.best) | seen.changed
@@ -161,8 +160,8 @@ def iterate(
     flat, infinity, zero, no = start.ravel(), jnp.float64(jnp.inf), jnp.int64(0), jnp.bool_(False)
     observations = 1 if review is None else jax.eval_shape(review, start, setting, infinity).observed.size
     blank = _Milestones(jnp.zeros((_MILESTONES, observations)), jnp.full(_MILESTONES, infinity))
-    ring = jnp.zeros((_DEPTH, flat.size))
-    history = _History(ring, ring, jnp.zeros((_DEPTH, _DEPTH)), jnp.zeros(_DEPTH), jnp.zeros(_DEPTH, bool))
+    ring = jnp.zeros((depth, flat.size))
+    history = _History(ring, ring, jnp.zeros((depth, depth)), jnp.zeros(depth), jnp.zeros(depth, bool))
     result = Result(flat, setting, infinity, zero, no)
     state = _State(result, ~no, flat, jnp.zeros_like(flat), infinity, infinity, zero, history, blank, zero)
     result = lax.while_loop(lambda state: any_lane(state.running), advance, state).result
@@ -194,7 +193,7 @@ def _as_fixed_point_jvp(step: Callable, passes: int, primals: tuple, tangents: t
         def steps(v: Array, _: Tree) -> Array:
             return lax.fori_loop(0, passes, lambda _, v: v - matrix(v) + unit, v)
 
-        found = iterate(steps, None, unit, _DERIVATIVE)
+        found = iterate(steps, None, unit, _DERIVATIVE, depth=8 if passes > 1 else 20)
         return jnp.where(found.error <= _DERIVATIVE.tol, found.x * size, jnp.nan)
 
     return x, scale * lax.custom_linear_solve(lambda v: v - jacobian(v * scale) / scale, pushed / scale, solve, solve)

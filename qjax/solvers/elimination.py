@@ -6,7 +6,6 @@ not all its states. The pass knows nothing of the capacity: any level can be clo
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 

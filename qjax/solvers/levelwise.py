@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -34,6 +33,7 @@ class Scheme(NamedTuple):
     joining: Callable[[Frame, Array], Array] | None = None  # the rate of admissions by configuration, given n
     probabilities: bool = True  # whether x holds probabilities, and is accelerated through their square roots
     passes: int = 1  # in one accelerated iteration
+    depth: int = 8  # of the acceleration
 
 
 class Half(NamedTuple):
@@ -200,9 +200,11 @@ def solve_levels(scheme: Scheme, shape: Shape, chain: Chain, limit: Limit, contr
         if not shape.unlimited:
             return Review(observed, last)
         short = bias > jnp.maximum(control.tol / 2, residual if shape.geometric else residual**2)
-        further = jnp.where(short, jnp.minimum(last + 8 + (last - chain.steady_from) // 4, ceiling), last)
+        further = jnp.where(short, jnp.minimum(last + 16 + (last - chain.steady_from) // 2, ceiling), last)
         hopeless = (last == ceiling) & (bias > jnp.maximum(control.tol / 2, 1e3 * residual))
-        return Review(observed, further, bias, (further > last) & shape.impatient, hopeless)
+        return Review(
+            observed, further, bias, (further > last) & (shape.impatient or not scheme.probabilities), hopeless
+        )
 
     last = first_cutoff(fixed[0], shape, fixed[1])
     last = jnp.minimum(jnp.maximum(last, least), ceiling) if shape.unlimited else last
@@ -212,6 +214,7 @@ def solve_levels(scheme: Scheme, shape: Shape, chain: Chain, limit: Limit, contr
         encode(scheme.start(Frame(*fixed, last))),
         control,
         last,
+        scheme.depth,
     )
     frame, x = Frame(chain, limit, found.setting), decode(found.x)
     x = as_fixed_point(

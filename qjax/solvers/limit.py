@@ -100,8 +100,8 @@ def limit_states(chain: Chain, shape: Shape, limit: Limit) -> Array:
 def _joint_step(shape: Shape, chain: Chain, x: Array) -> Array:
     level, x = Level(chain, shape, chain.steady_from + 1), x / x.sum()
     decay = (x * level.up_rate).sum() / (x * level.down_rate).sum()
-    x = relax(level, level.up_into(x) / decay + level.down(x, flow=True) * decay, x)
-    return x / x.sum()
+    new = relax(level, level.up_into(x) / decay + level.down(x, flow=True) * decay, x)
+    return 0.2 * x + 0.8 * new / new.sum()  # a full step can cycle
 
 
 def joint_limit(chain: Chain, shape: Shape) -> Limit:
@@ -118,7 +118,6 @@ def joint_limit(chain: Chain, shape: Shape) -> Limit:
         lambda root, *_: Review(jnp.log(decay_of(fixed, root**2))[None]),
         jnp.sqrt(limit_states(fixed, shape, guess)),
         Control(1e-13, 20_000),
-        damping=0.2,
     )
     x = found.x**2 / (found.x**2).sum()
     x = as_fixed_point(partial(_joint_step, shape), 1, chain, x, jnp.sqrt(x + 1e-8))

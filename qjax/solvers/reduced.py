@@ -16,6 +16,8 @@ from qjax.numerics.linalg import occupancy, stationary
 from qjax.numerics.loops import when
 from qjax.solvers.levelwise import Frame, Scheme, level_of
 
+_STRIDE = 0.35  # of a full step in log u, which overshoots more the more servers there are
+
 
 class _Tagged:
     """One level of the reduced chain. States are (arrival phase, tagged phase), flattened."""
@@ -105,4 +107,8 @@ def scheme(shape: Shape) -> Scheme:
         offered, completions = jnp.where(x > -690, jnp.exp(x), 0).T
         return offered, completions
 
-    return Scheme(lambda _, frame, x: coded(_solve_chain(shape, frame, x[:, 1])), start, rates, None, False)
+    def step(_: int, frame: Frame, x: Array) -> Array:
+        new = coded(_solve_chain(shape, frame, x[:, 1]))
+        return new + np.array([0, 1 - _STRIDE]) * (x - new)
+
+    return Scheme(step, start, rates, probabilities=False, depth=20)

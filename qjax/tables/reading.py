@@ -24,7 +24,9 @@ _HEAD = 60  # rows in which the header is looked for
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = (_ONE_COLUMN, ",", ";", "\t", "|", " ")
 _GUARD = re.compile(r"^'(?='*\s*[=+\-@])")  # what the writer puts before text that could run as a formula
-_DATUM = re.compile(r"[-+\u2212']?[.,]?\d|PT\d|[A-Za-z]{3,9},? \d\d?,? \w* ?\d{4}")  # how a number, duration or date begins
+_DATUM = re.compile(
+    r"[-+\u2212']?[.,]?\d|PT\d|[A-Za-z]{3,9},? \d\d?,? \w* ?\d{4}"
+)  # how a number, duration or date begins
 
 Row = tuple[int, list]  # its number in the file, and its cells
 
