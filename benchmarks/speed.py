@@ -7,6 +7,7 @@ import contextlib
 import functools
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -26,7 +27,7 @@ _PEER_SECONDS = 30
 
 
 def _baseline_seconds(table: pd.DataFrame) -> float:
-    """Return the baseline's time for all the queues, from a sample, after checking ours against its tightest answers."""
+    """Return the baseline's time for all the queues, from a sample, after checking our answers against it."""
     sample = table.sample(min(len(table), _SAMPLE), random_state=0)
     checked = sample.head(32)
     error = np.abs(
@@ -98,7 +99,8 @@ def unlimited() -> None:
 
 def wide() -> None:
     for servers, most in ((16, 10), (32, 300)):
-        code = f"import workloads; s = workloads.wide({servers}); print(s.exact, s.mean_in_system, s.throughput / s.utilization)"
+        code = f"import workloads; s = workloads.wide({servers})"
+        code += "; print(s.exact, s.mean_in_system, s.throughput / s.utilization)"
         run = python("-c", code)
         exact, mean, balance = run.output.split()
         if (
@@ -112,7 +114,7 @@ def wide() -> None:
 
 
 def command() -> None:
-    arguments = ["-m", "qjax", "solve", "--arrival-rate", "14", "--service-mean", "1", "--service-cv", "2", "--servers", "16"]
+    arguments = shlex.split("-m qjax solve --arrival-rate 14 --service-mean 1 --service-cv 2 --servers 16")
     with tempfile.TemporaryDirectory() as cache:
         seconds = warm(lambda _: python(*arguments, QJAX_CACHE=cache))[0]
     bare = sorted(timed(lambda: python("-c", "import jax"))[0] for _ in range(3))[1]

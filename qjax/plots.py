@@ -76,7 +76,8 @@ def curve(table: pd.DataFrame, x: str, y: str = "mean_wait", *, by: Any = None, 
     ax = _axes(ax, x, y)
     for values, rows in lines:
         label = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in zip(by, values))
-        _line(ax, *rows.sort_values(x)[[x, y]].to_numpy(float).T, label or None)
+        rows = rows.sort_values(x)
+        _line(ax, rows[x].to_numpy(float), rows[y].to_numpy(float), label or None)
     if _spans_decades(table[y]) and not (table[y] < 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=bool((table[x] % 1 == 0).all()), steps=[1, 2, 5, 10]))
@@ -191,7 +192,7 @@ def fit(law: Any, data: Any = None, *, ax: Any = None) -> Any:
 
 
 def path(optimum: Any, *, ax: Any = None) -> Any:
-    """Plot the cost of each candidate over the steps of an optimisation. Give what `optimize` returned, or its history."""
+    """Plot each candidate's cost over the steps of an optimisation. Give what `optimize` returned, or its history."""
     history = getattr(optimum, "history", optimum)
     _numbers(history, "step", "servers", "cost", "feasible")
     ax, feasible = _axes(ax, "step", "cost"), history[history.feasible.astype(bool)]

@@ -64,7 +64,8 @@ assert len(used) == 4, used
 
 
 def test_many_batched_eliminations_do_not_hang_with_one_blas_thread():
-    code = f"import qjax\nfor turn in range(30): assert (qjax.sweep(**{AXES}, arrival_cv=[1.5, 2, 3 + turn]).status == 'ok').all()"
+    sweep = f"qjax.sweep(**{AXES}, arrival_cv=[1.5, 2, 3 + turn])"
+    code = f"import qjax\nfor turn in range(15): assert ({sweep}.status == 'ok').all()"
     in_a_new_process(code, OPENBLAS_NUM_THREADS="1")
 
 

@@ -24,7 +24,7 @@ def _axis(name: str, values: Any) -> np.ndarray | range:
     if isinstance(values, range):
         return values
     if not isinstance(values, np.ndarray) or values.dtype == object:
-        several = isinstance(values, Iterable) and not isinstance(values, str | dict) and getattr(values, "ndim", 1)
+        several = isinstance(values, Iterable) and not isinstance(values, str | dict) and getattr(values, "ndim", 1) > 0
         values = list(values) if several else [values]
         blank = np.inf if name in ENDLESS else 1.0 if name.endswith("_cv") else np.nan
         values = [blank if value is None else value for value in values]

@@ -160,10 +160,11 @@ def queue_of(columns: Columns, laws: Laws, **fixed: Any) -> Queue:
         given = list(laws[side].values())[columns[side][0]]
         return given if mean is None or callable(given) else given.with_mean(mean)
 
-    service, servers = law("service", columns.get("service_mean")), columns["servers"]
+    mean, servers = columns.get("service_mean"), columns["servers"]
+    service = law("service", mean)
     if "load" in columns:
-        gap = (columns["service_mean"] if "service_mean" in columns else service.mean) / (columns["load"] * servers)
+        gap = (service.mean if mean is None else mean) / (columns["load"] * servers)
     else:
         gap = 1 / columns["arrival_rate"] if "arrival_rate" in columns else None
-    extras = {name: columns.get(name) for name in ("sources", "patience")}
+    extras: dict[str, Any] = {name: columns.get(name) for name in ("sources", "patience")}
     return Queue(law("arrival", gap), service, servers, capacity_of(columns)[0], **extras, **fixed)

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from qjax.batch.part import Study, solve_part
+from qjax.batch.job import Job
+from qjax.batch.part import Part, Study, solve_part
 
 _RETRIES = 3
 
@@ -60,7 +61,7 @@ def _client(cluster: Any) -> Iterator[Any]:
 
 
 def _as_finished(submit: Callable, wait: Callable, numbers: Sequence[int], width: Callable[[], int]) -> Iterator[tuple]:
-    waiting, running = iter(numbers), {}
+    waiting, running = iter(numbers), dict[Any, int]()
     try:
         while True:
             for number in itertools.islice(waiting, max(width() - len(running), 0)):
@@ -79,7 +80,7 @@ def solved_parts(
 ) -> Iterator[tuple[int, pd.DataFrame]]:
     """Yield each of these parts with its result, in the order in which they finish."""
 
-    def task(number: int) -> tuple:
+    def task(number: int) -> tuple[Part, Job, bool]:
         return study.part(number * size, min((number + 1) * size, study.rows)), study.job, study.rows <= size
 
     if cluster is not None:

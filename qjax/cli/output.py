@@ -58,7 +58,7 @@ def _readable(frame: Any) -> str:
     head = frame.head(_SHOWN_ROWS).astype(object)
     cells = head.where(head.notna(), "").map(lambda cell: _CONTROL.sub(" ", as_text(cell, 5))[:60])
     cells = cells.loc[:, (cells != "").any()].rename(columns=lambda name: _CONTROL.sub(" ", str(name)))
-    hidden = []
+    hidden: list[str] = []
     for name in (name for name in _FIRST_TO_GO if name in cells.columns):
         if len(cells.to_string(index=False).partition("\n")[0]) > shutil.get_terminal_size().columns:
             cells, hidden = cells.drop(columns=name), [*hidden, name]

@@ -1,7 +1,7 @@
 """`qjax dimension`, `qjax optimize` and `qjax staff`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -50,7 +50,9 @@ def dimension(
         "slot_cost",
         "max_servers",
     )
-    asked = {name: arguments[name] for name in names} | {"service_level": o.level(service_level, within)}
+    asked: dict[str, Any] = {name: arguments[name] for name in names} | {
+        "service_level": o.level(service_level, within)
+    }
     design = qjax.dimension(*o.laws(arguments), **asked, method=method or "auto")
     if frontier:
         show_table(design.frontier, as_json)
@@ -114,7 +116,9 @@ def staff(
     if out is not None:
         check_target(out, source=file)
     names = ("max_mean_wait", "max_utilization", "max_abandon", "service_cv", "patience", "shrinkage", "interval")
-    asked = {name: arguments[name] for name in names} | {"service_level": o.level(service_level, within)}
+    asked: dict[str, Any] = {name: arguments[name] for name in names} | {
+        "service_level": o.level(service_level, within)
+    }
     forecast = read_forecast(file, o.dialect(arguments), timed=interval is None)
     plan = qjax.staff(forecast, **asked, service=None if service is None else find_law(service))
     show_table(plan.assign(start=without_dummy_date(plan.start)) if interval is None else plan, as_json, out)

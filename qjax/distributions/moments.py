@@ -76,7 +76,7 @@ def _merge(kinds: list[tuple[Array, PhaseType]], size: int) -> PhaseType:
         unused = np.diag(1 - place.sum(0)) * 2 * law.generator.min((-2, -1), keepdims=True)
         initial += xp.where(mask[..., None], law.initial @ place, 0)
         generator += xp.where(mask[..., None, None], place.T @ law.generator @ place + unused, 0)
-        support |= place.T @ law._support @ place > 0
+        support |= place.T @ np.asarray(law._support) @ place > 0
     return PhaseType._trusted(initial, generator, support)
 
 

@@ -206,7 +206,7 @@ def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, mos
         notes.append(f"these times are not independent, and a phase-type law takes them to be: {evidence}")
     if distance > 0.05 + 1.63 / np.sqrt(len(times)):
         notes.append(
-            f"the {law._size}-phase law fits the {'gaps' if stamped else 'times'} poorly: its KS distance is {distance:.2f}"
+            f"the {law._size}-phase law fits the {'gaps' if stamped else 'times'} poorly: KS distance {distance:.2f}"
         )
     for note in notes:
         warnings.warn(note, QjaxWarning, stacklevel=3)

@@ -8,7 +8,9 @@ _RUN = 256  # gaps in a run; the runs are treated as independent, and so side by
 _STEPS = 150
 
 
-def _forward(gaps: np.ndarray, start: np.ndarray, moves: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+def _forward(
+    gaps: np.ndarray, start: np.ndarray, moves: np.ndarray, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the filtered states and scaled densities as [step, run, state], and the log-likelihood. NaN is no gap."""
     logs = np.nan_to_num(np.log(rates) - rates * gaps[..., None])
     peak = logs.max(-1, keepdims=True)

@@ -56,7 +56,7 @@ def resolution(times: np.ndarray) -> float:
 
 
 def gaps_between(stamps: np.ndarray) -> np.ndarray:
-    """Return the gaps. Stamps that share a tick are spread over it, since the clock hid their order and not their gaps."""
+    """Return the gaps. Stamps that share a tick are spread over it, since their gaps were not zero."""
     stamps = np.sort(stamps - stamps.min())
     tick = resolution(stamps) or (resolution(np.diff(stamps)) if (np.diff(stamps) == 0).any() else 0.0)
     spread = np.sort(stamps + tick * np.random.default_rng(0).random(len(stamps)))

@@ -158,7 +158,7 @@ def evaluate(
                 failed = (peek(report.status) == Status.NOT_CONVERGED) & ~short[members]
                 stalled[members] = failed & (asked == "auto" and chunk.method == "conditional")
         again = (short, asked, growth * _GROWTH), (stalled, "direct", growth)
-        attempts += [(np.flatnonzero(mask), *how) for mask, *how in again if mask.any()]
+        attempts += [(np.flatnonzero(mask), name, size) for mask, name, size in again if mask.any()]
     report, answers = jax.tree.map(lambda *pieces: namespace(pieces).concatenate(pieces)[source], *parts)
     finite_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
     report = report._replace(metrics=namespace(report.metrics).where(finite_decay, np.nan, report.metrics))

@@ -65,6 +65,7 @@ def solve_chunk(
 
     def lane(screened: Screened, capacities: Array, least: Array) -> tuple[Report, Tree]:
         chain, limit = screened.chain, screened.limit
+        detail: Tree
         if method == "le-gall":
             outcome, tail, detail = le_gall.solve(shape, chain, control)
         else:

@@ -261,6 +261,6 @@ def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
     integers |= {"impatient": problem.impatient, "methods": found.method}
     frozen = tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items())
     facts = _Facts(options, throw and not is_traced(report), problem.shape, problem.features, batch, frozen)
-    chain = problem.chain._replace(**dict.fromkeys(_COUNTS))
+    chain = problem.chain._replace(servers=None, capacity=None, sources=None, steady_from=None)
     arrays = {name: _public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
     return Solution(**arrays, _chain=(chain, problem.counts), _facts=facts, _memory=memory)

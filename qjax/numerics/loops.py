@@ -35,15 +35,15 @@ def when(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     return lax.cond(any_lane(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
-def apart(true: Array, compute: Callable[..., Tree], *arguments: Tree) -> Tree:
-    """Return `compute(*arguments)` as a stage of its own. `true` is a flag that the compiler cannot see through.
+def apart(true: Array, compute: Callable[[], Tree]) -> Tree:
+    """Return `compute()` as a stage of its own. `true` is a flag that the compiler cannot see through.
 
     XLA's CPU back end otherwise fuses a stage into each of its readers, and so computes it many times over. It drops
     `optimization_barrier` before it fuses, but it does not fuse across a branch.
     """
-    compute = jax.jit(compute)  # to be traced once
-    like = compute.eval_shape(*arguments)
-    return lax.cond(true, compute, lambda *_: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), *arguments)
+    jitted = jax.jit(compute)  # to be traced once
+    like = jitted.eval_shape()
+    return lax.cond(true, jitted, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like))
 
 
 def repeat(active: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, bound: int | None) -> Tree:

@@ -101,7 +101,7 @@ def _advance(state: _State, trial: Point) -> tuple[_State, Array]:
 
 
 def _optimistic_cost(state: _State) -> Array:
-    """Return a cost that the problem cannot beat if it is convex: its Lagrangian's tangent, at its lowest in the box."""
+    """Return a cost that the problem cannot beat if it is convex: the least of its Lagrangian's tangent."""
     point = state.point
     weights = jnp.append(1.0, _merit(state, point)[2] * state.scales[0] / state.scales[1:])
     slope = weights @ point.slopes

@@ -14,8 +14,8 @@ from qjax.errors import TargetError
 from qjax.metrics.display import Printable
 from qjax.metrics.evaluation import Options
 from qjax.metrics.solution import Solution, check_options, solve
+from qjax.model.problem import describe
 from qjax.model.queue import Queue
-from qjax.model.states import count_configurations
 from qjax.numerics.arrays import as_counts
 from qjax.planning.search import fewest_servers, fewest_slots
 from qjax.planning.targets import Measures, Targets, measure, number, targets_from
@@ -95,14 +95,14 @@ class Design(Printable):
 
 def _with_room(task: _Task, least: int, most: int) -> tuple[int, int] | None:
     """Return the cheapest servers and waiting room. Servers are added for as long as they alone cost less."""
-    best, cheapest, arrival, service = None, math.inf, task.queue.arrival, task.queue.service
+    best, cheapest, shape = None, math.inf, describe(task.queue).shape
     for servers in range(least, most + 1):
         # Ties go to fewer servers, also where rounding would break them.
         spare = cheapest * (1 - 1e-12) - task.cost(servers, 0)
         if spare <= 0:
             break
         affordable = math.ceil(min(spare / task.slot_cost, _MOST_SLOTS)) - 1 if task.slot_cost else _MOST_SLOTS
-        shared = arrival._size * count_configurations(servers, service._size) <= 1000  # type: ignore[union-attr]
+        shared = shape.but(servers=servers).width <= 1000
         room = fewest_slots(functools.partial(task.measure, servers), task.targets, affordable, shared)
         if room is not None:
             best, cheapest = (servers, room), task.cost(servers, room)
@@ -146,9 +146,9 @@ def dimension(
     >>> dimension(exponential(rate=100 / 1800), exponential(mean=180), service_level=(0.8, 20)).servers
     14
     """
-    for name, law in (("arrival", arrival), ("service", service)):
+    for side, law in (("arrival", arrival), ("service", service)):
         if not isinstance(law, Law) or law._batch_shape:
-            raise ValueError(f"{name} must be one law, such as from_moments(mean, cv), not {law!r}")
+            raise ValueError(f"{side} must be one law, such as from_moments(mean, cv), not {law!r}")
     targets = targets_from(
         service_level,
         max_loss=max_loss,

@@ -141,10 +141,10 @@ def optimize(
         warnings.warn("the descent stopped before it settled, so a cheaper system may exist", QjaxWarning, stacklevel=2)
     _, candidates, x, values, feasible = log.columns()
     for row in np.lexsort((candidates, values[:, 0], ~feasible))[: min(feasible.sum(), 20)]:
-        sizes = objective.candidates[candidates[row]]
-        solution = solve(objective.queue(x[row], *sizes), method)
-        scores = np.asarray(objective.scores(x[row], *sizes, solution))
+        count, room = objective.candidates[candidates[row]]
+        solution = solve(objective.queue(x[row], count, room), method)
+        scores = np.asarray(objective.scores(x[row], count, room, solution))
         if (scores[1:] <= 0).all():
             found = {name: float(value) for name, value in objective.box.values(x[row]).items()}
-            return Optimum(found, *sizes, float(scores[0]), solution, log.frame())
+            return Optimum(found, count, room, float(scores[0]), solution, log.frame())
     raise _nothing_feasible(log)

@@ -123,6 +123,6 @@ def measure(queue: Queue, within: float | None, options: Options) -> Measures:
         raise SolveError(
             f"with {problem.chain.servers[row]} servers, {explain(found, options, row)}", Status(status[row])
         )
-    if np.isnan(measures.get("service_level", status)[status == Status.OK]).any():
+    if np.isnan(measures.get("service_level", measures["mean_wait"])[status == Status.OK]).any():
         raise SolveError("the service level did not converge: use simulate for this queue")
     return measures | {"method": found.method}

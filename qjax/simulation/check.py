@@ -21,9 +21,7 @@ _CONFIGURATIONS = 200  # of the servers, which keeps an exact solve to seconds
 _FAR = 1.5  # a factor in the mean wait
 
 
-def check(
-    arrivals: np.ndarray, services: np.ndarray, servers: int, capacity: int | None, phases: int | None
-) -> pd.DataFrame:
+def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: Any, phases: int | None) -> pd.DataFrame:
     """Return one row for the replay and one for each model, and warn if the fitted one is far from the replay."""
     kept = usable(np.where(np.isfinite(arrivals), services, np.nan), signed=False)
     order = np.argsort(arrivals[kept], kind="stable")
@@ -43,8 +41,8 @@ def check(
         "exponential": [exponential(mean=x.mean()) for x in (gaps.data, services)],
     }
     rows = [{"model": "replay"} | {name: getattr(trace, name) for name in _SHOWN} | {"status": "ok"}]
-    for model, laws in models.items():
-        solution = solve(Queue(*laws, servers, capacity), throw=False)  # type: ignore[call-arg]
+    for model, (gap_law, service_law) in models.items():
+        solution = solve(Queue(gap_law, service_law, servers, capacity), throw=False)
         metrics = {name: float(getattr(solution, name)) for name in _SHOWN}
         rows.append({"model": model} | metrics | {"status": Status(int(solution.status)).name.lower()})
     table = pd.DataFrame(rows)
@@ -56,6 +54,6 @@ def check(
     )
     for name, model, seen, negligible in pairs:
         if not max(model, seen) <= _FAR * min(model, seen) + negligible:
-            message = f"the fitted model's {name} is {model:.4g} and the replay's is {seen:.4g}: do not plan on the model alone"
+            message = f"the fitted model's {name} is {model:.4g} and the replay's is {seen:.4g}: trust the replay"
             warnings.warn(message, QjaxWarning, stacklevel=2)
     return table

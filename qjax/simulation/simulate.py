@@ -17,7 +17,7 @@ from qjax.model.queue import UNLIMITED, Queue, check_counts
 from qjax.numerics.arrays import as_counts, is_traced, non_negative, require
 from qjax.simulation import customers as fcfs
 from qjax.simulation import events
-from qjax.simulation.results import MEASURED, Replay, Simulation
+from qjax.simulation.results import Replay, Simulation
 from qjax.simulation.sampling import draw
 from qjax.solvers.outcome import Totals
 
@@ -76,14 +76,10 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
         runs, records = events.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None
         sums = [[piece.sum(0) for piece in np.array_split(run, _WARM_UP + _BATCHES)[_WARM_UP:]] for run in runs]
     else:
-        require(
-            "customers times queues",
-            np.array(count * math.prod(batch)),
-            count * math.prod(batch) <= 10 * limits.CUSTOMERS,
-            f"at most {10 * limits.CUSTOMERS:,}",
-        )
+        if count * math.prod(batch) > 10 * limits.CUSTOMERS:
+            raise ValueError(f"customers times queues is past the limit of {10 * limits.CUSTOMERS:,}: split the batch")
         found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
-        sums, records = [each[0] for each in found], [each[1] for each in found]
+        sums, records = [list(each[0]) for each in found], [each[1] for each in found]
     batches = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
     _warn_if_short(Totals(*batches).queued)
 
@@ -93,7 +89,8 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     # Each metric is a ratio of totals, so its standard error comes from leaving out one batch at a time.
     whole = batches.sum(-1, keepdims=True)
     errors = {name: value.std(-1) * np.sqrt(_BATCHES - 1) for name, value in metrics(whole - batches).items()}
-    return Simulation(*(metrics(whole)[name][..., 0][()] for name in MEASURED), records, errors, _BATCHES)  # type: ignore[call-arg]
+    estimates: dict[str, Any] = {name: value[..., 0][()] for name, value in metrics(whole).items()}
+    return Simulation(**estimates, _records=records, _errors=errors, _batches=_BATCHES)
 
 
 def replay(arrival_times: Any, service_times: Any, servers: int, capacity: int | None = None) -> Replay:
@@ -120,4 +117,4 @@ def replay(arrival_times: Any, service_times: Any, servers: int, capacity: int |
     totals = fcfs.totals(records, services, max(np.nanmax(arrivals + records.waits + services), arrivals[-1]))
     with np.errstate(all="ignore"):
         metrics = metrics_from(totals, counts[0], 0.0)
-    return Replay(*(float(metrics[name]) for name in MEASURED), [records], records.waits[np.argsort(order)])  # type: ignore[call-arg]
+    return Replay(**metrics, _records=[records], waits=records.waits[np.argsort(order)])

@@ -1,4 +1,4 @@
-"""The conditional-probability fixed point of Brandwajn and Begin (2009), paper 000.
+"""The conditional-probability fixed point of Brandwajn and Begin (2009).
 
 Put p(state, n) = p(state | n) p(n) into the balance equations, and replace p(n - 1) / p(n) and p(n + 1) / p(n) by
 the ratios of the conditional rates, (6). What is left involves only conditional probabilities: each level is entered
@@ -8,7 +8,8 @@ from below as often as it is left downward, and from above as often as it is lef
 from qjax.model.chain import Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array
-from qjax.solvers.levelwise import Half, Scheme, exact_scheme
+from qjax.solvers.levelwise import Scheme
+from qjax.solvers.sweeping import Half, exact_scheme
 from qjax.solvers.within import relax
 
 PASSES = 10  # over all levels in one accelerated iteration

@@ -1,8 +1,8 @@
-"""The decomposition of Atmaca, Begin, Brandwajn and Castel (2014), paper 003.
+"""The decomposition of Atmaca, Begin, Brandwajn and Castel (2014).
 
 An M/Ph/c/N queue with arrival rates w(n) gives the completion rates u(n), and a Ph/M/c/N queue with those gives
-w(n). Each round here makes a few passes over the former, where the paper solves it in full. The fixed point is the same,
-and no matrix of the wide level is formed.
+w(n). Each round here makes a few passes over the former, where the paper solves it in full. The fixed point is the
+same, and no matrix of the wide level is formed.
 """
 
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from qjax.model.chain import Arrivals, Shape
 from qjax.numerics.arrays import Array
 from qjax.numerics.linalg import occupancy
 from qjax.solvers import conditional
-from qjax.solvers.levelwise import Frame, Scheme, conditional_rates, independent_start, sweep
+from qjax.solvers.levelwise import Frame, Scheme
+from qjax.solvers.sweeping import conditional_rates, independent_start, sweep
 
 
 def arrival_rates(frame: Frame, completions: Array) -> Array:

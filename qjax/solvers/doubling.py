@@ -112,10 +112,9 @@ def close_across(chain: Chain, shape: Shape, below: Below, stretch: Stretch) -> 
         return jnp.concatenate([exits.falls @ flat(below.returns), exits.rises], 1), _accrued(below, exits)
 
     top = Level(chain, shape, chain.steady_from + stretch.length + 1, True)
-    inside = (part.reshape(*below.returns.shape[:2], -1) for part in watched(stretch.from_above))
-    onward, accrues = map(
-        jnp.concatenate, zip(watched(stretch.from_below), round_trip(top, factor(top), *inside, below.log_scale))
-    )
+    returns, totals = (part.reshape(*below.returns.shape[:2], -1) for part in watched(stretch.from_above))
+    from_top = round_trip(top, factor(top), returns, totals, below.log_scale)
+    onward, accrues = map(jnp.concatenate, zip(watched(stretch.from_below), from_top))
     return Totals(*(stationary(onward, jnp.tile(padding(top), 2)) @ accrues))
 
 

@@ -63,7 +63,8 @@ def visit_of(level: Level) -> Visit:
 
 def totals_of(level: Level, accrued: Array) -> Array:
     """Return a visit's contribution to each total, on the last axis."""
-    weights = jnp.stack(level_totals(level.chain, level.n, *jnp.eye(3), level.full), -1)
+    time, offered, completions = jnp.eye(3)
+    weights = jnp.stack(level_totals(level.chain, level.n, time, offered, completions, level.full), -1)
     return sum(accrued[..., i, None] * weights[i] for i in range(3))
 
 

@@ -71,7 +71,7 @@ def _first_levels(shape: Shape, chain: Chain, rows: np.ndarray, growth: int) -> 
     return steady + room.astype(np.int64)
 
 
-def _merge_shapes(servers: np.ndarray, levels: np.ndarray, seconds: Array, fits: Array) -> Iterator[tuple]:
+def _merge_shapes(servers: Array, levels: Array, seconds: Array, fits: Array) -> Iterator[tuple]:
     """Yield (servers, levels, mask). A padded size joins a larger one unless it saves enough time on its own."""
     keys, labels, counts = np.unique(servers * (1 << 40) + levels, return_inverse=True, return_counts=True)
     sizes = [(int(key) >> 40, int(key) % (1 << 40)) for key in keys]
@@ -98,7 +98,7 @@ def _merge_shapes(servers: np.ndarray, levels: np.ndarray, seconds: Array, fits:
 def _lanes(method: str, shape: Shape, count: int, distribution: bool) -> tuple[int, int]:
     """Return the lanes of a chunk, enough to amortise a call, and how many of them fit the cache side by side."""
     if method == "direct":
-        numbers = shape.width * shape.configurations * shape.channels + 16
+        numbers: float = shape.width * shape.configurations * shape.channels + 16
         numbers *= 1 + shape.levels * (distribution or shape.traced) / 64
     elif method == "le-gall":
         numbers = 2**14
@@ -180,12 +180,12 @@ def _group(
 
 
 def _subset(sizes: Sizes, mask: np.ndarray) -> Sizes:
-    return Sizes(*(part[mask] for part in sizes[:-1]), sizes.repeats)
+    return Sizes._make([*(part[mask] for part in sizes[:-1]), sizes.repeats])
 
 
 def plan(problem: Problem, rows: np.ndarray, method: str, distribution: bool, growth: int, least: Array) -> Plan:
     """Plan the solves of these queues of a flat batch. `least` is a level that an unlimited room must reach."""
-    chain, chunks, refused = problem.chain, [], {}
+    chain, chunks, refused = problem.chain, list[Chunk](), {}
     chosen = np.zeros(len(rows), np.int64)
     kinds = 2 * (chain.capacity[rows] == UNLIMITED) + problem.impatient[rows]
     for kind in np.unique(kinds).tolist():

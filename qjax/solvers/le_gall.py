@@ -1,4 +1,4 @@
-"""Le Gall's approximation for GI/G/s (1999), paper 001.
+"""Le Gall's approximation for GI/G/s (1999).
 
 Each server is taken as a GI/G/1 queue that gets each arrival with probability 1 / s. A delayed customer's wait tail
 is that server's, to the power s, (7). The probability of delay follows from the loss model, (9). It is exact for
@@ -22,8 +22,9 @@ from qjax.numerics.linalg import occupancy, transition_matrix, with_absorption
 from qjax.numerics.roots import as_root, bisect
 from qjax.solvers import substitution
 from qjax.solvers.driver import Review, as_fixed_point, iterate
-from qjax.solvers.levelwise import Frame, conditional_rates, split_levels
+from qjax.solvers.levelwise import Frame
 from qjax.solvers.outcome import Control, Outcome, Tail, Totals, birth_death
+from qjax.solvers.sweeping import conditional_rates, split_levels
 
 _TERMS = 512  # constant times put kinks into the wait, and those need a long series
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -1,6 +1,6 @@
 """The limit of the conditional distribution given n as n grows, and the decay of p(n) that goes with it.
 
-Unless the laws depend on each other's phases, the limit is a product (papers 000 and 002): arrivals are in phase j
+Unless the laws depend on each other's phases, the limit is a product: arrivals are in phase j
 with probability f(j), and each server is in phase i with probability g(i), independently. With A and B the Laplace
 transforms of a gap and a service, decay = A(servers * tilt) = 1 / B(-tilt) for one tilt > 0.
 """
@@ -105,7 +105,10 @@ def _joint_step(shape: Shape, chain: Chain, x: Array) -> Array:
 
 
 def joint_limit(chain: Chain, shape: Shape) -> Limit:
-    """Return the limit from (7) and (8) of paper 000. Its `load` is the decay: 1 or more if unstable, NaN if unknown."""
+    """Return the limit from (7) and (8) of Brandwajn and Begin.
+
+    Its `load` is the decay: 1 or more if unstable, NaN if unknown.
+    """
     fixed = lax.stop_gradient(chain)
 
     def decay_of(chain: Chain, x: Array) -> Array:

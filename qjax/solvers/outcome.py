@@ -64,7 +64,7 @@ def level_totals(chain: Chain, n: Array, time: Array, offered: Array, completion
 def birth_death(
     chain: Chain, offered: Array, completions: Array, last: Array, tail: Tail, geometric: bool
 ) -> tuple[Array, Totals]:
-    """Return p(n) and the totals from the rates of arrivals and completions given n: (5) and (9) of paper 000."""
+    """Return p(n) and the totals from the rates given n: Brandwajn and Begin's (5), (9)."""
     n = jnp.arange(len(offered))
     inside = n <= last
     down = completions + chain.abandon_rate * jnp.maximum(n - chain.servers, 0)

@@ -1,4 +1,4 @@
-"""The reduced-state approximation of paper 002: follow one server's phase, and only count the others.
+"""The reduced-state approximation: follow one server's phase, and only count the others.
 
 A state is (n, arrival phase, tagged server's phase), with phase 0 for idle. The chain is that of (A1) to (A3). The
 other servers complete at the rate (3) and (4), which depends on u(n), the rate of all completions given n. For a

@@ -22,9 +22,10 @@ from qjax.solvers.elimination import (
     steady_visit,
     visit_of,
 )
-from qjax.solvers.levelwise import Frame, conditional_rates, cutoff_error, joining_rates, split_levels
+from qjax.solvers.levelwise import Frame, cutoff_error
 from qjax.solvers.limit import Limit, limit_states
 from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
+from qjax.solvers.sweeping import conditional_rates, joining_rates, split_levels
 from qjax.solvers.within import factor, stay
 
 

@@ -1,4 +1,4 @@
-"""The block iteration of Takahashi and Takami (1976), paper 004.
+"""The block iteration of Takahashi and Takami (1976).
 
 A level's equations (3.1) are solved whole. With phi and psi the time spent in its states after entering from below
 and from above, the level is y phi + psi, where y balances the flows across its two borders, (3.4). Psi comes from
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from qjax.model.chain import Shape
 from qjax.model.level import Level
 from qjax.numerics.arrays import Array
-from qjax.solvers.levelwise import Half, Scheme, exact_scheme, level_sums
+from qjax.solvers.levelwise import Scheme
+from qjax.solvers.sweeping import Half, exact_scheme, level_sums
 from qjax.solvers.within import settle
 
 _PASSES = 4  # over all levels in one accelerated iteration

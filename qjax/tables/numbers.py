@@ -43,7 +43,7 @@ def _with_mark(text: str, mark: str) -> float | None:
 
 def _evident_marks(cells: Iterable) -> set[str]:
     """Return the decimal marks that some cell cannot be read without."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             possible = [mark for mark in ".," if _with_mark(_tidy(cell), mark) is not None]

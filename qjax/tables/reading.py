@@ -1,4 +1,4 @@
-"""The one reader of users' tables: it finds the format, the separator and the header, and keeps the cells as they are."""
+"""The one reader of users' tables. It finds the format, the separator and the header, and keeps the cells."""
 
 import collections
 import csv
@@ -238,7 +238,7 @@ def _unguarded(cell: str | None) -> str | None:
 
 
 def read_table(path: Path, wanted: Collection[str] = (), dialect: Dialect | None = None) -> Sheet:
-    """Read CSV, TSV, xlsx, Parquet or JSON, told apart by content. The header is the row with most of the `wanted` names."""
+    """Read CSV, TSV, xlsx, Parquet or JSON, told by content. The header is the row with the most `wanted` names."""
     dialect, content, separator = dialect or Dialect(), read_bytes(path), ""
     wanted = [plain_name(name) for name in wanted]
     if content.startswith(b"PAR1"):

@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from qjax.tables.files import read_bytes
 from qjax.tables.laws import find_law
 from qjax.tables.units import parse_quantity
 
-_LAWS = {
+_LAWS: dict[tuple[str, ...], Callable] = {
     ("generator", "initial"): PhaseType,
     ("continue_probs", "rates"): coxian,
     ("probs", "rates"): hyperexponential,
@@ -30,12 +31,12 @@ def _range(key: str, table: dict[str, Any]) -> Any:
     """Return the values of { from = 16, to = 31, step = 1 }, both ends included."""
     for name in table.keys() - {"from", "to", "step"}:
         raise unknown(f"key of the range {key}", name, ("from", "to", "step"))
-    first, last, step = ends = table.get("from"), table.get("to"), table.get("step", 1)
+    first, last, step = ends = table.get("from", math.nan), table.get("to", math.nan), table.get("step", 1)
     if not all(isinstance(end, int | float) and math.isfinite(end) for end in ends) or step <= 0 or last < first:
         raise ValueError(f"{key} must be a range such as {{ from = 1, to = 9, step = 2 }}, rising")
     if all(isinstance(end, int) for end in ends):
-        return range(first, last + 1, step)  # type: ignore[arg-type,operator]
-    count = (last - first) / step + 1 + 1e-9  # type: ignore[operator]
+        return range(first, last + 1, step)
+    count = (last - first) / step + 1 + 1e-9
     if count > limits.ROWS_IN_MEMORY:
         raise ValueError(
             f"{key} has {count:.3g} values, past the limit of {limits.ROWS_IN_MEMORY:,}: use a larger step"
@@ -50,8 +51,8 @@ def _laws(key: str, value: Any, folder: Path) -> Any:
         return {name: find_law(name, folder) for name in value}
     if not isinstance(value, dict):
         raise ValueError(f"{key} must be a preset, a law's file, a list of those, or a table, not {value!r}")
-    if make := _LAWS.get(tuple(sorted(value))):  # type: ignore[arg-type]
-        return make(**value)  # type: ignore[operator]
+    if make := _LAWS.get(tuple(sorted(value))):
+        return make(**value)
     return {label: _laws(f"{key}.{label}", law, folder) for label, law in value.items()}
 
 
@@ -64,7 +65,7 @@ def _numbers(key: str, value: Any) -> Any:
 
 
 def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Return a TOML file's settings, with ranges, units and laws turned into values. `tables` group further settings."""
+    """Return a TOML file's settings, with ranges, units and laws as values. `tables` group further settings."""
     text = decode(path, read_bytes(path))
 
     def converted(key: str, value: Any) -> Any:

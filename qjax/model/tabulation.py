@@ -1,0 +1,128 @@
+"""Laws as tables over the number in the system and the other side's phases."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qjax import limits
+from qjax.distributions.families import exponential
+from qjax.distributions.laws import Discrete, PhaseType
+from qjax.errors import SolveError, Status
+from qjax.model.queue import Queue
+from qjax.model.states import busy_servers, configurations, count_configurations
+from qjax.numerics.arrays import Array, Tree, is_traced, namespace, peek
+
+
+def _tabulate(name: str, function: Tree, ns: np.ndarray, states: np.ndarray) -> PhaseType:
+    """Return a state-dependent law with the batch axes [..., n, state]. An axis that it ignores has length 1."""
+    supports = []
+
+    def law(n: Array, state: Array) -> tuple[Array, Array]:
+        result = function(n, state)
+        if not isinstance(result, PhaseType):
+            raise ValueError(f"the {name} function must return a PhaseType, not {result!r}")
+        supports.append(result._support)
+        return result.initial, result.generator
+
+    try:
+        per_state = jax.vmap(law, (None, 0))
+        initial, generator = jax.vmap(per_state)(ns, states)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(f"the {name} function must be written with jax.numpy: use jnp.where, not if") from error
+    initial, generator = (
+        table if is_traced(table) else np.asarray(table)
+        for table in (jnp.moveaxis(initial, (0, 1), (-3, -2)), jnp.moveaxis(generator, (0, 1), (-4, -3)))
+    )
+    return PhaseType._trusted(initial, generator, supports[0])
+
+
+def _reads_state(function: Tree, example: Array) -> bool:
+    """Return whether the function's result can depend on its second argument."""
+    try:
+        jax.eval_shape(jax.vmap(function, (None, 0), None), np.int64(1), example[None])
+    except (ValueError, TypeError):  # a fault of the function's own comes back when it is tabulated
+        return True
+    return False
+
+
+def _phases(name: str, law: Tree, example: Array) -> int:
+    if not callable(law):
+        return 1 if isinstance(law, Discrete) else int(law._size)
+    return _tabulate(name, law, np.ones(1, np.int64), example[None, None])._size
+
+
+def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Tree, Tree]:
+    """Return both laws with the batch axes [..., n, state], for queues whose laws can change up to level `top`."""
+    service_phases = _phases("service", queue.service, np.int64(0))
+    idle = np.zeros(service_phases, np.int64)
+    reads_busy = callable(queue.arrival) and _reads_state(queue.arrival, idle)
+    most = int(np.minimum(servers, top).max())
+    rows = 1 << int(top.max()).bit_length()
+    size = rows * (count_configurations(most, service_phases) if reads_busy else 1)
+    if size > limits.STATES or rows > limits.LEVELS:
+        raise SolveError(
+            f"the state-dependent laws have {size:,} states to tabulate, past the limit of {limits.STATES:,} in "
+            f"{limits.LEVELS:,} levels: use fewer servers, less capacity or steady_from",
+            Status.TOO_LARGE,
+        )
+
+    def arrival_table(servers: int, top: int) -> PhaseType:
+        ns = np.minimum(np.arange(rows), top)
+        if not reads_busy:
+            return _tabulate("arrival", queue.arrival, ns, np.tile(idle, (rows, 1, 1)))
+        counts = configurations(most, service_phases)
+        busy = np.stack([busy_servers(counts, min(n, servers)) for n in range(rows)]).astype(np.int64)
+        return _tabulate("arrival", queue.arrival, ns, busy)
+
+    def service_table(servers: int, top: int) -> PhaseType:
+        phases = _phases("arrival", queue.arrival, idle) if _reads_state(queue.service, np.int64(0)) else 1
+        ns, states = np.minimum(np.arange(rows), top), np.tile(np.arange(phases), (rows, 1))
+        # Nobody is served at n = 0, where a law such as 1 / n is undefined; only its starting phase is used.
+        law = _tabulate("service", queue.service, np.maximum(ns, 1), states)
+        start = _tabulate("service", queue.service, ns, states).initial
+        start = namespace(start, law).where(start >= 0, start, law.initial)
+        return PhaseType._trusted(start, law.generator, law._support)
+
+    def over_batch(law: Tree, table: Callable[[int, int], PhaseType]) -> Tree:
+        if not callable(law):
+            return with_state_axes(law)
+        pairs = np.stack(np.broadcast_arrays(servers, top), -1)
+        distinct = np.unique(pairs.reshape(-1, 2), axis=0).tolist()
+        tables = [table(*pair) for pair in distinct]
+        initial, generator = tables[0].initial, tables[0].generator
+        for pair, other in zip(distinct[1:], tables[1:]):
+            mask, xp = (pairs == pair).all(-1)[..., None, None, None], namespace(tables)
+            initial, generator = (
+                xp.where(mask, other.initial, initial),
+                xp.where(mask[..., None], other.generator, generator),
+            )
+        return PhaseType._trusted(initial, generator, tables[0]._support)
+
+    return over_batch(queue.arrival, arrival_table), over_batch(phase_type(queue.service), service_table)
+
+
+def phase_type(service: Tree) -> Tree:
+    return exponential(mean=service.mean) if isinstance(service, Discrete) else service
+
+
+def with_state_axes(law: Tree) -> Tree:
+    axes = len(law._batch_shape)
+    widened = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:axes], 1, 1, *leaf.shape[axes:]), law)
+    return (
+        PhaseType._trusted(widened.initial, widened.generator, law._support) if isinstance(law, PhaseType) else widened
+    )
+
+
+def check_tables(**tables: Tree) -> None:
+    for name, law in tables.items():
+        known = [peek(leaf) for leaf in jax.tree.leaves(law)]
+        if any(leaf is None for leaf in known):
+            continue
+        wrong = ~np.isfinite(known[0]).all(-1) | ~np.isfinite(known[1]).all((-2, -1))
+        if wrong.any():
+            n = np.argwhere(wrong)[0, -2]
+            raise ValueError(
+                f"the {name} function gives a negative or NaN rate, or an impossible probability, at n = {n}"
+            )
