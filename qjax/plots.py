@@ -183,7 +183,7 @@ def fit(law: Any, data: Any = None, *, ax: Any = None) -> Any:
     longer = 1 - (np.searchsorted(data, values, "left") + np.searchsorted(data, values, "right")) / (2 * len(data))
     ax.plot(values, longer, color="0.65", linewidth=4, label=f"data, {len(data):,} samples")
     wide = data.std() > 1.5 * data.mean()
-    t = np.geomspace(values[len(values) // 100], values[-1], 200) if wide else np.linspace(0, values[-1], 200)
+    t = np.geomspace(np.quantile(data[data > 0], 0.02), values[-1], 200) if wide else np.linspace(0, values[-1], 200)
     gap = law._gap if isinstance(law, MarkovArrivals) else law
     ax.plot(t, 1 - gap.cdf(t), "k--", label=f"fitted law, {law._size} phase{'s' * (law._size > 1)}")
     ax.set(xscale="log" if wide else "linear", yscale="log", xlim=(t[0], None), ylim=(0.3 / len(data), 1.3))
