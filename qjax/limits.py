@@ -1,4 +1,4 @@
-"""Size limits. Each is checked by arithmetic, before anything of that size is allocated."""
+"""Size limits, listed in docs/limits.md. Each is checked by arithmetic, before anything of that size is allocated."""
 
 PHASES = 256
 SERVERS = 10**6

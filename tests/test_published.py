@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 from reference import markov_pmf, queue
 
@@ -82,6 +83,18 @@ def test_renewal_arrivals_and_exponential_service(method):
     )
     n = np.array([4, 5, 50, 1000])
     assert_allclose(solution.arrival_pmf(n), solution.wait_probability * (1 - root) * root ** (n - 4), rtol=1e-7)
+
+
+def test_a_sharply_peaked_wait_at_any_time():
+    """In a long, overloaded room the wait is a mix of Erlang laws of a thousand stages."""
+    solution, shares = qj.solve(qj.Queue(qj.exponential(rate=8), UNIT, 4, 1000)), markov_pmf(8, 4, 1000)[:-1]
+
+    def tail(t):
+        return scipy.stats.gamma.sf(np.array(t)[..., None], np.arange(1, 997), scale=1 / 4) @ shares[4:] / shares.sum()
+
+    times = np.geomspace(100, 1e5, 32)
+    assert_allclose(solution.wait_tail(times), tail(times), rtol=0, atol=1e-7)
+    assert_allclose(tail(solution.wait_quantile([0.01, 0.5, 0.999])), [0.99, 0.5, 0.001], rtol=1e-6)
 
 
 def test_takahashi_and_takami_roots():

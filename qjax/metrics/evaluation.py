@@ -182,7 +182,9 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
     if status == Status.INVALID:
         return "a law has a negative, zero or NaN rate, or a probability out of range"
     method = NAMES[evaluation.method[row]]
-    if iterations >= options.max_iterations:
+    if peek(evaluation.report.cramped)[row]:
+        remedy = f"the queue grows past the limit of {limits.LEVELS:,} levels; shorten the patience"
+    elif iterations >= options.max_iterations:
         remedy = "raise max_iterations or use method='direct'"
     elif abs(1 - load) < 1e-5:
         remedy = "the load is so near 1 that rounding limits the accuracy; raise tol"

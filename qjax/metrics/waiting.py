@@ -22,6 +22,7 @@ from qjax.solvers.outcome import Levels
 from qjax.solvers.within import settle
 
 _AGREEMENT = 1e-8  # between the inversion and a cruder one; past it the answer is NaN
+_STEP_BACK = 0.85
 
 
 class Wait(NamedTuple):
@@ -102,6 +103,25 @@ def wait_at(shape: Shape, model: tuple[Chain, Levels], t: Array) -> Wait:
     )
 
 
+def _anywhere(shape: Shape, model: tuple[Chain, Levels], t: Array) -> Wait:
+    """Return the same, also far past a sharp peak, which the inversion resolves only from near by.
+
+    There it steps back in time. If nobody waits that long either, the law at t is the same.
+    """
+    if shape.geometric:
+        return wait_at(shape, model, t)
+    fixed, time = lax.stop_gradient((model, t))
+
+    def step_back(state: Tree) -> Tree:
+        steps = state[0] + 1
+        return steps, wait_at(shape.but(traced=False), fixed, time * _STEP_BACK**steps)
+
+    unknown = (jnp.float64(-1), Wait(*jnp.full(3, jnp.nan)))
+    steps, wait = repeat(lambda state: jnp.isnan(state[1].tail) & (state[0] < 60), step_back, unknown, None)
+    wait = wait_at(shape, model, t * _STEP_BACK**steps) if shape.traced else wait
+    return Wait(*(jnp.where((steps == 0) | (wait.tail <= 3 * _AGREEMENT), part, jnp.nan) for part in wait))
+
+
 def quantile(law: Callable[[Tree, Array], Wait], model: Tree, delayed: Array, mean_wait: Array, q: Array) -> Array:
     """Return the least t with P(wait > t) <= 1 - q, by Newton's method on the log of the tail, kept in a bracket."""
     fixed, share = lax.stop_gradient((model, 1 - q))
@@ -115,8 +135,9 @@ def quantile(law: Callable[[Tree, Array], Wait], model: Tree, delayed: Array, me
         newton = t + jnp.log(tail / share) * tail / density
         fallback = jnp.where(high < jnp.inf, (low + high) / 2, 4 * t)
         new = jnp.where((newton >= low) & (newton <= jnp.minimum(high, 4 * t)) & (newton > 0), newton, fallback)
-        close = (jnp.abs(new - t) <= 1e-9 * t) | (jnp.abs(tail - share) <= 2e-11 * delayed)
-        return jnp.where(jnp.isnan(tail), jnp.nan, new), low, high, ~close & ~jnp.isnan(tail), steps + 1
+        # A tail that is NaN lies far past a sharp peak, so the bracket has taken t as too high.
+        close = (jnp.abs(newton - t) <= 1e-9 * t) | (jnp.abs(tail - share) <= 1e-12 * delayed)
+        return jnp.where(close & (new != newton), t, new), low, high, ~close, steps + 1
 
     delayed = lax.stop_gradient(delayed)
     guess = lax.stop_gradient(ratio(mean_wait, delayed) * jnp.log(ratio(delayed, share)))
@@ -142,7 +163,7 @@ def answer(shape: Shape, question: str, chain: Chain, levels: Levels, mean_wait:
         if question == "wait_quantile":
             _, at_once, delayed = _flows(chain, shape, levels)
             return quantile(law, (chain, levels), delayed / (at_once + delayed), mean_wait, point)
-        wait = law((chain, levels), point)
+        wait = _anywhere(shape, (chain, levels), point)
         return wait.tail if question == "wait_tail" else wait.served
 
     if question in ("wait_quantile", "wait_tail", "service_level"):

@@ -20,18 +20,17 @@ _SHEET_ROWS = 2**20 - 1
 
 def _guarded(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run. The reader takes it off."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+    if not isinstance(cell, str):
+        return cell
+    runs = _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return "'" * bool(runs) + re.sub(r"\r(?!\n)", "\n", cell)  # a lone carriage return would not be quoted
 
 
 def write_csv(frame: pd.DataFrame, file: IO[str], separator: str = ",") -> None:
     safe = frame.rename(columns=_guarded)
     for place, kind in enumerate(frame.dtypes):
         if kind.kind == "O":
-            cells = safe.iloc[:, place].astype(object)
-            changes = {cell: _guarded(cell) for cell in cells.unique() if _guarded(cell) is not cell}
-            # A lone carriage return is not quoted, and would start a row of its own.
-            changes |= {cell: _guarded(cell).replace("\r", "\n") for cell in cells.unique() if "\r" in str(cell)}
-            safe.isetitem(place, cells.replace(changes) if changes else cells)
+            safe.isetitem(place, pd.Series(map(_guarded, frame.iloc[:, place]), frame.index, object))
     safe.to_csv(file, index=False, sep=separator, lineterminator="\n")
 
 
