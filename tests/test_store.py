@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent import futures
 
 import distributed
 import filelock
@@ -107,9 +108,9 @@ def test_a_table_keeps_its_columns_in_a_folder(tmp_path):
 
 def test_a_cluster_gives_the_same_table_also_when_a_worker_dies(tmp_path, unbroken, monkeypatch):
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         assert_frame_equal(qj.sweep(**AXES, cluster=cluster.scheduler_address), unbroken)
-        victims, add, wait, flying = list(client.run(os.getpid).values())[:1], store.Store.add, distributed.wait, []
+        victims, add, wait, flying = list(client.run(os.getpid).values())[:1], store.Store.add, futures.wait, []
 
         def add_and_kill(*arguments):
             add(*arguments)
@@ -117,9 +118,7 @@ def test_a_cluster_gives_the_same_table_also_when_a_worker_dies(tmp_path, unbrok
                 os.kill(victims.pop(), signal.SIGKILL)
 
         monkeypatch.setattr(store.Store, "add", add_and_kill)
-        monkeypatch.setattr(
-            distributed, "wait", lambda futures, **how: (flying.append(len(futures)), wait(futures, **how))[1]
-        )
+        monkeypatch.setattr(futures, "wait", lambda some, **how: (flying.append(len(some)), wait(some, **how))[1])
         assert_frame_equal(qj.load(qj.sweep(**AXES, cluster=client, out=tmp_path)), unbroken)
     assert not victims and max(flying) == 6
 

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import itertools
+import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -52,7 +53,9 @@ def _client(cluster: Any) -> Iterator[Any]:
                 "memory_limit": None,
                 "dashboard_address": "127.0.0.1:0",
             }
-            cluster = stack.enter_context(distributed.LocalCluster(host="127.0.0.1", **settings))
+            cluster = stack.enter_context(
+                distributed.LocalCluster(host="127.0.0.1", silence_logs=logging.CRITICAL, **settings)
+            )
         try:
             client = stack.enter_context(distributed.Client(cluster, timeout=10, set_as_default=False))
         except (OSError, TypeError, ValueError) as error:
@@ -60,7 +63,7 @@ def _client(cluster: Any) -> Iterator[Any]:
         yield client
 
 
-def _as_finished(submit: Callable, wait: Callable, numbers: Sequence[int], width: Callable[[], int]) -> Iterator[tuple]:
+def _as_finished(submit: Callable, numbers: Sequence[int], width: Callable[[], int]) -> Iterator[tuple]:
     waiting, running = iter(numbers), dict[Any, int]()
     try:
         while True:
@@ -68,7 +71,7 @@ def _as_finished(submit: Callable, wait: Callable, numbers: Sequence[int], width
                 running[submit(number)] = number
             if not running:
                 return
-            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+            for future in concurrent.futures.wait(list(running), return_when="FIRST_COMPLETED").done:
                 yield running.pop(future), future.result()
     finally:
         for future in running:
@@ -85,14 +88,12 @@ def solved_parts(
 
     if cluster is not None:
         with _client(cluster) as client:
-            import distributed
+            pool = client.get_executor(pure=False, retries=_RETRIES)
 
-            def submit(number: int) -> Any:
-                return client.submit(solve_part, *task(number), pure=False, retries=_RETRIES)
+            def width() -> int:
+                return 2 * sum(client.nthreads().values()) + 2
 
-            for number, frame in _as_finished(
-                submit, distributed.wait, numbers, lambda: 2 * sum(client.nthreads().values()) + 2
-            ):
+            for number, frame in _as_finished(lambda n: pool.submit(solve_part, *task(n)), numbers, width):
                 advance(len(frame))
                 yield number, frame
     elif len(numbers) <= 1:
@@ -100,6 +101,4 @@ def solved_parts(
     else:
         # With two parts under way, one's Python overlaps the other's compiled calls.
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
-            yield from _as_finished(
-                lambda n: pool.submit(solve_part, *task(n), advance), concurrent.futures.wait, numbers, lambda: 2
-            )
+            yield from _as_finished(lambda n: pool.submit(solve_part, *task(n), advance), numbers, lambda: 2)

@@ -58,7 +58,7 @@ def fit(
     sheet: o.SheetName = None,
     as_json: o.Json = False,
 ) -> None:
-    """Fit a law to measured durations, or to the gaps between time stamps."""
+    """Fit a law to durations, or to the gaps between time stamps."""
     arguments = dict(locals())
     if out is not None:
         check_writable(out, source=file)
@@ -86,7 +86,7 @@ def check(
     sheet: o.SheetName = None,
     as_json: o.Json = False,
 ) -> None:
-    """Set fitted models' predictions beside a replay of the log itself."""
+    """Set fitted models beside a replay of the log itself."""
     arguments = dict(locals())
     from qjax.simulation.check import check as compare
     from qjax.tables.logs import times

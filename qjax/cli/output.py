@@ -62,10 +62,9 @@ def _readable(frame: Any) -> str:
     for name in (name for name in _FIRST_TO_GO if name in cells.columns):
         if len(cells.to_string(index=False).partition("\n")[0]) > shutil.get_terminal_size().columns:
             cells, hidden = cells.drop(columns=name), [*hidden, name]
-    more = [f"{len(frame) - len(head):,} more rows"] * (len(frame) > len(head)) + [
-        f"{len(hidden)} more columns"
-    ] * bool(hidden)
-    return cells.to_string(index=False) + (f"\n({' and '.join(more)}: use -o FILE or a pipe)" if more else "")
+    shown = f"showing {len(head)} of {len(frame):,} rows, and {len(cells.columns)} of {len(frame.columns)} columns"
+    cut = f"\n({shown}: use -o FILE or a pipe for all)" if hidden or len(frame) > len(head) else ""
+    return cells.to_string(index=False) + cut
 
 
 def show_table(frame: Any, as_json: bool, out: Path | None = None) -> None:

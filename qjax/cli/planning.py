@@ -69,7 +69,10 @@ def optimize(
     ] = None,
     as_json: o.Json = False,
 ) -> None:
-    """Choose servers, capacity and the speed of each Coxian stage, from their costs in a TOML file."""
+    """Choose servers, capacity and service speeds by their costs.
+
+    FILE is TOML, with the bounds of each Coxian stage's rate.
+    """
     from qjax.planning.stages import optimize_stages
     from qjax.tables.writing import check_target
 
@@ -104,10 +107,10 @@ def staff(
     sheet: o.SheetName = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find the agents for each interval of a forecast with the columns start, calls and aht.
+    """Find the agents for each interval of a forecast.
 
-    Each interval is taken to be in steady state, with Poisson calls: no queue carries over to the next. A time
-    without a unit is in seconds.
+    Each interval is taken to be in steady state, with Poisson calls: no queue carries over to the next. FILE has the
+    columns start, calls and aht. A time without a unit is in seconds.
     """
     arguments = dict(locals())
     from qjax.tables.forecasts import read_forecast, without_dummy_date

@@ -87,7 +87,7 @@ def plot(
     clock: o.Clock = None,
     sheet: o.SheetName = None,
 ) -> None:
-    """Draw a curve, a heat map, a distribution, a fit or an optimisation's path."""
+    """Draw a sweep, a distribution, a fit or an optimisation's path."""
     arguments = dict(locals())
     import matplotlib
 
