@@ -2,9 +2,11 @@
 
 import jax
 import numpy as np
+import workloads
 from measuring import machine, report, warm
 
 import qjax as qj
+from qjax.solvers.conditional import PASSES
 
 SIZES = [
     (2, 16, 64),
@@ -16,7 +18,6 @@ SIZES = [
     (3, 16, 64),
     (3, 32, 128),
     (4, 8, 32),
-    (4, 12, 48),
 ]
 
 
@@ -39,10 +40,20 @@ if __name__ == "__main__":
     matrix, square = jax.device_put(np.random.default_rng(0).random((2048, 2048))), jax.jit(lambda x: x @ x)
     peak = 2 * 2048**3 / warm(lambda _: square(matrix).block_until_ready())[0]
     report("Peak, a large product", f"{peak / 1e9:.0f} GFLOP/s")
+    # The products and inverses of the direct method on the Grid: 158 levels and 64 closings of 32 configurations.
+    flops = 256 * 32**3 * (158 * 8 + 64 * 2)
+    report("Elimination, Grid", f"{flops / warm(workloads.grid)[0] / peak:.0%} of the peak")
+    # A pass takes about 20 operations a state.
+    time, big = warm(
+        lambda turn: qj.solve(
+            qj.Queue(qj.from_moments(1 / (57 + turn), 2), qj.from_moments(1, 2), 64, 256), "conditional"
+        )
+    )
+    report("Fixed point, 64/256", f"{20 * PASSES * int(big.iterations) * 2 * 65 * 257 / time / peak:.1%} of the peak")
     for size in SIZES:
         times = {
             method: seconds(method, *size)
             for method in ("direct", "conditional")
-            if size[2] < 10**6 or method == "direct"
+            if method == "direct" or (size[1] < 256 and size[2] < 10**6)
         }
         report("{} phases, {}/{}".format(*size), ", ".join(f"{method} {time:.3g} s" for method, time in times.items()))

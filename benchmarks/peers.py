@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-LOADS = (0.95, 0.5, 0.725, 0.6125, 0.8375)  # a sample of the range
+LOADS = (0.9, 0.5, 0.725, 0.95, 0.6125, 0.8375)  # a sample of the range
 
 
 def _hyperexponential(mean: float) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +36,10 @@ def main(peer: str, servers: int) -> None:
     for load, size in ((0.5, 2), *((load, servers) for load in LOADS)):  # the first call pays for the imports
         start, d0 = _hyperexponential(1 / (load * size))
         began = time.perf_counter()
-        wait = solve(d0, np.outer(-d0.sum(1), start), size)
+        try:
+            wait = solve(d0, np.outer(-d0.sum(1), start), size)
+        except ValueError:  # line-solver's iteration overflows at some loads
+            continue
         if size == servers:
             print(json.dumps({"load": load, "seconds": time.perf_counter() - began, "mean_wait": wait}), flush=True)
 

@@ -17,7 +17,7 @@ _SETBACK = 8.0  # a step that raises the residual this much is taken back
 _MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with
 _SAFETY = 10.0
 _PATIENCE = 600  # iterations without progress after which a lane gives up
-_DERIVATIVE = Control(tol=1e-10, max_iterations=2_000)
+_DERIVATIVE = Control(tol=1e-9, max_iterations=2_000)
 
 
 class Review(NamedTuple):
