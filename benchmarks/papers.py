@@ -65,6 +65,11 @@ def takahashi_takami(table: pd.DataFrame) -> None:
         print(f"  load {row.load}: N1 {first}, N2 {_settling_level(row.load)}, {row.iterations} iterations")
 
 
+def wait_errors(table: pd.DataFrame) -> None:
+    exact, approximate = _pairs(table)
+    print((100 * (approximate.mean_wait / exact.mean_wait - 1)).groupby(exact.arrival_cv).agg(["min", "median", "max"]))
+
+
 def buffers(table: pd.DataFrame) -> None:
     for servers in table.servers:
         print(
@@ -81,7 +86,8 @@ SUMMARIES = {
     "reduced": errors,
     "decomposition": errors,
     "takahashi-takami": takahashi_takami,
-    "le-gall": buffers,
+    "le-gall-table": buffers,
+    "le-gall": wait_errors,
 }
 
 if __name__ == "__main__":

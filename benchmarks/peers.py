@@ -28,7 +28,9 @@ def most_queue(d0: np.ndarray, d1: np.ndarray, servers: int) -> float:
 def line_solver(d0: np.ndarray, d1: np.ndarray, servers: int) -> float:
     from line_solver.api.qsys.mapphc import qsys_mapphc
 
-    return float(qsys_mapphc(d0, d1, *_hyperexponential(1), servers, num_w_moms=0).meanWaitingTime)
+    result = qsys_mapphc(d0, d1, *_hyperexponential(1), servers, num_w_moms=0)
+    rate = -1 / np.linalg.solve(d0.T, d1[0] / d1[0].sum()).sum()
+    return float(result.meanQueueLength / rate - 1)  # by Little's law, since without moments it gives no wait
 
 
 def main(peer: str, servers: int) -> None:
