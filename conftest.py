@@ -1,13 +1,15 @@
 """Compiling is most of the tests' time, so it is made quick, and shared between their processes."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
-older_emitters = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith(
-    "0.10."
-)  # unknown flags are fatal
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
+if version("jaxlib").startswith("0.10."):  # a flag that XLA does not know is fatal
+    quick = ("backend_optimization_level=0", "cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1")
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in quick))
+gc.set_threshold(200_000)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

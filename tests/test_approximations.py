@@ -24,7 +24,7 @@ def test_smooth_arrivals_and_wild_service_converge(method, most):
 
 def test_reduced_converges_where_its_plain_iteration_swings_most():
     model = qj.Queue(qj.erlang(4, mean=1 / 128), qj.presets.get("four-phase-4"), 256, 1024)
-    assert_allclose(qj.solve(model, "reduced", max_iterations=120).utilization, 0.5, rtol=1e-8)
+    assert_allclose(qj.solve(model, "reduced", max_iterations=120).throughput, 128, rtol=1e-8)
 
 
 def test_auto_approximates_only_past_the_limits_and_says_so():

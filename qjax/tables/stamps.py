@@ -54,7 +54,7 @@ def stamps(sheet: Sheet, column: str) -> pd.Series:
     """Return a column as time stamps, with NaT where it is empty. Those with a zone are turned to UTC."""
     cells = sheet.cells[column]
     if cells.dtype.kind == "M":
-        return cells
+        return cells.dt.as_unit("ns")
     text = _as_iso(sheet, column, cells.dropna().astype(str))
     dated = text.where(text.str.contains(_DATED))
     parsed = pd.to_datetime(dated, format="ISO8601", errors="coerce", utc=True)
@@ -68,4 +68,4 @@ def stamps(sheet: Sheet, column: str) -> pd.Series:
     zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
     if zoned.any() and not zoned.all():
         raise sheet.error((~zoned).idxmax(), column, "has no time zone, though other rows have one")
-    return (parsed if zoned.any() else parsed.dt.tz_localize(None)).reindex(cells.index)
+    return (parsed if zoned.any() else parsed.dt.tz_localize(None)).dt.as_unit("ns").reindex(cells.index)
