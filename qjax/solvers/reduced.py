@@ -50,8 +50,8 @@ class _Tagged:
     def rates(self, x: Array) -> tuple[Array, Array]:
         """Return the rates of arrivals and of all completions, (5) and (2), for the level's probabilities `x`."""
         x = x.reshape(len(self.same_phase), -1)
-        # (2) multiplies the tagged server's rate by all servers. Taking its rate while busy, times the busy ones, is the
-        # same for Poisson arrivals. Otherwise only this form gives the rate at which the chain really goes down.
+        # (2) multiplies the tagged server's rate by all servers. Taking its rate while busy, times the busy ones, is
+        # the same for Poisson arrivals. Otherwise only this form gives the rate at which the chain goes down.
         completions = self.level.busy * ratio(x.sum(0) @ self.finish, x[:, 1:].sum())
         return x.sum(1) @ self.arriving.sum(1), completions
 
