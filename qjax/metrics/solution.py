@@ -25,7 +25,7 @@ _ARRAYS = (*METRICS, "status", "iterations", "error_estimate")
 def check_options(method: str, tol: float = 1e-9, max_iterations: int | None = None) -> Options:
     """Return the checked arguments that every way of solving takes."""
     check_name(method)
-    if np.ndim(tol) or np.ndim(max_iterations):
+    if np.ndim(tol) or np.ndim(max_iterations or 0):
         raise ValueError("tol and max_iterations must each be one number")
     most = Options.max_iterations if max_iterations is None else as_counts("max_iterations", max_iterations, 1, 10**9)
     return Options(method, float(positive("tol", tol)), int(most))
