@@ -15,6 +15,9 @@ class Status(enum.IntEnum):
     TOO_LARGE = 4
 
 
+STATUS_TEXT = tuple(status.name.lower() for status in Status)  # as tables show them
+
+
 class SolveError(RuntimeError):
     """A queue has no trustworthy answer. The message gives cause and remedy, and `status` the kind."""
 

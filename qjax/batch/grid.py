@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qjax import limits
-from qjax.batch.inputs import ENDLESS, NUMBERS, ROOMS, SIDES, check_names
+from qjax.batch.inputs import COUNTS, ENDLESS, NUMBERS, ROOMS, SIDES, check_names
 from qjax.batch.job import Job
 from qjax.batch.part import Part
 from qjax.errors import unknown
 from qjax.numerics.arrays import as_floats
-from qjax.solvers.methods import NAMES
+from qjax.solvers.methods import CHOICES
 
 OPTIONS = ("method", "tol", "max_iterations", "wait_quantiles", "gradients", "when_full", "steady_from")
 
@@ -31,7 +31,7 @@ def _axis(name: str, values: Any) -> np.ndarray | range:
     numbers = np.atleast_1d(as_floats(name, values))
     if numbers.ndim > 1:
         raise ValueError(f"{name} must be a number or a flat list of them, not of shape {numbers.shape}")
-    counts = name in ("servers", "capacity", "waiting_room", "sources")
+    counts = name in COUNTS
     whole = ((numbers == np.round(numbers)) & (np.abs(numbers) <= limits.CAPACITY)).all()
     return numbers.astype(np.int64) if counts and whole else numbers
 
@@ -58,7 +58,7 @@ class Grid:
         check_names(set(self.axes), job.laws, exclusive=True)
         job.check_gradients(self.axes)
         if len(methods) > 1:
-            self.axes["method"] = np.array([("auto", *NAMES).index(method) for method in methods])
+            self.axes["method"] = np.array([CHOICES.index(method) for method in methods])
         self.lengths = {name: _length(axis) for name, axis in self.axes.items()}
         if empty := [name for name, length in self.lengths.items() if length == 0]:
             raise ValueError(f"{empty[0]} has no values")

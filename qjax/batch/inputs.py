@@ -25,6 +25,7 @@ CONTINUOUS = (
 )
 ROOMS = ("capacity", "waiting_room", "capacity_per_server")
 NUMBERS = (*CONTINUOUS, "servers", *ROOMS, "sources", "answer_within")
+COUNTS = ("servers", "capacity", "waiting_room", "sources")
 ENDLESS = (*ROOMS, "sources", "patience")  # no value means no limit
 DURATIONS = ("service_mean", "patience", "answer_within")
 
@@ -85,7 +86,7 @@ def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
         if name not in columns or name.endswith("skewness"):
             continue
         value, side = columns[name], "service" if name == "service_mean" else "arrival"
-        if name in ("servers", "capacity", "waiting_room", "sources"):
+        if name in COUNTS:
             least = int(name != "waiting_room")
             holds, rule = (value >= least) & (value == np.round(value)), f"a whole number, at least {least}"
         elif name == "answer_within":

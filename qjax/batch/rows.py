@@ -11,17 +11,17 @@ import numpy as np
 from qjax.batch import inputs
 from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
 from qjax.batch.job import Job, quantile_name
-from qjax.errors import Refusal, SolveError, Status
+from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.metrics.evaluation import Evaluation, Options, evaluate, explain
 from qjax.metrics.solution import wait_refusal
 from qjax.model.problem import describe
 from qjax.numerics.arrays import Array, namespace, peek
 from qjax.numerics.devices import using_devices
-from qjax.solvers.methods import METHODS, NAMES
+from qjax.solvers.grouping import padded_count
+from qjax.solvers.methods import CHOICES, METHODS, NAMES
 
 _NUMBERS_AT_ONCE = 2**22  # entries of the laws in one batch
 _GRADIENT_ROWS = 256
-_STATUSES = np.array([status.name.lower() for status in Status], object)
 _UNSTABLE = "the load per server is 1 or more with unlimited room: add servers, a capacity or a patience"
 
 
@@ -65,7 +65,7 @@ def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -
     }
     names = job.outputs(columns)
     for some in np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ():
-        padded = np.resize(some, 16 ** int(np.ceil(np.log2(len(some)) / 4)))
+        padded = np.resize(some, padded_count(len(some)))
         own = {name: value[padded] for name, value in columns.items()}
         moving = {name: own[name] for name in CONTINUOUS if name in own}
         values, pull_back = jax.vjp(
@@ -88,7 +88,7 @@ class _Results:
         slopes = [f"d_{metric}_d_{name}" for metric in job.gradients for name in CONTINUOUS if name in columns]
         self.slopes = {name: np.full(count, np.nan) for name in slopes}
         self.status, self.iterations = np.zeros((2, count), np.int64)
-        self.method = columns.get("method", np.full(count, ("auto", *NAMES).index(job.options.method))).copy()
+        self.method = columns.get("method", np.full(count, CHOICES.index(job.options.method))).copy()
         self.message = np.full(count, "", object)
 
     def mark(self, fault: Fault) -> None:
@@ -112,10 +112,10 @@ class _Results:
     def columns(self) -> Columns:
         exact = np.array([False, *(METHODS[name].exact for name in NAMES)])
         facts = {
-            "method": np.array(("auto", *NAMES), object)[self.method],
+            "method": np.array(CHOICES, object)[self.method],
             "exact": exact[self.method],
             "iterations": self.iterations,
-            "status": _STATUSES[self.status],
+            "status": np.array(STATUS_TEXT, object)[self.status],
             "message": self.message,
         }
         return dict(zip(self.names, self.values)) | self.slopes | facts
@@ -138,7 +138,7 @@ def solve_rows(
                 for name, value in columns.items()
                 if np.isfinite(value[rows[0]]) or name in inputs.ROOMS
             }
-            options = Options(("auto", *NAMES)[results.method[rows[0]]], job.options.tol, job.options.max_iterations)
+            options = Options(CHOICES[results.method[rows[0]]], job.options.tol, job.options.max_iterations)
             try:
                 values, found = _evaluate(own, job, options, advance)
             except (ValueError, SolveError) as error:

@@ -1,7 +1,6 @@
 """`sweep` and `solve_table`."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +15,8 @@ from qjax.batch.job import Job, check_quantiles, listed, named_laws
 from qjax.batch.part import Study
 from qjax.batch.running import part_rows, progress_bar, solved_parts
 from qjax.batch.table import Table, laws_in
-from qjax.errors import QjaxWarning, unknown
-from qjax.metrics.solution import check_options
+from qjax.errors import unknown
+from qjax.metrics.solution import check_options, warn_of_approximation
 from qjax.numerics.arrays import non_negative
 from qjax.numerics.devices import find_devices
 from qjax.tables.files import storable
@@ -66,11 +65,7 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any, may_approxim
             for number, frame in parts(folder.size, numbers, study.rows - folder.rows_in(numbers)):
                 folder.add(number, frame)
         result = Path(out)
-    if approximated:
-        message = (
-            f"{approximated:,} queues are too large for the exact methods, so the approximation 'reduced' was used"
-        )
-        warnings.warn(message, QjaxWarning, stacklevel=3)
+    warn_of_approximation(approximated, study.rows, 4)
     return result
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from qjax.distributions.laws import common_batch
-from qjax.errors import QjaxWarning, SolveError, Status
+from qjax.errors import STATUS_TEXT, QjaxWarning, SolveError, Status
 from qjax.metrics.display import Printable
 from qjax.metrics.evaluation import Evaluation, Memory, Options, evaluate, explain
 from qjax.metrics.scalars import METRICS
@@ -40,12 +40,17 @@ def wait_refusal(method: str, features: frozenset[str]) -> str | None:
     return None
 
 
-def warn_if_approximated(options: Options, methods: np.ndarray) -> None:
-    count = int((methods == NAMES.index("reduced")).sum())
-    if options.method == "auto" and count:
-        which = "this queue is" if len(methods) == 1 else f"{count:,} queues are"
+def warn_of_approximation(count: int, total: int, stacklevel: int) -> None:
+    """Tell that `auto` has approximated this many of the queues, if any."""
+    if count:
+        which = "this queue is" if total == 1 else f"{count:,} queues are"
         message = f"{which} too large for the exact methods, so the approximation 'reduced' was used"
-        warnings.warn(message, QjaxWarning, stacklevel=4)
+        warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
+
+
+def warn_if_approximated(options: Options, methods: np.ndarray) -> None:
+    if options.method == "auto":
+        warn_of_approximation(int((methods == NAMES.index("reduced")).sum()), len(methods), 5)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -156,7 +161,7 @@ class Solution(Printable):
 
     def _rows(self) -> list[tuple[str, Any]]:
         status = peek(self.status)
-        names = None if status is None else np.array([each.name.lower() for each in Status])[status]
+        names = None if status is None else np.array(STATUS_TEXT)[status]
         facts = [("method", self.method), ("exact", self.exact), ("status", names)]
         return [(name, getattr(self, name)) for name in METRICS] + facts
 

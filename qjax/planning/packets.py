@@ -48,7 +48,7 @@ def packet_buffer(sizes: Any, loads: Any, servers: int, rejection: float) -> int
         """I2 of (28): the asymptotic wait tail against the Poisson count of arrivals, from `start` on."""
         return amplitude * decay**waiting * gammaincc(waiting, start * rate / decay) <= share
 
-    # Leaving out the time before `start` makes the formula rise at first, so the search begins at its peak.
+    # Leaving out the time before `start` makes the formula too low for short queues, so the search skips those.
     most = max(int(np.log(share / amplitude) / np.log(decay)) + 1, 1)
     candidates = range(1, most + 1)
     first = min(int(start * rate / decay + 3 * np.sqrt(start * rate / decay)), most - 1)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qjax.distributions.families import exponential
 from qjax.distributions.moments import from_moments
-from qjax.errors import QjaxWarning, Status
+from qjax.errors import STATUS_TEXT, QjaxWarning
 from qjax.fitting.fit import fit
 from qjax.fitting.samples import usable
 from qjax.metrics.solution import solve
@@ -44,7 +44,7 @@ def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: An
     for model, (gap_law, service_law) in models.items():
         solution = solve(Queue(gap_law, service_law, servers, capacity), throw=False)
         metrics = {name: float(getattr(solution, name)) for name in _SHOWN}
-        rows.append({"model": model} | metrics | {"status": Status(int(solution.status)).name.lower()})
+        rows.append({"model": model} | metrics | {"status": STATUS_TEXT[int(solution.status)]})
     table = pd.DataFrame(rows)
     table.insert(2, "times_replay", table.mean_wait / (trace.mean_wait or np.nan))
     wait, loss = table.mean_wait[1], table.loss_probability[1]

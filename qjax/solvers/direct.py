@@ -84,10 +84,10 @@ def enough_room(chain: Chain, shape: Shape, limit: Limit, tol: Array, ceiling: i
 
 def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, capacities: Array) -> Outcome:
     """Return the totals with a leading axis for the capacities. Only a finite room that is not leapt has several."""
-    error, steps = ROUNDING * (64.0 + jnp.minimum(chain.capacity, 4096) * (not shape.unlimited)), jnp.int64(0)
+    error = ROUNDING * (64.0 + jnp.minimum(chain.capacity, 4096) * (not shape.unlimited))
     if not (shape.leap or shape.unlimited):
         totals = _each_capacity(chain, shape, jnp.minimum(capacities, chain.capacity))
-        return Outcome(totals, error, steps, jnp.bool_(False))
+        return Outcome(totals, error, jnp.int64(0), jnp.bool_(False))
     if shape.impatient:
         capacity, totals = enough_room(chain, shape, limit, control.tol, shape.levels)
         error += truncation_error(chain, totals)
@@ -105,4 +105,4 @@ def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, capacities
             totals = close_across(chain, shape, below, stretch)
             # Near load 1, rounding in the rates tilts a long room by this much.
             error += ROUNDING * jnp.minimum(stretch.length, 1 / jnp.abs(1 - limit.load))
-    return Outcome(jax.tree.map(lambda total: total[None], totals), error, steps, cramped)
+    return Outcome(jax.tree.map(lambda total: total[None], totals), error, jnp.int64(0), cramped)

@@ -45,6 +45,11 @@ def _round_up(value: Array, steps: int, least: int) -> Array:
     return -(-value // unit) * unit
 
 
+def padded_count(count: int) -> int:
+    """Return the next power of 16, so that batches of many sizes share a few programs."""
+    return 16 ** int(np.ceil(np.log2(count) / 4 - 1e-9))
+
+
 def _families(chain: Chain, rows: np.ndarray) -> np.ndarray:
     """Return a label that is equal for queues that differ in capacity alone."""
     parts = jax.tree.leaves(chain._replace(capacity=np.minimum(chain.capacity, chain.servers)))
@@ -105,7 +110,7 @@ def _lanes(method: str, shape: Shape, count: int, distribution: bool) -> tuple[i
     else:
         numbers = methods.level_width(method, shape, np.asarray(shape.servers)) * shape.levels * 5
     abreast = 2 ** int(np.log2(np.clip(working_bytes() / (8 * numbers), 1, working_bytes() / 512)))
-    abreast = min(abreast, 16 ** int(np.ceil(np.log2(count) / 4 - 1e-9)))
+    abreast = min(abreast, padded_count(count))
     return max(abreast, 16) if count >= 64 and numbers < 2**17 else abreast, abreast
 
 
@@ -174,7 +179,7 @@ def _group(
         if shape.service_phases == 2 and method in _TIGHT and (mask.sum() >= _MANY or exact) and not shape.coupled:
             most_servers = int(sizes.servers[mask].max())
         if exact and method != "le-gall":
-            most_levels = int(_round_up(needed[mask].max(), 2**40, 2))
+            most_levels = int(needed[mask].max() + 1) // 2 * 2  # as many even levels as odd ones
         sized = shape.but(servers=most_servers, levels=most_levels)
         yield from _chunks(method, sized, chain, rows[mask], family[mask], distribution)
 

@@ -37,11 +37,12 @@ METHODS = {
     "le-gall": Method(False, {"unlimited room", "discrete service"}, True),
 }
 NAMES = tuple(METHODS)
+CHOICES = ("auto", *NAMES)
 
 
 def check_name(method: str) -> None:
-    if not isinstance(method, str) or method not in ("auto", *METHODS):
-        raise unknown("method", method, ("auto", *METHODS))
+    if not isinstance(method, str) or method not in CHOICES:
+        raise unknown("method", method, CHOICES)
 
 
 def refusal(method: str, features: frozenset[str]) -> str | None:
