@@ -11,7 +11,7 @@ from measuring import timed
 import qjax as qj
 from qjax.model.problem import describe
 from qjax.solvers.conditional import PASSES
-from qjax.solvers.substitution import conditional_probabilities
+from qjax.solvers.direct.substitution import conditional_probabilities
 from qjax.tables.studies import read_settings
 
 STUDIES = Path(__file__).parents[1] / "sweeps"

@@ -9,9 +9,9 @@ from qjax import presets
 from qjax.distributions.families import coxian, discrete, erlang, exponential, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
+from qjax.engine.limiting import limiting_distribution
+from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
-from qjax.metrics.limiting import limiting_distribution
-from qjax.metrics.solution import Solution, solve
 from qjax.model.queue import Queue
 from qjax.tables.laws import load_law, save_law
 

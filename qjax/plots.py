@@ -13,8 +13,8 @@ from matplotlib import colors, pyplot, ticker
 
 from qjax.batch.inputs import NUMBERS, SIDES
 from qjax.distributions.laws import MarkovArrivals
+from qjax.engine.solution import Solution
 from qjax.errors import unknown
-from qjax.metrics.solution import Solution
 
 __all__ = ["curve", "fit", "heatmap", "path", "queue_length", "wait"]
 

@@ -11,14 +11,14 @@ from reference import ROOT
 
 import qjax as qj
 from qjax.cli.main import app
+from qjax.engine.limiting import LimitingDistribution
 from qjax.fitting.fit import Fit
-from qjax.metrics.limiting import LimitingDistribution
 from qjax.planning.dimension import Design
 from qjax.planning.optimize import Optimum
 from qjax.simulation.results import Replay, Simulation
 
-LAYERS = """errors limits numerics distributions presets model solvers metrics fitting tables batch simulation planning
-plots cli"""
+LAYERS = """errors limits numerics distributions presets model metrics solvers engine fitting tables batch simulation
+planning plots cli"""
 
 
 def signature(function):

@@ -47,7 +47,7 @@ def in_a_new_process(code, **environment):
 def test_four_devices_give_the_same_table(tmp_path):
     code = f"""
 import jax, qjax
-from qjax.metrics import evaluation
+from qjax.engine import evaluation
 used, solve = set(), evaluation.solve_chunk
 def spy(*arguments):
     result = solve(*arguments)

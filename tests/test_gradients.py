@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from reference import SCALARS
 
 import qjax as qj
-from qjax.solvers.driver import as_fixed_point
+from qjax.numerics.fixed_point import as_fixed_point
 
 MILD, STIFF, EDGES = [3.4, 1.5, 2, 0.4, 0.2], [3.96, 2, 1000, 0.118, 0.1178], ([2, 1.5, 2, 0.4, 0], [1, 1.5, 2, 0.4, 1])
 

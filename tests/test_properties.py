@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from reference import assert_matches, metrics
 
 import qjax as qj
-from qjax.metrics import kernels
+from qjax.engine import kernels
 
 QUEUES = st.tuples(st.floats(0.05, 3), st.floats(1.05, 6), st.floats(1.05, 6), st.integers(1, 7), st.integers(0, 24))
 TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}
@@ -99,7 +99,7 @@ def test_traced_mistakes_become_statuses():
     ],
 )
 def test_a_queue_past_the_limits_is_refused_before_any_work(service, servers, capacity, method, size, monkeypatch):
-    monkeypatch.setattr("qjax.metrics.evaluation.screen_chunk", None)
+    monkeypatch.setattr("qjax.engine.evaluation.screen_chunk", None)
     with pytest.raises(qj.SolveError, match=f"{size}.*limit.*use") as failure:
         qj.solve(qj.Queue(qj.exponential(rate=3), service, servers, capacity), method)
     assert failure.value.status == qj.Status.TOO_LARGE

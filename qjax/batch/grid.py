@@ -12,9 +12,9 @@ from qjax import limits
 from qjax.batch.inputs import COUNTS, ENDLESS, NUMBERS, ROOMS, SIDES, check_names
 from qjax.batch.job import Job
 from qjax.batch.part import Part
+from qjax.engine.methods import CHOICES
 from qjax.errors import unknown
 from qjax.numerics.arrays import as_floats
-from qjax.solvers.methods import CHOICES
 
 OPTIONS = ("method", "tol", "max_iterations", "wait_quantiles", "gradients", "when_full", "steady_from")
 

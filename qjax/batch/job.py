@@ -9,10 +9,10 @@ import numpy as np
 
 from qjax.batch.inputs import SIDES, Laws
 from qjax.distributions.laws import Law
+from qjax.engine.evaluation import Options
+from qjax.engine.solution import check_quantile
 from qjax.errors import unknown
-from qjax.metrics.evaluation import Options
 from qjax.metrics.scalars import METRICS
-from qjax.metrics.solution import check_quantile
 from qjax.tables.laws import find_law
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from qjax.batch import inputs
 from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
 from qjax.batch.job import Job, quantile_name
+from qjax.engine.evaluation import Evaluation, Options, evaluate, explain
+from qjax.engine.grouping import padded_count
+from qjax.engine.methods import CHOICES, METHODS, NAMES
+from qjax.engine.solution import wait_refusal
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
-from qjax.metrics.evaluation import Evaluation, Options, evaluate, explain
-from qjax.metrics.solution import wait_refusal
 from qjax.model.problem import describe
 from qjax.numerics.arrays import Array, namespace, peek
 from qjax.numerics.devices import using_devices
-from qjax.solvers.grouping import padded_count
-from qjax.solvers.methods import CHOICES, METHODS, NAMES
 
 _NUMBERS_AT_ONCE = 2**22  # entries of the laws in one batch
 _GRADIENT_ROWS = 256

@@ -15,8 +15,8 @@ from qjax.batch.job import Job, check_quantiles, listed, named_laws
 from qjax.batch.part import Study
 from qjax.batch.running import part_rows, progress_bar, solved_parts
 from qjax.batch.table import Table, laws_in
+from qjax.engine.solution import check_options, warn_of_approximation
 from qjax.errors import unknown
-from qjax.metrics.solution import check_options, warn_of_approximation
 from qjax.numerics.arrays import non_negative
 from qjax.numerics.devices import find_devices
 from qjax.tables.files import storable

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax.metrics.display import as_text
+from qjax.engine.display import as_text
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 _SHOWN_ROWS = 60

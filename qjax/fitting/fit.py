@@ -9,10 +9,10 @@ import numpy as np
 
 from qjax import limits
 from qjax.distributions.laws import MarkovArrivals, PhaseType
+from qjax.engine.display import Printable
 from qjax.errors import QjaxWarning
 from qjax.fitting import acyclic, mixtures, modulated, samples
 from qjax.fitting.dependence import clustering
-from qjax.metrics.display import Printable
 from qjax.numerics.arrays import as_counts
 
 _MOST_PHASES = 8  # unless the data's cv needs more

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
+from qjax.metrics.totals import Totals
 from qjax.model.chain import Chain, Shape
+from qjax.model.tail import Tail
 from qjax.numerics.arrays import Array
-from qjax.solvers.outcome import Tail, Totals
 
 METRICS = (
     "mean_in_system",

@@ -10,10 +10,10 @@ import pandas as pd
 
 from qjax import limits
 from qjax.distributions.laws import Law
+from qjax.engine.display import Printable
+from qjax.engine.evaluation import Options
+from qjax.engine.solution import Solution, check_options, solve
 from qjax.errors import TargetError
-from qjax.metrics.display import Printable
-from qjax.metrics.evaluation import Options
-from qjax.metrics.solution import Solution, check_options, solve
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import as_counts

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax import limits as size_limits
+from qjax.engine.evaluation import Options
+from qjax.engine.solution import Solution, solve, solve_problem
 from qjax.errors import unknown
-from qjax.metrics.evaluation import Options
 from qjax.metrics.scalars import METRICS
-from qjax.metrics.solution import Solution, solve, solve_problem
 from qjax.model.problem import describe
 from qjax.model.queue import UNLIMITED, Queue, tracing_counts
 from qjax.numerics.arrays import Array, as_counts, as_floats, clipped

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from qjax.engine.display import Printable
+from qjax.engine.solution import Solution, check_options, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
-from qjax.metrics.display import Printable
-from qjax.metrics.solution import Solution, check_options, solve
 from qjax.planning.descent import Point, descend
 from qjax.planning.objective import Box, Limits, Objective
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import gammaincc
 
 from qjax.distributions.families import discrete, exponential
+from qjax.engine.solution import solve
 from qjax.errors import QjaxWarning
-from qjax.metrics.solution import solve
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import as_floats, positive, require
 

@@ -10,9 +10,9 @@ from qjax import limits
 from qjax.distributions.families import exponential
 from qjax.distributions.laws import PhaseType
 from qjax.distributions.moments import from_moments
+from qjax.engine.evaluation import Options
+from qjax.engine.solution import warn_if_approximated
 from qjax.errors import QjaxWarning, TargetError, unknown
-from qjax.metrics.evaluation import Options
-from qjax.metrics.solution import warn_if_approximated
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import positive
 from qjax.planning.search import fewest_servers

@@ -8,8 +8,8 @@ import numpy as np
 from qjax.distributions.families import coxian
 from qjax.distributions.laws import Law
 from qjax.distributions.moments import from_moments
+from qjax.engine.solution import Solution
 from qjax.errors import unknown
-from qjax.metrics.solution import Solution
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, non_negative, positive
 from qjax.planning.optimize import Optimum, optimize

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qjax.engine.evaluation import Options, evaluate, explain
+from qjax.engine.solution import wait_refusal
 from qjax.errors import Refusal, SolveError, Status
-from qjax.metrics.evaluation import Options, evaluate, explain
 from qjax.metrics.scalars import METRICS
-from qjax.metrics.solution import wait_refusal
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import as_floats, require

@@ -8,10 +8,10 @@ import pandas as pd
 
 from qjax.distributions.families import exponential
 from qjax.distributions.moments import from_moments
+from qjax.engine.solution import solve
 from qjax.errors import STATUS_TEXT, QjaxWarning
 from qjax.fitting.fit import fit
 from qjax.fitting.samples import usable
-from qjax.metrics.solution import solve
 from qjax.model.queue import Queue
 from qjax.model.states import count_configurations
 from qjax.simulation.simulate import replay

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.solvers.outcome import Totals
+from qjax.metrics.totals import Totals
 
 
 class Records(NamedTuple):

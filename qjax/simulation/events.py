@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qjax.metrics.totals import Totals, level_totals
 from qjax.model.chain import Chain, Shape, at_level
 from qjax.model.level import Level
 from qjax.model.states import position
 from qjax.numerics.arrays import Array, Tree
-from qjax.solvers.outcome import Totals, level_totals
 
 
 class _State(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from qjax.engine.display import Printable, as_text
+from qjax.engine.solution import check_quantile, check_time
 from qjax.errors import unknown
-from qjax.metrics.display import Printable, as_text
 from qjax.metrics.scalars import METRICS
-from qjax.metrics.solution import check_quantile, check_time
 from qjax.numerics.arrays import Array, as_floats, require
 from qjax.simulation.customers import Records
 

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from qjax import limits
+from qjax.engine.limiting import screened
 from qjax.errors import QjaxWarning
 from qjax.fitting.samples import in_seconds
-from qjax.metrics.limiting import screened
 from qjax.metrics.scalars import metrics_from
+from qjax.metrics.totals import Totals
 from qjax.model.problem import describe
 from qjax.model.queue import UNLIMITED, Queue, check_counts
 from qjax.numerics.arrays import as_counts, is_traced, non_negative, require
@@ -19,7 +20,6 @@ from qjax.simulation import customers as fcfs
 from qjax.simulation import events
 from qjax.simulation.results import Replay, Simulation
 from qjax.simulation.sampling import draw
-from qjax.solvers.outcome import Totals
 
 _BATCHES = 20
 _WARM_UP = 2  # further batches, run first and discarded

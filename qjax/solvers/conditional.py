@@ -7,10 +7,10 @@ from below as often as it is left downward, and from above as often as it is lef
 
 from qjax.model.chain import Shape
 from qjax.model.level import Level
+from qjax.model.stay import relax
 from qjax.numerics.arrays import Array
-from qjax.solvers.levelwise import Scheme
-from qjax.solvers.sweeping import Half, exact_scheme
-from qjax.solvers.within import relax
+from qjax.solvers.iteration.passes import Half, exact_scheme
+from qjax.solvers.iteration.scheme import Scheme
 
 PASSES = 10  # over all levels in one accelerated iteration
 

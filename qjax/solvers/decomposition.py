@@ -12,8 +12,8 @@ from qjax.model.chain import Arrivals, Shape
 from qjax.numerics.arrays import Array
 from qjax.numerics.linalg import occupancy
 from qjax.solvers import conditional
-from qjax.solvers.levelwise import Frame, Scheme
-from qjax.solvers.sweeping import conditional_rates, independent_start, sweep
+from qjax.solvers.iteration.passes import conditional_rates, independent_start, sweep
+from qjax.solvers.iteration.scheme import Frame, Scheme
 
 
 def arrival_rates(frame: Frame, completions: Array) -> Array:

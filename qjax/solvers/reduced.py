@@ -14,7 +14,7 @@ from qjax.model.chain import Shape
 from qjax.numerics.arrays import Array, Tree, ratio
 from qjax.numerics.linalg import occupancy, stationary
 from qjax.numerics.loops import when
-from qjax.solvers.levelwise import Frame, Scheme, level_of
+from qjax.solvers.iteration.scheme import Frame, Scheme, level_of
 
 _STRIDE = 0.35  # of a full step in log u, which overshoots more the more servers there are
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from qjax.model.chain import Shape
 from qjax.model.level import Level
+from qjax.model.stay import settle
 from qjax.numerics.arrays import Array
-from qjax.solvers.levelwise import Scheme
-from qjax.solvers.sweeping import Half, exact_scheme, level_sums
-from qjax.solvers.within import settle
+from qjax.solvers.iteration.passes import Half, exact_scheme, level_sums
+from qjax.solvers.iteration.scheme import Scheme
 
 _PASSES = 4  # over all levels in one accelerated iteration
 

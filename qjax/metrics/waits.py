@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from qjax.metrics.totals import Levels
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
+from qjax.model.stay import settle
 from qjax.numerics.arrays import Array, Tree, clipped, ratio
 from qjax.numerics.inversion import abscissae, invert
 from qjax.numerics.loops import repeat
 from qjax.numerics.roots import as_root
-from qjax.solvers.outcome import Levels
-from qjax.solvers.within import settle
 
 _AGREEMENT = 1e-8  # between the inversion and a cruder one; past it the answer is NaN
 _STEP_BACK = 0.85

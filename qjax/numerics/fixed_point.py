@@ -11,7 +11,14 @@ from jax import lax
 from qjax.numerics.arrays import Array, Tree, select
 from qjax.numerics.linalg import occupancy
 from qjax.numerics.loops import any_lane
-from qjax.solvers.outcome import ROUNDING, Control
+
+ROUNDING = 2e-16
+
+
+class Control(NamedTuple):
+    tol: Array
+    max_iterations: Array
+
 
 _SETBACK = 8.0  # a step that raises the residual this much is taken back
 _MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with

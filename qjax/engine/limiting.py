@@ -8,18 +8,18 @@ import jax
 import numpy as np
 
 from qjax import limits
+from qjax.engine.display import Printable
+from qjax.engine.evaluation import instability
+from qjax.engine.kernels import screen_chunk
+from qjax.engine.screening import Screened
 from qjax.errors import SolveError, Status
-from qjax.metrics.display import Printable
-from qjax.metrics.evaluation import instability
-from qjax.metrics.kernels import screen_chunk
 from qjax.model.chain import Shape
 from qjax.model.problem import Problem, describe
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.states import busy_servers, configurations
+from qjax.model.tail import limit_states
 from qjax.numerics.arrays import Array, peek
 from qjax.numerics.loops import void_unless
-from qjax.solvers.limit import limit_states
-from qjax.solvers.screening import Screened
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

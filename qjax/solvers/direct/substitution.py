@@ -4,14 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from qjax.metrics.totals import Levels, Outcome, birth_death, truncation_error
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
+from qjax.model.stay import factor, stay
+from qjax.model.tail import Limit, limit_states
 from qjax.numerics.arrays import Array, Tree
+from qjax.numerics.fixed_point import ROUNDING, Control
 from qjax.numerics.linalg import occupancy
 from qjax.numerics.loops import any_lane, when
-from qjax.solvers.direct import enough_room
-from qjax.solvers.doubling import close_unlimited, waiting_room
-from qjax.solvers.elimination import (
+from qjax.solvers.direct.doubling import close_unlimited, waiting_room
+from qjax.solvers.direct.elimination import (
     Visit,
     absorb,
     close,
@@ -22,11 +25,9 @@ from qjax.solvers.elimination import (
     steady_visit,
     visit_of,
 )
-from qjax.solvers.levelwise import Frame, cutoff_error
-from qjax.solvers.limit import Limit, limit_states
-from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
-from qjax.solvers.sweeping import conditional_rates, joining_rates, split_levels
-from qjax.solvers.within import factor, stay
+from qjax.solvers.direct.stepping import enough_room
+from qjax.solvers.iteration.passes import conditional_rates, joining_rates, split_levels
+from qjax.solvers.iteration.scheme import Frame, cutoff_error
 
 
 def stored_levels(shape: Shape, table_rows: int) -> int:

@@ -7,17 +7,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qjax.engine.screening import Screened, screen
 from qjax.errors import Status
-from qjax.metrics import le_gall_waits, waiting
+from qjax.metrics import waits as waiting
 from qjax.metrics.scalars import METRICS, scalar_metrics
 from qjax.model.chain import Chain, Shape
 from qjax.numerics.arrays import Array, Tree
 from qjax.numerics.compiling import program
+from qjax.numerics.fixed_point import Control
 from qjax.numerics.loops import void_unless
-from qjax.solvers import conditional, decomposition, direct, le_gall, reduced, substitution, takahashi_takami
-from qjax.solvers.levelwise import solve_levels
-from qjax.solvers.outcome import Control
-from qjax.solvers.screening import Screened, screen
+from qjax.solvers import conditional, decomposition, reduced, takahashi_takami
+from qjax.solvers.direct import stepping as direct
+from qjax.solvers.direct import substitution
+from qjax.solvers.iteration.scheme import solve_levels
+from qjax.solvers.le_gall import answers as le_gall_waits
+from qjax.solvers.le_gall import server as le_gall
 
 _SCHEMES = {
     "conditional": conditional.scheme,

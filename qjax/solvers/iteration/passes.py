@@ -9,10 +9,10 @@ from jax import lax
 
 from qjax.model.chain import Shape
 from qjax.model.level import Level
+from qjax.model.tail import limit_states, product_form
 from qjax.numerics.arrays import Array, Tree, ratio
 from qjax.numerics.loops import any_lane, apart
-from qjax.solvers.levelwise import Frame, Scheme, level_of
-from qjax.solvers.limit import limit_states, product_form
+from qjax.solvers.iteration.scheme import Frame, Scheme, level_of
 
 
 class Half(NamedTuple):

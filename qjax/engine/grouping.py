@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from qjax import limits
+from qjax.engine import methods
+from qjax.engine.methods import NAMES, Sizes
 from qjax.errors import Refusal
 from qjax.model.chain import Chain, Shape
 from qjax.model.problem import Problem
@@ -14,8 +16,6 @@ from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import Array, peek
 from qjax.numerics.compiling import staging
 from qjax.numerics.devices import working_bytes
-from qjax.solvers import methods
-from qjax.solvers.methods import NAMES, Sizes
 
 _MANY = 64  # queues, from which a shape that fits them exactly beats one that later calls can reuse
 _TIGHT = ("direct", "conditional", "takahashi-takami", "decomposition")

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from qjax.metrics.totals import Levels, Outcome, birth_death, truncation_error
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
+from qjax.model.tail import Limit, product_form
 from qjax.numerics.arrays import Array, Tree, ratio
-from qjax.solvers.driver import Review, as_fixed_point, iterate
-from qjax.solvers.limit import Limit, product_form
-from qjax.solvers.outcome import ROUNDING, Control, Levels, Outcome, birth_death, truncation_error
+from qjax.numerics.fixed_point import ROUNDING, Control, Review, as_fixed_point, iterate
 
 
 class Frame(NamedTuple):

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from qjax.distributions.laws import common_batch
+from qjax.engine.display import Printable
+from qjax.engine.evaluation import Evaluation, Memory, Options, evaluate, explain
+from qjax.engine.methods import METHODS, NAMES, check_name
 from qjax.errors import STATUS_TEXT, QjaxWarning, SolveError, Status
-from qjax.metrics.display import Printable
-from qjax.metrics.evaluation import Evaluation, Memory, Options, evaluate, explain
 from qjax.metrics.scalars import METRICS
 from qjax.model.problem import Problem, describe
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, as_counts, as_floats, is_traced, namespace, peek, positive, require
-from qjax.solvers.methods import METHODS, NAMES, check_name
 
 WAITS = ("wait_tail", "wait_quantile", "service_level")
 _ARRAYS = (*METRICS, "status", "iterations", "error_estimate")

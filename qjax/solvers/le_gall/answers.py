@@ -6,13 +6,22 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc, gammaln
 
-from qjax.metrics.waiting import Wait, quantile
+from qjax.metrics.waits import Wait, quantile
 from qjax.model.chain import Chain, Shape
 from qjax.numerics.arrays import Array
 from qjax.numerics.inversion import abscissae, invert
 from qjax.numerics.linalg import occupancy
 from qjax.numerics.loops import when
-from qjax.solvers.le_gall import Detail, asymptote, delayed_tail, gap_law, gap_transform, horizon, mean_gap, quadrature
+from qjax.solvers.le_gall.server import (
+    Detail,
+    asymptote,
+    delayed_tail,
+    gap_law,
+    gap_transform,
+    horizon,
+    mean_gap,
+    quadrature,
+)
 
 
 def _wait_at(detail: Detail, t: Array) -> Wait:

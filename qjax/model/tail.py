@@ -14,12 +14,19 @@ from jax.scipy.special import gammaln
 
 from qjax.model.chain import Chain, Shape, at_level
 from qjax.model.level import Level
+from qjax.model.stay import relax
 from qjax.numerics.arrays import Array
+from qjax.numerics.fixed_point import Control, Review, as_fixed_point, iterate
 from qjax.numerics.linalg import occupancy
 from qjax.numerics.roots import as_root, bisect
-from qjax.solvers.driver import Review, as_fixed_point, iterate
-from qjax.solvers.outcome import Control, Tail
-from qjax.solvers.within import relax
+
+
+class Tail(NamedTuple):
+    """The geometric tail p(n + 1) = decay p(n). Without one, `decay` is 0."""
+
+    decay: Array
+    gap: Array  # 1 - decay, with all its digits
+    wait_rate: Array  # the rate at which the tail of the wait decays
 
 
 class Limit(NamedTuple):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from qjax.metrics.totals import Totals, level_totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
+from qjax.model.stay import factor, stay
 from qjax.numerics.arrays import Array
 from qjax.numerics.linalg import occupancy, stationary
-from qjax.solvers.outcome import Totals, level_totals
-from qjax.solvers.within import factor, stay
 
 TOTALS = len(Totals._fields)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from qjax.errors import Status
 from qjax.model.chain import Arrivals, Chain, Constants, Service, Shape
+from qjax.model.tail import Limit, joint_limit, long_run, product_limit
 from qjax.numerics.arrays import Array, select
-from qjax.solvers.limit import Limit, joint_limit, long_run, product_limit
 
 
 class Screened(NamedTuple):

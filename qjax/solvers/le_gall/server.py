@@ -15,16 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qjax.metrics.totals import Outcome, Totals, birth_death
 from qjax.model.chain import Chain, Service, Shape
+from qjax.model.tail import Tail
 from qjax.numerics.arrays import Array
+from qjax.numerics.fixed_point import Control, Review, as_fixed_point, iterate
 from qjax.numerics.inversion import abscissae, invert
 from qjax.numerics.linalg import occupancy, transition_matrix, with_absorption
 from qjax.numerics.roots import as_root, bisect
-from qjax.solvers import substitution
-from qjax.solvers.driver import Review, as_fixed_point, iterate
-from qjax.solvers.levelwise import Frame
-from qjax.solvers.outcome import Control, Outcome, Tail, Totals, birth_death
-from qjax.solvers.sweeping import conditional_rates, split_levels
+from qjax.solvers.direct import substitution
+from qjax.solvers.iteration.passes import conditional_rates, split_levels
+from qjax.solvers.iteration.scheme import Frame
 
 _TERMS = 512  # constant times put kinks into the wait, and those need a long series
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -4,16 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from qjax.metrics.totals import Outcome, Totals, truncation_error
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
+from qjax.model.stay import factor
+from qjax.model.tail import Limit
 from qjax.numerics.arrays import Array, Tree
+from qjax.numerics.fixed_point import ROUNDING, Control
 from qjax.numerics.loops import repeat, when
-from qjax.solvers.doubling import close_across, close_unlimited, waiting_room
-from qjax.solvers.elimination import Below, Visit, absorb, close, nothing_below, repeats, steady_visit, visit_of
-from qjax.solvers.levelwise import first_cutoff
-from qjax.solvers.limit import Limit
-from qjax.solvers.outcome import ROUNDING, Control, Outcome, Totals, truncation_error
-from qjax.solvers.within import factor
+from qjax.solvers.direct.doubling import close_across, close_unlimited, waiting_room
+from qjax.solvers.direct.elimination import Below, Visit, absorb, close, nothing_below, repeats, steady_visit, visit_of
+from qjax.solvers.iteration.scheme import first_cutoff
 
 _STAGED = 100  # configurations from which the narrow low levels get a smaller shape of their own
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from qjax.metrics.totals import Totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
+from qjax.model.stay import factor, stay
 from qjax.numerics.arrays import Array, select
 from qjax.numerics.linalg import occupancy, stationary
 from qjax.numerics.loops import repeat
-from qjax.solvers.elimination import Below, flat, padding, round_trip, totals_of, visit_of
-from qjax.solvers.outcome import Totals
-from qjax.solvers.within import factor, stay
+from qjax.solvers.direct.elimination import Below, flat, padding, round_trip, totals_of, visit_of
 
 _NEGLIGIBLE = 1e-19  # the chance of getting through, at which a stretch stands for an unlimited room
 _MOST_JOINS = 64

@@ -5,14 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qjax.model.chain import Chain
+from qjax.model.tail import Tail
 from qjax.numerics.arrays import Array, ratio
-
-ROUNDING = 2e-16
-
-
-class Control(NamedTuple):
-    tol: Array
-    max_iterations: Array
 
 
 class Totals(NamedTuple):
@@ -25,14 +19,6 @@ class Totals(NamedTuple):
     delayed: Array
     lost: Array
     completions: Array
-
-
-class Tail(NamedTuple):
-    """The geometric tail p(n + 1) = decay p(n). Without one, `decay` is 0."""
-
-    decay: Array
-    gap: Array  # 1 - decay, with all its digits
-    wait_rate: Array  # the rate at which the tail of the wait decays
 
 
 class Levels(NamedTuple):

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 from qjax import limits
+from qjax.engine.grouping import Chunk, plan
+from qjax.engine.kernels import Report, answer_chunk, screen_chunk, solve_chunk
+from qjax.engine.methods import NAMES, level_width
 from qjax.errors import Status
-from qjax.metrics.kernels import Report, answer_chunk, screen_chunk, solve_chunk
 from qjax.metrics.scalars import METRICS
 from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import Array, Tree, is_traced, namespace, peek
 from qjax.numerics.compiling import staging
 from qjax.numerics.devices import run_all
-from qjax.solvers.grouping import Chunk, plan
-from qjax.solvers.methods import NAMES, level_width
-from qjax.solvers.outcome import Control
+from qjax.numerics.fixed_point import Control
 
 _GROWTH = 3  # of the levels, each time that an unlimited room needs more
 _KEPT_BYTES = 2**28

@@ -1,0 +1,1 @@
+"""Le Gall's approximation."""
