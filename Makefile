@@ -2,15 +2,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench bench-all notebooks
+# An environment that another Python made, or that was made in another folder, lacks this mark and is made again.
+MARK := $(shell $(PYTHON) -c "import os, sys, zlib; print(zlib.crc32(ascii((sys.version, sys.base_prefix, os.getcwd())).encode()))")
+FRESH = $(VENV)/.python-$(MARK)
+
+.PHONY: demo test test-lowest lint bench bench-all notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/qjax sweep sweeps/demo.toml -o demo.csv
 	@head -n 4 demo.csv | cut -d, -f1-6,9,12,17,18
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
+
+# The oldest versions have wheels for the oldest Python, so give that one as PYTHON.
+test-lowest:
+	$(MAKE) VENV=.venv-lowest .venv-lowest/.lowest
+	.venv-lowest/bin/python $(PYTEST)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -21,18 +31,25 @@ bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py
 
 bench-all: bench
-	for name in growth gradients scale large papers; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in costs growth gradients scale large papers; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+$(FRESH):
+	@test ! -e $(VENV) || test -e $(VENV)/pyvenv.cfg || { echo "$(VENV) is not a virtual environment"; exit 1; }
+	$(PYTHON) -m venv --clear $(VENV)
+	@touch $@
 
-$(VENV)/.core: pyproject.toml | $(BIN)/python
+$(VENV)/.core: pyproject.toml $(FRESH)
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-$(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.lowest: pyproject.toml $(FRESH)
+	$(BIN)/python .ci/lowest.py > $(VENV)/constraints.txt
+	$(BIN)/python -m pip install -q -c $(VENV)/constraints.txt -e ".[test]"
+	@touch $@
+
+$(VENV)/.%: pyproject.toml $(FRESH)
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	@touch $@

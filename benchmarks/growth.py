@@ -21,18 +21,16 @@ SIZES = [
 ]
 
 
+def queue(phases: int, servers: int, capacity: int, turn: int) -> qj.Queue:
+    """Return a queue at load 0.9, with as many phases on both sides."""
+    law = qj.from_moments(1, 2)
+    if phases > 2:
+        law = qj.coxian([8, 4, 1, 0.2][-phases:], [0.8, 0.5, 0.1][1 - phases :]).with_mean(1)
+    return qj.Queue(law.with_mean(1 / (0.9 * servers + turn / 100)), law, servers, capacity)
+
+
 def seconds(method: str, phases: int, servers: int, capacity: int) -> float:
-    law = (
-        qj.from_moments(1, 2)
-        if phases == 2
-        else qj.coxian([8, 4, 1, 0.2][-phases:], [0.8, 0.5, 0.1][1 - phases :]).with_mean(1)
-    )
-    return warm(
-        lambda turn: qj.solve(
-            qj.Queue(law.with_mean(1 / (0.9 * servers + turn / 100)), law, servers, capacity), method
-        ),
-        1,
-    )[0]
+    return warm(lambda turn: qj.solve(queue(phases, servers, capacity, turn), method), 1)[0]
 
 
 if __name__ == "__main__":

@@ -82,11 +82,13 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _typing.Any:
-    if name not in _ON_DEMAND:
-        raise AttributeError(f"module 'qjax' has no attribute {name!r}")
-    module = _importlib.import_module(f"qjax.{_ON_DEMAND[name]}")
-    return module if name == "plots" else getattr(module, name)
+if not _typing.TYPE_CHECKING:  # with this in sight, a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name not in _ON_DEMAND:
+            raise AttributeError(f"module 'qjax' has no attribute {name!r}")
+        module = _importlib.import_module(f"qjax.{_ON_DEMAND[name]}")
+        return module if name == "plots" else getattr(module, name)
 
 
 def __dir__() -> list[str]:

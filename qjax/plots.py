@@ -15,6 +15,7 @@ from qjax.batch.inputs import NUMBERS, SIDES
 from qjax.distributions.laws import MarkovArrivals
 from qjax.engine.solution import Solution
 from qjax.errors import unknown
+from qjax.metrics.scalars import shortfall
 
 __all__ = ["curve", "fit", "heatmap", "path", "queue_length", "wait"]
 
@@ -113,7 +114,7 @@ def heatmap(
         axis.set_major_locator(ticker.MaxNLocator(integer=True))
     if target is None:
         return ax
-    good = table[table[metric] >= target if metric == "service_level" else table[metric] <= target]
+    good = table[shortfall(metric, table[metric]) <= shortfall(metric, target)]
     if np.nanmin(shown) < target < np.nanmax(shown):
         scale = np.log if norm else np.asarray
         for colour, width in (("white", 3.5), ("black", 1.5)):

@@ -9,12 +9,21 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import qjax as qj
+from qjax.engine.methods import METHODS
+from qjax.model.features import FINITE_ROOM, UNLIMITED_ROOM
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
 EXACT = json.loads((DATA / "exact.json").read_text())
 CASES = {case["name"]: case for case in EXACT["cases"] + EXACT["large"]}
 SCALARS = [name for name in EXACT["cases"][0]["expect"] if name not in ("wait_tail", "service_level", "tail_decay")]
+EXACT_METHODS = [method.name for method in METHODS if method.exact]
+
+
+def every_method_and_room(capacity):
+    """Return each method with this capacity, and with none, as far as it covers them."""
+    rooms = {FINITE_ROOM: capacity, UNLIMITED_ROOM: None}
+    return [(method.name, rooms[room]) for method in METHODS for room in rooms if room in method.covers]
 
 
 def law(fields):

@@ -7,10 +7,12 @@ import numpy as np
 
 from qjax import limits
 from qjax.distributions.laws import Law
-from qjax.distributions.moments import from_moments, phases_for, three_moment_form
+from qjax.distributions.moments import SKEWNESS, from_moments, phases_for, three_moment_form
 from qjax.errors import Status
+from qjax.model import rules
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array
+from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, POSITIVE_OR_ENDLESS, whole
 
 SIDES = ("arrival", "service")
 CONTINUOUS = (
@@ -28,13 +30,18 @@ NUMBERS = (*CONTINUOUS, "servers", *ROOMS, "sources", "answer_within")
 COUNTS = ("servers", "capacity", "waiting_room", "sources")
 ENDLESS = (*ROOMS, "sources", "patience")  # no value means no limit
 DURATIONS = ("service_mean", "patience", "answer_within")
+_RULES = {name: whole(rules.LEAST[name], endless=name in ENDLESS) for name in COUNTS} | {
+    "capacity_per_server": POSITIVE_OR_ENDLESS,
+    "patience": rules.PATIENCE,
+    "answer_within": NON_NEGATIVE,
+}  # any other number must be positive
 
-Columns = dict[str, Array]
+Columns = dict[str, Any]  # arrays, some of which may be traced
 Laws = Mapping[str, Mapping[Any, Law | Callable]]  # for each side that has them, the laws by label
 
 
 class Fault(NamedTuple):
-    rows: np.ndarray  # a mask
+    rows: Array  # a mask
     message: str
     status: Status = Status.INVALID
 
@@ -86,23 +93,18 @@ def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
         if name not in columns or name.endswith("skewness"):
             continue
         value, side = columns[name], "service" if name == "service_mean" else "arrival"
-        if name in COUNTS:
-            least = int(name != "waiting_room")
-            holds, rule = (value >= least) & (value == np.round(value)), f"a whole number, at least {least}"
-        elif name == "answer_within":
-            holds, rule = value >= 0, "zero or more"
-        else:
-            holds, rule = value > 0, "a positive number"
+        rule = _RULES.get(name, POSITIVE)
         optional = name in ROOMS or (name in ("arrival_rate", "load", "service_mean") and side in laws)
         optional |= name in ("arrival_rate", "load") and {"arrival_rate", "load"} <= set(columns)
-        holds = (holds & ((value < np.inf) | (name in ENDLESS))) | (np.isnan(value) & (blanks and optional))
-        yield Fault(~holds, f"{name} must be {rule}")
+        empty = np.isnan(value) & (blanks and optional)
+        yield Fault(~(rule.holds(value) | empty), f"{name} must be {rule.text}")
     if {"arrival_rate", "load"} <= set(columns):
         given = np.isfinite(columns["arrival_rate"]) * 1 + np.isfinite(columns["load"])
         yield Fault((given == 2) | ((given == 0) & ("arrival" not in laws)), "give one of arrival_rate and load")
     capacity, disagree = capacity_of(columns)
     yield Fault(disagree, "capacity and waiting_room disagree")
-    yield Fault(capacity < columns["servers"], "capacity must be at least servers, since it counts those in service")
+    holds = rules.HOLDS_THE_SERVERS
+    yield Fault(~holds.holds(capacity, columns["servers"]), f"capacity must be {holds.text}")
     sources = columns.get("sources", np.full_like(capacity, np.inf))
     if "load" in columns:
         yield Fault((sources < np.inf) & np.isfinite(columns["load"]), "with sources, give arrival_rate, not load")
@@ -117,7 +119,9 @@ def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
         way = f"needs more than {limits.PHASES} phases: use at least {limits.PHASES**-0.5:g}"
         yield Fault(phases_for(cv) > limits.PHASES, f"{side}_cv {way}", Status.TOO_LARGE)
         if (skewness := columns.get(f"{side}_skewness")) is not None:
-            yield Fault((skewness <= cv - 1 / cv) | np.isinf(skewness), f"{side}_skewness must be above cv - 1/cv")
+            yield Fault(
+                ~(SKEWNESS.holds(skewness, cv) | np.isnan(skewness)), f"{side}_skewness must be {SKEWNESS.text}"
+            )
 
 
 def _form(cv: float, skewness: float) -> int:
@@ -155,7 +159,7 @@ def phases(laws: Laws, side: str, kind: int) -> int:
 def queue_of(columns: Columns, laws: Laws, **fixed: Any) -> Queue:
     """Return rows of one kind as a batch. Columns that these rows leave empty are absent; the others may be traced."""
 
-    def law(side: str, mean: Array) -> Any:
+    def law(side: str, mean: Any) -> Any:
         if side not in laws:
             return from_moments(mean, columns.get(f"{side}_cv", 1.0), columns.get(f"{side}_skewness"))
         given = list(laws[side].values())[columns[side][0]]

@@ -9,9 +9,9 @@ import numpy as np
 
 from qjax.batch.inputs import SIDES, Laws
 from qjax.distributions.laws import Law
-from qjax.engine.evaluation import Options
-from qjax.engine.solution import check_quantile
+from qjax.engine.options import Options
 from qjax.errors import unknown
+from qjax.metrics.questions import QUANTILE
 from qjax.metrics.scalars import METRICS
 from qjax.tables.laws import find_law
 
@@ -49,7 +49,7 @@ def listed(value: Any) -> tuple:
 
 
 def check_quantiles(values: Any) -> tuple[float, ...]:
-    return tuple(check_quantile("wait_quantiles", listed(values)).tolist())
+    return tuple(QUANTILE.check("wait_quantiles", listed(values)).tolist())
 
 
 def named_laws(**given: Any) -> Laws:

@@ -11,13 +11,14 @@ import numpy as np
 from qjax.batch import inputs
 from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
 from qjax.batch.job import Job, quantile_name
-from qjax.engine.evaluation import Evaluation, Options, evaluate, explain
-from qjax.engine.grouping import padded_count
-from qjax.engine.methods import CHOICES, METHODS, NAMES
-from qjax.engine.solution import wait_refusal
+from qjax.engine.chunks import padded_count
+from qjax.engine.evaluation import Evaluation, evaluate
+from qjax.engine.messages import explain
+from qjax.engine.methods import CHOICES, METHODS
+from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.model.problem import describe
-from qjax.numerics.arrays import Array, namespace, peek
+from qjax.numerics.arrays import Array, known, namespace
 from qjax.numerics.devices import using_devices
 
 _NUMBERS_AT_ONCE = 2**22  # entries of the laws in one batch
@@ -50,8 +51,6 @@ def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | 
         questions["service_level"] = columns["answer_within"][:, None]
     if job.quantiles:
         questions["wait_quantile"] = np.tile(job.quantiles, (count, 1))
-    if questions and (reason := wait_refusal(options.method, problem.features)):
-        raise Refusal(reason)
     found = evaluate(problem, options, questions, advance=advance)
     pieces = [found.report.metrics, *(found.answers[question] for question in questions)]
     return namespace(pieces).concatenate(pieces, 1), found
@@ -73,9 +72,9 @@ def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -
         )
         for metric in job.gradients:
             (slopes,) = pull_back(np.broadcast_to(1.0 * (np.array(names) == metric), values.shape))
-            known = ~np.isnan(np.asarray(values)[:, names.index(metric)])
+            defined = ~np.isnan(np.asarray(values)[:, names.index(metric)])
             for name, slope in slopes.items():
-                yield f"d_{metric}_d_{name}", some, np.where(known, slope, np.nan)[: len(some)]
+                yield f"d_{metric}_d_{name}", some, np.where(defined, slope, np.nan)[: len(some)]
 
 
 class _Results:
@@ -110,7 +109,7 @@ class _Results:
         )
 
     def columns(self) -> Columns:
-        exact = np.array([False, *(METHODS[name].exact for name in NAMES)])
+        exact = np.array([False, *(method.exact for method in METHODS)])
         facts = {
             "method": np.array(CHOICES, object)[self.method],
             "exact": exact[self.method],
@@ -138,7 +137,7 @@ def solve_rows(
                 for name, value in columns.items()
                 if np.isfinite(value[rows[0]]) or name in inputs.ROOMS
             }
-            options = Options(CHOICES[results.method[rows[0]]], job.options.tol, job.options.max_iterations)
+            options = dataclasses.replace(job.options, method=CHOICES[results.method[rows[0]]])
             try:
                 values, found = _evaluate(own, job, options, advance)
             except (ValueError, SolveError) as error:
@@ -146,7 +145,7 @@ def solve_rows(
                 refusals += [str(error)] * isinstance(error, Refusal)
                 continue
             tried = True
-            results.record(rows, peek(values), found, options)
+            results.record(rows, known(values), found, options)
             solved = np.flatnonzero(results.status[rows] == Status.OK)
             for name, some, slope in _gradients(own, job, options, solved) if results.slopes else ():
                 results.slopes[name][rows[some]] = slope

@@ -15,26 +15,35 @@ from qjax.batch.job import Job, check_quantiles, listed, named_laws
 from qjax.batch.part import Study
 from qjax.batch.running import part_rows, progress_bar, solved_parts
 from qjax.batch.table import Table, laws_in
-from qjax.engine.solution import check_options, warn_of_approximation
-from qjax.errors import unknown
-from qjax.numerics.arrays import non_negative
+from qjax.engine.messages import warn_of_approximation
+from qjax.engine.methods import AUTO, METHODS
+from qjax.engine.options import check_options
+from qjax.model.rules import check_when_full
 from qjax.numerics.devices import find_devices
+from qjax.numerics.rules import non_negative
 from qjax.tables.files import storable
 
 _LARGEST_PART = 2**15
 
 
 def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:
-    if asked["when_full"] not in ("lose", "block"):
-        raise unknown("when_full", asked["when_full"], ("lose", "block"))
+    check_when_full(asked["when_full"])
     if asked["cluster"] is None:
         find_devices(asked["device"])
     options = check_options(method, asked["tol"], asked["max_iterations"])
-    wanted = check_quantiles(asked["wait_quantiles"]), listed(asked["gradients"])
-    return Job(options, laws, *wanted, asked["when_full"], asked["steady_from"], asked["device"])
+    return Job(
+        options=options,
+        laws=laws,
+        quantiles=check_quantiles(asked["wait_quantiles"]),
+        gradients=listed(asked["gradients"]),
+        when_full=asked["when_full"],
+        steady_from=asked["steady_from"],
+        device=asked["device"],
+    )
 
 
-def _run(study: Study, out: str | os.PathLike | None, cluster: Any, may_approximate: bool) -> Any:
+def _run(study: Study, out: str | os.PathLike | None, cluster: Any, asked: tuple[str, ...]) -> Any:
+    """Solve the study. `asked` holds the values of its `method`."""
     most = limits.ROWS_IN_MEMORY if out is None else limits.ROWS_ON_DISK
     if study.rows > most:
         way = (
@@ -46,13 +55,14 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any, may_approxim
     # Small parts let a short sweep resume and spread, and large ones keep the lanes full.
     spread = out is not None or cluster is not None
     size = part_rows(study, int(np.clip(study.rows // 32, 64, _LARGEST_PART)) if spread else _LARGEST_PART)
+    unasked = [method.name for method in METHODS if not method.exact and method.name not in asked]
     approximated = 0
 
     def parts(size: int, numbers: Any, done: int) -> Any:
         nonlocal approximated
         with progress_bar(study.rows, done) as advance:
             for number, frame in solved_parts(study, size, numbers, cluster, advance):
-                approximated += int((frame["method"].to_numpy() == "reduced").sum()) if may_approximate else 0
+                approximated += int(frame["method"].isin(unasked).sum()) if AUTO in asked else 0
                 yield number, frame
 
     if out is None:
@@ -108,7 +118,7 @@ def sweep(
     for name in methods or (None,):
         check_options(name)
     grid = Grid(axes, methods, _job(named_laws(**axes), methods[0], asked))
-    return _run(grid, out, cluster, "reduced" not in methods)
+    return _run(grid, out, cluster, methods)
 
 
 def solve_table(
@@ -142,5 +152,5 @@ def solve_table(
     table = Table(frame, job, within)
     if out is not None:
         table.frame = storable(table.frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index())
-    result = _run(table, out, cluster, method == "auto")
+    result = _run(table, out, cluster, (method,))
     return result if out is not None else result.set_axis(frame.index)

@@ -9,7 +9,7 @@ import typer
 import qjax
 from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
-from qjax.numerics.arrays import positive
+from qjax.numerics.rules import positive
 from qjax.tables.files import check_writable
 from qjax.tables.laws import as_record
 

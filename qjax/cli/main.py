@@ -1,9 +1,12 @@
 """The `qjax` command. Each subcommand imports what it needs when it runs, so that `qjax solve` starts fast."""
 
+import contextlib
 import io
+import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +16,8 @@ from qjax.cli import fitting, planning, plotting, solving
 from qjax.cli.output import say
 from qjax.cli.startup import configure_jax
 from qjax.errors import SolveError, Status, TargetError
+
+_log = logging.getLogger(qjax.__name__)
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
@@ -30,7 +35,11 @@ for command in (
 
 @app.callback(invoke_without_command=True)
 def _overview(
-    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log methods, chunks and compilations, and trace a failure.")
+    ] = False,
 ) -> None:
     """Exact multi-server queues with phase-type times.
 
@@ -39,12 +48,29 @@ def _overview(
     if version or context.invoked_subcommand is None:
         print(qjax.__version__ if version else context.get_help())
         raise typer.Exit
+    if verbose:
+        handler = logging.StreamHandler(sys.stderr)
+        handler.setFormatter(logging.Formatter("%(relativeCreated)6d ms  %(message)s"))
+        _log.addHandler(handler)
+        _log.setLevel(logging.INFO)
+
+
+@contextlib.contextmanager
+def _log_restored() -> Iterator[None]:
+    """Undo what --verbose does to the log."""
+    handlers, level = list(_log.handlers), _log.level
+    try:
+        yield
+    finally:
+        _log.handlers = handlers
+        _log.setLevel(level)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     say(f"warning: {message}")
 
 
+@_log_restored()
 def run(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code: 2 for a user's mistake, 1 for a solve or a write that failed."""
     try:
@@ -62,6 +88,7 @@ def run(arguments: list[str] | None = None) -> int:
         usage = hasattr(error, "format_message")  # Typer's own errors have no public base class
         if not (usage or isinstance(error, ValueError | SolveError | OSError | MemoryError)):
             raise
+        _log.info("the command failed", exc_info=True)
         say(f"error: {error.format_message() if usage else str(error) or 'out of memory'}")  # type: ignore[attr-defined]
         unconverged = getattr(error, "status", None) == Status.NOT_CONVERGED and not isinstance(error, TargetError)
         system = isinstance(error, OSError | MemoryError) and not isinstance(

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from qjax.distributions.moments import from_moments
-from qjax.numerics.arrays import positive
+from qjax.engine.methods import CHOICES
+from qjax.numerics.rules import positive
 from qjax.tables.laws import find_law
 from qjax.tables.units import parse_quantity
 
@@ -31,9 +32,7 @@ Number = float | None
 File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Write a .csv, .tsv, .json, .parquet or .xlsx file.")]
-Method = Annotated[
-    str | None, typer.Option(help="auto, direct, conditional, takahashi-takami, reduced, decomposition or le-gall.")
-]
+Method = Annotated[str | None, typer.Option(help=f"{', '.join(CHOICES[:-1])} or {CHOICES[-1]}.")]
 Device = Annotated[str | None, typer.Option(help="cpu, gpu, or one such as gpu:1.")]
 
 ArrivalRate = Annotated[

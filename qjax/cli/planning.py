@@ -57,7 +57,7 @@ def dimension(
     if frontier:
         show_table(design.frontier, as_json)
         return
-    record = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
+    record: dict[str, Any] = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
     record |= {} if within is None else {"service_level": design.solution.service_level(within)}
     show_record(record | solution_record(design.solution), as_json)
 

@@ -11,8 +11,9 @@ from qjax.batch.job import check_quantiles, quantile_name
 from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
 from qjax.metrics.scalars import METRICS
-from qjax.numerics.arrays import as_counts, non_negative
+from qjax.model.rules import LEAST
 from qjax.numerics.devices import using_devices
+from qjax.numerics.rules import as_counts, non_negative
 from qjax.tables.studies import read_settings
 
 Tol = Annotated[float | None, typer.Option(help="Relative error allowed; 1e-9 by default.")]
@@ -59,7 +60,7 @@ def solve(
     if waiting_room is not None:
         if capacity is not None:
             raise ValueError("give only one of --capacity and --waiting-room")
-        as_counts("--waiting-room", waiting_room, 0, limits.CAPACITY, infinite=1)
+        as_counts("--waiting-room", waiting_room, LEAST["waiting_room"], limits.CAPACITY, infinite=1)
         capacity = servers + waiting_room
     queue = qjax.Queue(*o.laws(arguments), servers, capacity, **_given(arguments, "when_full", "sources", "patience"))
     with using_devices(device):

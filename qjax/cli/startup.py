@@ -7,8 +7,7 @@ from pathlib import Path
 import jax
 
 from qjax.cli.output import say
-
-_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=true"  # compiles faster, and runs as fast
+from qjax.numerics.jax_internals import NO_LOOP_UNROLLING, setting
 
 
 def _cache_folder() -> Path | None:
@@ -30,9 +29,10 @@ def _cache_folder() -> Path | None:
 
 def configure_jax() -> None:
     """Keep compiled programs between runs. A cache that the user has given JAX stands."""
-    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
-    folder = jax.config.jax_compilation_cache_dir or _cache_folder()
+    flags = os.environ.get("XLA_FLAGS", "")
+    if NO_LOOP_UNROLLING.partition("=")[0] not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {NO_LOOP_UNROLLING}".strip()
+    folder = setting("jax_compilation_cache_dir") or _cache_folder()
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

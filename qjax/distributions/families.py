@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from qjax.distributions.laws import Discrete, PhaseType, check_phases, probabilities
-from qjax.numerics.arrays import Array, as_counts, as_floats, namespace, peek, positive, require
+from qjax.numerics.arrays import Array, Numbers, as_floats, namespace, peek
+from qjax.numerics.rules import as_counts, positive, require
 
 
 def _rates(name: str, value: Any) -> Array:
@@ -40,7 +41,7 @@ def parallel(probs: Array, rates: Array) -> PhaseType:
     return PhaseType._trusted(probs, -rates[..., None] * np.eye(size), np.zeros((size, size), bool))
 
 
-def exponential(*, rate: Array = None, mean: Array = None) -> PhaseType:
+def exponential(*, rate: Numbers | None = None, mean: Numbers | None = None) -> PhaseType:
     """Return the exponential law with this rate or this mean. As gaps, it gives Poisson arrivals.
 
     >>> exponential(rate=4)
@@ -52,7 +53,7 @@ def exponential(*, rate: Array = None, mean: Array = None) -> PhaseType:
     return parallel(np.ones(1), namespace(rate).asarray(rate)[..., None])
 
 
-def erlang(phases: int, *, mean: Array) -> PhaseType:
+def erlang(phases: int, *, mean: Numbers) -> PhaseType:
     """Return the sum of `phases` equal exponential times, whose cv is 1 / sqrt(phases).
 
     >>> erlang(4, mean=2)
@@ -65,7 +66,7 @@ def erlang(phases: int, *, mean: Array) -> PhaseType:
     return series(np.eye(size)[0], np.full(size, size) / positive("mean", mean)[..., None], np.ones(size - 1))
 
 
-def hyperexponential(probs: Array, rates: Array) -> PhaseType:
+def hyperexponential(probs: Numbers, rates: Numbers) -> PhaseType:
     """Return the law that is exponential with `rates[i]` with probability `probs[i]`.
 
     >>> hyperexponential([0.5, 0.5], [1, 4])
@@ -75,7 +76,7 @@ def hyperexponential(probs: Array, rates: Array) -> PhaseType:
     return parallel(_listed("probs", probabilities("probs", probs), rates.shape[-1], "one for each rate"), rates)
 
 
-def coxian(rates: Array, continue_probs: Array) -> PhaseType:
+def coxian(rates: Numbers, continue_probs: Numbers) -> PhaseType:
     """Return phases in a row, entered at the first. `continue_probs[i]` is the chance of going on from i to i + 1.
 
     >>> coxian([2, 0.5], [0.25])
@@ -87,7 +88,7 @@ def coxian(rates: Array, continue_probs: Array) -> PhaseType:
     return series(np.eye(1, size)[0], rates, _listed("continue_probs", onward, size - 1, "one fewer than rates"))
 
 
-def discrete(values: Array, probs: Array) -> Discrete:
+def discrete(values: Numbers, probs: Numbers) -> Discrete:
     """Return the time that is `values[i]` with probability `probs[i]`. For `method="le-gall"` and `simulate`.
 
     >>> discrete([1, 3], [0.5, 0.5])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from qjax import limits
-from qjax.numerics.arrays import Array, as_floats, is_traced, namespace, non_negative, peek, positive, require
+from qjax.numerics.arrays import Array, Numbers, as_floats, is_traced, namespace, peek
 from qjax.numerics.linalg import (
     exit_rates,
     long_run_shares,
@@ -17,6 +17,7 @@ from qjax.numerics.linalg import (
     transition_matrix,
     with_absorption,
 )
+from qjax.numerics.rules import non_negative, positive, require
 
 _ROUNDING = 5e-6  # of probabilities printed with six decimals
 
@@ -54,9 +55,9 @@ def _transient_generator(name: str, value: Any) -> Array:
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
     check_phases(matrix.shape[-1], name)
-    matrix = require(name, matrix, abs(matrix) < np.inf, "finite")
+    matrix = require(name, matrix, namespace(matrix).isfinite(matrix), "finite")
     matrix = require(name, matrix, off_diagonal(matrix) >= 0, "non-negative off its diagonal")
-    sums, sizes = matrix.sum(-1, keepdims=True), abs(matrix).sum(-1, keepdims=True)
+    sums, sizes = matrix.sum(-1, keepdims=True), namespace(matrix).abs(matrix).sum(-1, keepdims=True)
     matrix = matrix + 0 * require(f"each row sum of {name}", sums, sums <= 1e-9 * sizes, "zero or negative")
     known = peek(matrix)
     if known is not None:
@@ -131,7 +132,7 @@ class _Law:
         mean, second = self.mean, self.moment(2)
         return (self.moment(3) - 3 * mean * second + 2 * mean**3) / (second - mean**2) ** 1.5
 
-    def _stretch_to(self, mean: Array) -> Array:
+    def _stretch_to(self, mean: Numbers) -> Array:
         return namespace(self, mean).asarray(positive("mean", mean) / self.mean)
 
     def __repr__(self) -> str:
@@ -167,7 +168,7 @@ class PhaseType(_Law):
     # that is itself an argument of a transformation loses it, since there every entry is free to move.
     _support: np.ndarray | None = None
 
-    def __init__(self, initial: Array, generator: Array) -> None:
+    def __init__(self, initial: Numbers, generator: Numbers) -> None:
         initial, generator = probabilities("initial", initial), _transient_generator("generator", generator)
         if initial.shape[-1] != generator.shape[-1]:
             raise ValueError(f"initial has {initial.shape[-1]} phases but generator has {generator.shape[-1]}")
@@ -180,12 +181,12 @@ class PhaseType(_Law):
         return law
 
     def _moment(self, k: int) -> Array:
-        values = np.ones(self.initial.shape)
+        values: Array = np.ones(self.initial.shape)
         for order in range(1, k + 1):
             values = order * solve_transient(self.generator, values)
         return (self.initial * values).sum(-1)
 
-    def _state_at(self, t: Array) -> tuple[Array, Array]:
+    def _state_at(self, t: Numbers) -> tuple[Array, Array]:
         """Return whether t is in range, and the distribution over the phases and the end at that time."""
         time = as_floats("t", t)
         xp = namespace(self, time)
@@ -195,16 +196,16 @@ class PhaseType(_Law):
         moves = transition_matrix(generator, clipped)
         return time >= 0, (self.initial[..., None] * moves[..., :-1, :]).sum(-2)
 
-    def cdf(self, t: Array) -> Array:
+    def cdf(self, t: Numbers) -> Array:
         """Return P(T <= t)."""
         return self._state_at(t)[1][..., -1][()]
 
-    def pdf(self, t: Array) -> Array:
+    def pdf(self, t: Numbers) -> Array:
         """Return the density at t."""
         begun, state = self._state_at(t)
         return begun * (state[..., :-1] * exit_rates(self.generator)).sum(-1)
 
-    def with_mean(self, m: Array) -> "PhaseType":
+    def with_mean(self, m: Numbers) -> "PhaseType":
         """Return the law of the same shape with mean m."""
         return self._trusted(self.initial, self.generator / self._stretch_to(m)[..., None, None], self._support)
 
@@ -227,12 +228,12 @@ class MarkovArrivals(_Law):
     d0: Array
     d1: Array
 
-    def __init__(self, d0: Array, d1: Array) -> None:
+    def __init__(self, d0: Numbers, d1: Numbers) -> None:
         d0, d1 = _transient_generator("d0", d0), non_negative("d1", d1)
         if d0.shape[-2:] != d1.shape[-2:]:
             raise ValueError(f"d1 must have the shape of d0, {d0.shape[-2:]}, not {d1.shape[-2:]}")
         sums = (d0 + d1).sum(-1, keepdims=True)
-        balanced = abs(sums) <= _ROUNDING * abs(d0).sum(-1, keepdims=True)
+        balanced = abs(sums) <= _ROUNDING * namespace(d0).abs(d0).sum(-1, keepdims=True)
         self._frozen(d0, d1 + 0 * require("each row sum of d0 + d1", sums, balanced, "0"))
         known = peek(off_diagonal(d0 + d1))
         if known is not None:
@@ -248,7 +249,7 @@ class MarkovArrivals(_Law):
     def _moment(self, k: int) -> Array:
         return self._gap.moment(k)
 
-    def with_mean(self, m: Array) -> "MarkovArrivals":
+    def with_mean(self, m: Numbers) -> "MarkovArrivals":
         """Return the same process in another time unit, so that its mean gap is m."""
         stretch = self._stretch_to(m)[..., None, None]
         return object.__new__(MarkovArrivals)._frozen(self.d0 / stretch, self.d1 / stretch)
@@ -264,11 +265,11 @@ class Discrete(_Law):
     def _moment(self, k: int) -> Array:
         return (self.probs * self.values**k).sum(-1)
 
-    def cdf(self, t: Array) -> Array:
+    def cdf(self, t: Numbers) -> Array:
         """Return P(T <= t)."""
         return (self.probs * (self.values <= as_floats("t", t)[..., None])).sum(-1)
 
-    def with_mean(self, m: Array) -> "Discrete":
+    def with_mean(self, m: Numbers) -> "Discrete":
         """Return the law of the same shape with mean m."""
         return object.__new__(Discrete)._frozen(self.values * self._stretch_to(m)[..., None], self.probs)
 

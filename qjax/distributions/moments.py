@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +12,16 @@ from numpy.polynomial import Polynomial
 from qjax import limits
 from qjax.distributions.families import exponential, parallel, series
 from qjax.distributions.laws import PhaseType, check_phases, common_batch
-from qjax.numerics.arrays import Array, as_floats, is_traced, namespace, peek, positive, require
+from qjax.numerics.arrays import Array, Numbers, as_floats, constant, is_traced, namespace, peek
+from qjax.numerics.rules import Rule, positive, require
 
 _NEAR_ONE = 1e-3  # of (cv^2 - 1) / (cv^2 + 1)
+SKEWNESS = Rule("finite and above cv - 1/cv", lambda skewness, cv: (skewness > cv - 1 / cv) & (skewness < np.inf))
 
 
-def from_moments(mean: Array, cv: Array, skewness: Array = None, *, phases: int | None = None) -> PhaseType:
+def from_moments(
+    mean: Numbers, cv: Numbers, skewness: Numbers | None = None, *, phases: int | None = None
+) -> PhaseType:
     """Return a law with this mean and coefficient of variation, and this skewness if one is given.
 
     Above cv = 1 it is the two-phase hyperexponential with balanced means, at 1 the exponential, and below 1 the mix
@@ -36,8 +42,7 @@ def from_moments(mean: Array, cv: Array, skewness: Array = None, *, phases: int 
     else:
         skewness = as_floats("skewness", skewness)
         common_batch(mean=mean.shape, cv=cv.shape, skewness=skewness.shape)
-        possible = (skewness > cv - 1 / cv) & (skewness < np.inf)
-        law = _three_moments(cv, require("skewness", skewness, possible, "finite and above cv - 1/cv"))
+        law = _three_moments(cv, SKEWNESS.check("skewness", skewness, cv))
     return PhaseType._trusted(law.initial, law.generator / mean[..., None, None], law._support)
 
 
@@ -64,12 +69,14 @@ def _two_moments(cv: Array, room: int) -> PhaseType:
     kinds.append((near, lambda: _nearly_exponential(xp.where(near, cv, 1.0))))
     rest = ~(cv < 1) & ~near
     kinds.append((rest, lambda: _balanced_means(xp.where(rest, cv, 2.0))))
-    return _merge([(mask, build()) for mask, build in kinds if known is None or peek(mask).any()], size)
+    return _merge([(mask, build()) for mask, build in kinds if known is None or np.any(constant(mask))], size)
 
 
-def _merge(kinds: list[tuple[Array, PhaseType]], size: int) -> PhaseType:
+def _merge(kinds: Sequence[tuple[Array, PhaseType]], size: int) -> PhaseType:
     """Return one batch of `size` phases that takes each law where its mask is set."""
-    initial, generator, support = 0.0, 0.0, np.zeros((size, size), bool)
+    initial: Any = 0.0
+    generator: Any = 0.0
+    support = np.zeros((size, size), bool)
     for mask, law in kinds:
         xp, place = namespace(mask, law), np.eye(size)[size - law._size :]
         # Phases that are never entered are the fastest, so that they cannot set the decay of a tail.
@@ -119,7 +126,7 @@ def _deconvolve(moments: tuple[Array, Array], stages: int, x: Array) -> tuple[Ar
     )
 
 
-def _mismatch(moments: tuple[Array, Array], always: int, optional: int, x: Array) -> Array:
+def _mismatch(moments: tuple[Array, Array], always: int, optional: int, x: Any) -> Any:
     """Return zero if what `always` stages of mean x leave is an Erlang of `optional` stages, or else nothing."""
     first, second, third = _deconvolve(moments, always, x)
     return 3 * (optional + 1) * first * third - 2 * (optional + 2) * second**2
@@ -141,8 +148,8 @@ def three_moment_form(cv: float, skewness: float) -> tuple[int, int, float]:
 
     The least acyclic law is an exponential followed perhaps by an Erlang, or the reverse.
     """
-    moments = _reduced_moments(cv, skewness)
-    least = float(phases_for(np.float64(cv)))
+    moments = _reduced_moments(np.array(cv), np.array(skewness))
+    least = float(phases_for(np.array(cv)))
     check_phases(least, f"cv = {cv:g}")
     if abs(least * cv**2 - 1) < 1e-9 and abs(skewness - 2 * cv) < 1e-9:
         return int(least), 0, 1 / least
@@ -198,6 +205,6 @@ def _matching(moments: tuple[Array, Array], always: int, optional: int, x: Array
 def _two_phases(moments: tuple[Array, Array]) -> PhaseType:
     """Return the two-phase match in closed form, or NaN where there is none."""
     second, third = moments
-    square, linear, constant = second - 1, third - second, third - second**2
-    x = (linear - jnp.sign(square) * jnp.sqrt(linear**2 - 4 * square * constant)) / (2 * square)
+    square, linear, offset = second - 1, third - second, third - second**2
+    x = (linear - jnp.sign(square) * jnp.sqrt(linear**2 - 4 * square * offset)) / (2 * square)
     return _two_erlangs(moments, 1, 1, jnp.where((x > 0) & (x < 1), x, jnp.nan))

@@ -9,16 +9,16 @@ import numpy as np
 
 from qjax import limits
 from qjax.engine.display import Printable
-from qjax.engine.evaluation import instability
 from qjax.engine.kernels import screen_chunk
+from qjax.engine.messages import instability
 from qjax.engine.screening import Screened
 from qjax.errors import SolveError, Status
 from qjax.model.chain import Shape
 from qjax.model.problem import Problem, describe
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.states import busy_servers, configurations
-from qjax.model.tail import limit_states
-from qjax.numerics.arrays import Array, peek
+from qjax.model.tail import tail_states
+from qjax.numerics.arrays import Array, known, peek
 from qjax.numerics.loops import void_unless
 
 
@@ -44,13 +44,13 @@ class LimitingDistribution(Printable):
         Those are [..., arrival phase, configuration]. All queues of a batch must have the same servers.
         """
         shape = self._shape
-        if (peek(self._found.chain.servers) != shape.servers).any():
+        if (known(self._found.chain.servers) != shape.servers).any():
             raise ValueError("states needs the same servers in every queue of the batch")
         if shape.width > limits.STATES:
             raise SolveError(
                 f"a level has {shape.width:,} states, past the limit of {limits.STATES:,}", Status.TOO_LARGE
             )
-        joint = jax.vmap(lambda found: limit_states(found.chain, shape, found.limit))(self._found)
+        joint = jax.vmap(lambda found: tail_states(found.chain, shape, found.tail))(self._found)
         busy = busy_servers(configurations(shape.servers, shape.service_phases), shape.servers)
         return busy, joint.reshape(*np.shape(self.arrival_phase), -1)
 
@@ -63,13 +63,15 @@ def _open_shape(problem: Problem) -> Shape:
 
 
 def screened(problem: Problem) -> Screened:
-    """Return the limits of a flat batch with unlimited room, or raise if one has none."""
+    """Return the tails of a flat batch with unlimited room, or raise if one has none."""
     found = screen_chunk(_open_shape(problem), problem.chain)
     status = peek(found.status)
     if status is not None and status.any():
         row = np.flatnonzero(status)[0]
         cause = (
-            instability(peek(found.load)[row]) if status[row] == Status.UNSTABLE else "the queue's limit was not found"
+            instability(known(found.load)[row])
+            if status[row] == Status.UNSTABLE
+            else "the queue's limiting distribution was not found"
         )
         raise SolveError(cause, Status(status[row]))
     return found
@@ -87,7 +89,13 @@ def limiting_distribution(queue: Queue) -> LimitingDistribution:
         raise ValueError("a limiting distribution needs phase-type service, and no capacity, sources or patience")
     batch = problem.batch_shape
     found = screened(problem.lanes(np.arange(math.prod(batch))))
-    limit, good = found.limit, (found.status == Status.OK)[:, None]
-    parts = limit.tail.decay[:, None], limit.arrival_phase, limit.service_phase
+    tail, good = found.tail, (found.status == Status.OK)[:, None]
+    parts = tail.geometric.decay[:, None], tail.arrival_phase, tail.service_phase
     decay, *phases = (void_unless(good, part, found.witness[:, None]).reshape(*batch, -1) for part in parts)
-    return LimitingDistribution(decay[..., 0], phases[0], phases[1], found, _open_shape(problem))
+    return LimitingDistribution(
+        tail_decay=decay[..., 0],
+        arrival_phase=phases[0],
+        service_phase=phases[1],
+        _found=found,
+        _shape=_open_shape(problem),
+    )

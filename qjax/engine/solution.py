@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -10,47 +9,23 @@ import numpy as np
 
 from qjax.distributions.laws import common_batch
 from qjax.engine.display import Printable
-from qjax.engine.evaluation import Evaluation, Memory, Options, evaluate, explain
-from qjax.engine.methods import METHODS, NAMES, check_name
-from qjax.errors import STATUS_TEXT, QjaxWarning, SolveError, Status
+from qjax.engine.evaluation import Evaluation, evaluate
+from qjax.engine.messages import explain, is_exact, warn_if_approximated
+from qjax.engine.methods import NAMES
+from qjax.engine.options import Options, check_options
+from qjax.engine.running import Memory
+from qjax.errors import STATUS_TEXT, SolveError, Status
+from qjax.metrics import questions
 from qjax.metrics.scalars import METRICS
-from qjax.model.problem import Problem, describe
+from qjax.model.problem import COUNTS, Problem, describe
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array, as_counts, as_floats, is_traced, namespace, peek, positive, require
+from qjax.numerics.arrays import Array, Numbers, is_traced, namespace, peek
 
-WAITS = ("wait_tail", "wait_quantile", "service_level")
 _ARRAYS = (*METRICS, "status", "iterations", "error_estimate")
-
-
-def check_options(method: str, tol: float = 1e-9, max_iterations: int | None = None) -> Options:
-    """Return the checked arguments that every way of solving takes."""
-    check_name(method)
-    if np.ndim(tol) or np.ndim(max_iterations or 0):
-        raise ValueError("tol and max_iterations must each be one number")
-    most = Options.max_iterations if max_iterations is None else as_counts("max_iterations", max_iterations, 1, 10**9)
-    return Options(method, float(positive("tol", tol)), int(most))
-
-
-def wait_refusal(method: str, features: frozenset[str]) -> str | None:
-    """Return why this model or method has no distribution of the wait, if it has none."""
-    if "state-dependent service" in features:
-        return "the wait's distribution is not available with state-dependent service, where later arrivals change it"
-    if method != "auto" and not METHODS[method].gives_waits:
-        return f"method {method!r} gives no distribution of the wait: use an exact method, 'le-gall' or simulate"
-    return None
-
-
-def warn_of_approximation(count: int, total: int, stacklevel: int) -> None:
-    """Tell that `auto` has approximated this many of the queues, if any."""
-    if count:
-        which = "this queue is" if total == 1 else f"{count:,} queues are"
-        message = f"{which} too large for the exact methods, so the approximation 'reduced' was used"
-        warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
-
-
-def warn_if_approximated(options: Options, methods: np.ndarray) -> None:
-    if options.method == "auto":
-        warn_of_approximation(int((methods == NAMES.index("reduced")).sum()), len(methods), 5)
+# The points of a question are padded to few lengths, so that few programs are compiled. A wait's points are dear.
+_UNPADDED_TIMES = 4
+_TIMES_AT_ONCE = 16
+_COUNTS_AT_ONCE = 256
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -69,19 +44,19 @@ class Solution(Printable):
     The arguments of its functions broadcast against the batch's shape.
     """
 
-    mean_in_system: Array
-    mean_in_queue: Array
-    mean_wait: Array
-    mean_response: Array
-    wait_probability: Array
-    loss_probability: Array
-    abandon_probability: Array
-    throughput: Array
-    utilization: Array
-    tail_decay: Array
-    status: Array
-    iterations: Array
-    error_estimate: Array
+    mean_in_system: jax.Array
+    mean_in_queue: jax.Array
+    mean_wait: jax.Array
+    mean_response: jax.Array
+    wait_probability: jax.Array
+    loss_probability: jax.Array
+    abandon_probability: jax.Array
+    throughput: jax.Array
+    utilization: jax.Array
+    tail_decay: jax.Array
+    status: jax.Array
+    iterations: jax.Array
+    error_estimate: jax.Array
     _chain: Any
     _facts: "_Facts"
     _memory: Memory = dataclasses.field(default_factory=Memory)
@@ -95,69 +70,64 @@ class Solution(Printable):
     @property
     def exact(self) -> Any:
         """Whether that method is exact; an array if a batch has both kinds."""
-        exact = np.array([METHODS[name].exact for name in NAMES])[self._facts.array("methods")]
+        exact = is_exact(self._facts.array("methods"))
         return bool(exact.all()) if len(np.unique(exact)) <= 1 else exact
 
-    def pmf(self, n: Array) -> Array:
+    def pmf(self, n: Numbers) -> jax.Array:
         """Return the probability of n in the system at a random time."""
-        return self._ask("pmf", _whole("n", n))
+        return self._ask("pmf", questions.WHOLE.check("n", n))
 
-    def arrival_pmf(self, n: Array) -> Array:
+    def arrival_pmf(self, n: Numbers) -> jax.Array:
         """Return the probability that an offered arrival finds n in the system."""
-        return self._ask("arrival_pmf", _whole("n", n))
+        return self._ask("arrival_pmf", questions.WHOLE.check("n", n))
 
-    def queue_tail(self, j: Array) -> Array:
+    def queue_tail(self, j: Numbers) -> jax.Array:
         """Return the probability that at least j customers wait, at a random time."""
-        return self._ask("queue_tail", _whole("j", j))
+        return self._ask("queue_tail", questions.WHOLE.check("j", j))
 
-    def wait_asymptote(self, t: Array) -> Array:
+    def wait_asymptote(self, t: Numbers) -> jax.Array:
         """Return the single exponential that `wait_tail` tends to for large t. For `method="le-gall"`."""
-        if self._facts.options.method != "le-gall":
-            raise ValueError("wait_asymptote is Le Gall's asymptotic form: use method='le-gall', or wait_tail")
-        return self._ask("wait_asymptote", check_time(t))
+        return self._ask("wait_asymptote", questions.TIME.check("t", t))
 
-    def wait_tail(self, t: Array) -> Array:
+    def wait_tail(self, t: Numbers) -> jax.Array:
         """Return the share of admitted arrivals whose time in the queue exceeds t."""
-        return self._ask("wait_tail", check_time(t))
+        return self._ask("wait_tail", questions.TIME.check("t", t))
 
-    def wait_quantile(self, q: Array) -> Array:
+    def wait_quantile(self, q: Numbers) -> jax.Array:
         """Return the q-quantile of admitted arrivals' time in the queue, for 0 <= q < 1."""
-        return self._ask("wait_quantile", check_quantile("q", q))
+        return self._ask("wait_quantile", questions.QUANTILE.check("q", q))
 
-    def service_level(self, t: Array) -> Array:
+    def service_level(self, t: Numbers) -> jax.Array:
         """Return the share of offered arrivals whose service starts within t. Lost and abandoning ones are misses."""
-        return self._ask("service_level", check_time(t))
+        return self._ask("service_level", questions.TIME.check("t", t))
 
-    def _ask(self, question: str, points: Array) -> Array:
-        facts, batch = self._facts, np.shape(self.status)
-        methods = np.broadcast_to(facts.array("methods"), batch).ravel()
-        for name in {NAMES[code] for code in methods.tolist()} if question in WAITS else ():
-            if reason := wait_refusal(name, facts.features):
-                raise ValueError(reason)
+    def _ask(self, question: str, points: Array) -> jax.Array:
+        batch = np.shape(self.status)
         shape = common_batch(solution=batch, argument=points.shape)
         if math.prod(shape) == 0:
-            return np.zeros(shape)
+            return _public(np.zeros(shape))
         # Each queue gets a row of the points that broadcast against it.
-        owner = np.broadcast_to(np.arange(len(methods)).reshape(batch), shape).ravel()
+        owner = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), shape).ravel()
         order = np.argsort(owner, kind="stable")
-        xp = namespace(points)
-        rows = xp.broadcast_to(points, shape).ravel()[order].reshape(len(methods), -1)
-        columns = rows.shape[1]
-        if question not in WAITS or columns > 4:  # few widths, so few programs
-            rows = xp.pad(rows, ((0, 0), (0, -columns % (16 if question in WAITS else 256))), mode="edge")
+        rows = namespace(points).broadcast_to(points, shape).ravel()[order].reshape(math.prod(batch), -1)
+        answers = self._answers(question, _padded(question, rows))[:, : rows.shape[1]]
+        return _public(answers.ravel()[np.argsort(order)].reshape(shape))
+
+    def _answers(self, question: str, rows: Array) -> Array:
+        """Return the function at [queue, point]. A queue that was approximated is asked by the same method again."""
+        facts, batch = self._facts, np.shape(self.status)
+        methods = np.broadcast_to(facts.array("methods"), batch).ravel()
+        groups = np.where(is_exact(methods), -1, methods)
         problem, pieces = facts.problem(self._chain, batch), []
-        approximate = methods == NAMES.index("reduced")
-        for mask, method in ((~approximate, facts.options.method), (approximate, "reduced")):
-            if mask.any():
-                options, index = dataclasses.replace(facts.options, method=method), np.flatnonzero(mask)
-                found = evaluate(
-                    problem.lanes(index), options, {question: rows[index]}, self._memory if mask.all() else None
-                )
-                pieces.append(found.answers[question])
-                if facts.throw:
-                    _raise_failure(found, options, batch, index, question)
-        answers = namespace(pieces).concatenate(pieces)[np.argsort(np.argsort(approximate, kind="stable"))]
-        return _public(answers[:, :columns].ravel()[np.argsort(order)].reshape(shape))
+        for group in np.unique(groups).tolist():
+            index = np.flatnonzero(groups == group)
+            options = facts.options if group < 0 else dataclasses.replace(facts.options, method=NAMES[group])
+            memory = self._memory if len(index) == len(rows) else None
+            found = evaluate(problem.lanes(index), options, {question: rows[index]}, memory)
+            if facts.throw:
+                _raise_failure(found, options, batch, index, question)
+            pieces.append(found.answers[question])
+        return namespace(pieces).concatenate(pieces)[np.argsort(np.argsort(groups, kind="stable"))]
 
     def _rows(self) -> list[tuple[str, Any]]:
         status = peek(self.status)
@@ -182,13 +152,17 @@ class _Facts:
 
     def problem(self, model: Any, batch: tuple[int, ...]) -> Problem:
         """Return the queues again. `batch` has gained leading axes if the solution came out of a `vmap`."""
-        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*_COUNTS, "impatient")}
+        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*COUNTS, "impatient")}
         impatient = counts.pop("impatient") > 0
         chain = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model[0])
-        return Problem(chain._replace(**counts), self.shape, impatient, self.features, model[1])
+        return Problem(
+            chain=chain._replace(**counts),
+            shape=self.shape,
+            impatient=impatient,
+            features=self.features,
+            counts=model[1],
+        )
 
-
-_COUNTS = ("servers", "capacity", "sources", "steady_from")
 
 jax.tree_util.register_pytree_with_keys(
     Solution,
@@ -200,23 +174,16 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def _whole(name: str, value: Array) -> Array:
-    number = as_floats(name, value)
-    return require(name, number, number % 1 == 0, "a whole number")
+def _padded(question: str, rows: Array) -> Array:
+    columns = rows.shape[1]
+    if question in questions.WAITS and columns <= _UNPADDED_TIMES:
+        return rows
+    multiple = _TIMES_AT_ONCE if question in questions.WAITS else _COUNTS_AT_ONCE
+    return namespace(rows).pad(rows, ((0, 0), (0, -columns % multiple)), mode="edge")
 
 
-def check_time(value: Array) -> Array:
-    number = as_floats("t", value)
-    return require("t", number, number == number, "a number")
-
-
-def check_quantile(name: str, value: Array) -> Array:
-    number = as_floats(name, value)
-    return require(name, number, (number >= 0) & (number < 1), "at least 0 and below 1, such as 0.95")
-
-
-def _public(value: Array) -> Array:
-    return value if is_traced(value) else jax.device_put(value)
+def _public(value: Array) -> jax.Array:
+    return value if isinstance(value, jax.Array) else jax.device_put(value)
 
 
 def _raise_failure(found: Evaluation, options: Options, batch: tuple, index: np.ndarray, question: str = "") -> None:
@@ -227,7 +194,7 @@ def _raise_failure(found: Evaluation, options: Options, batch: tuple, index: np.
         row = int(failed[0])
         where = tuple(map(int, np.unravel_index(index[row], batch)))
         place = f"{len(failed)} of {len(index)} queues failed (throw=False keeps the rest); at index {where}, "
-        raise SolveError((place if batch else "") + explain(found, options, row), Status(found.report.status[row]))
+        raise SolveError((place if batch else "") + explain(found, options, row), Status(int(found.report.status[row])))
     if question and np.isnan(found.answers[question]).any():
         raise SolveError(f"{question} did not converge at some of these points: use simulate for this queue")
 
@@ -264,10 +231,18 @@ def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
     warn_if_approximated(options, found.method)
     report = found.report
     values = [*(report.metrics[:, i] for i in range(len(METRICS))), report.status, report.iterations, report.error]
-    integers = {name: getattr(problem.chain, name) for name in _COUNTS}
+    integers = {name: getattr(problem.chain, name) for name in COUNTS}
     integers |= {"impatient": problem.impatient, "methods": found.method}
     frozen = tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items())
-    facts = _Facts(options, throw and not is_traced(report), problem.shape, problem.features, batch, frozen)
-    chain = problem.chain._replace(servers=None, capacity=None, sources=None, steady_from=None)
+    facts = _Facts(
+        options=options,
+        throw=throw and not is_traced(report),
+        shape=problem.shape,
+        features=problem.features,
+        batch=batch,
+        integers=frozen,
+    )
+    without_counts: dict[str, Any] = dict.fromkeys(COUNTS)
+    chain = problem.chain._replace(**without_counts)
     arrays = {name: _public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
     return Solution(**arrays, _chain=(chain, problem.counts), _facts=facts, _memory=memory)

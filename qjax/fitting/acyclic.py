@@ -38,7 +38,9 @@ def _loss(params: np.ndarray, summary: Summary) -> tuple[float, np.ndarray]:
     through = np.tril(np.ones((size, size))) * start
     twinned = np.block([[law.generator, 0 * through], [rates[:, None] * through, -np.diag(rates)]])
     exits = rates[-1] * (np.arange(2 * size + 1) == size - 1)
-    once, twice = np.split(propagate(exits, with_absorption(twinned), summary.nodes, backward=True)[:, :-1], 2, 1)
+    once, twice = np.split(
+        propagate(exits, np.asarray(with_absorption(twinned)), summary.nodes, backward=True)[:, :-1], 2, 1
+    )
     density = np.maximum(once @ start, 1e-200)
     value, expected = summary.likelihood(np.log(density)[:, None])
     once, twice = (expected[:, 0] / density @ part for part in (once, twice))

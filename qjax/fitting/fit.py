@@ -13,7 +13,7 @@ from qjax.engine.display import Printable
 from qjax.errors import QjaxWarning
 from qjax.fitting import acyclic, mixtures, modulated, samples
 from qjax.fitting.dependence import clustering
-from qjax.numerics.arrays import as_counts
+from qjax.numerics.rules import as_counts
 
 _MOST_PHASES = 8  # unless the data's cv needs more
 _MOST_STATES = 5

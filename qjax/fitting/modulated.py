@@ -26,7 +26,7 @@ def _forward(
 
 def log_likelihood(gaps: np.ndarray, law: MarkovArrivals) -> float:
     rates = -np.diag(law.d0)
-    return float(_forward(gaps[:, None], law._gap.initial, law.d1 / rates[:, None], rates)[2])
+    return float(_forward(gaps[:, None], np.asarray(law._gap.initial), np.asarray(law.d1) / rates[:, None], rates)[2])
 
 
 def fit_states(gaps: np.ndarray, probs: np.ndarray, rates: np.ndarray) -> MarkovArrivals:

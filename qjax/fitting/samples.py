@@ -27,7 +27,7 @@ def in_seconds(name: str, values: Any) -> tuple[np.ndarray, bool]:
     times = array / _SECOND if array.dtype.kind == "m" else as_floats(name, array)
     if times.ndim != 1:
         raise ValueError(f"{name} must be a flat list of times, not of shape {times.shape}")
-    return times, dated
+    return np.asarray(times), dated
 
 
 def usable(times: np.ndarray, signed: bool) -> np.ndarray:

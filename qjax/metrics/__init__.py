@@ -1,1 +1,1 @@
-"""What a solved queue tells its user."""
+"""From the probabilities of the levels to numbers: totals, scalar metrics and waits."""

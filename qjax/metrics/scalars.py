@@ -1,10 +1,13 @@
 """The scalar metrics, from long-run totals."""
 
+from typing import Any
+
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from qjax.metrics.totals import Totals
 from qjax.model.chain import Chain, Shape
-from qjax.model.tail import Tail
+from qjax.model.tail import Geometric
 from qjax.numerics.arrays import Array
 
 METRICS = (
@@ -21,7 +24,12 @@ METRICS = (
 )
 
 
-def metrics_from(totals: Totals, servers: Array, abandon_rate: Array) -> dict[str, Array]:
+def shortfall(name: str, value: Any) -> Any:
+    """Return a metric in the form in which less is better. A target is met where this is at most the bound's."""
+    return 1 - value if name == "service_level" else value
+
+
+def metrics_from(totals: Totals, servers: Array, abandon_rate: Array | float) -> dict[str, Array]:
     """Return the metrics that totals give, whether solved for or measured."""
     admitted, present = totals.served_at_once + totals.delayed, totals.busy + totals.queued
     return {
@@ -37,8 +45,10 @@ def metrics_from(totals: Totals, servers: Array, abandon_rate: Array) -> dict[st
     }
 
 
-def scalar_metrics(chain: Chain, shape: Shape, totals: Totals, tail: Tail) -> Array:
+def scalar_metrics(
+    chain: Chain, shape: Shape, totals: Totals, geometric: Geometric
+) -> Float[Array, "*capacities metric"]:
     """Return the metrics in the order of `METRICS`, on the last axis. A finite room has a decay of 0 here."""
     totals = totals._replace(lost=0 * totals.lost) if shape.unlimited else totals
-    values = metrics_from(totals, chain.servers, chain.abandon_rate) | {"tail_decay": tail.decay}
+    values = metrics_from(totals, chain.servers, chain.abandon_rate) | {"tail_decay": geometric.decay}
     return jnp.stack(jnp.broadcast_arrays(*(values[name] for name in METRICS)), -1)

@@ -1,12 +1,13 @@
-"""What every solver takes and returns, for one queue."""
+"""From the probabilities of the levels to long-run totals."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from qjax.model.chain import Chain
-from qjax.model.tail import Tail
-from qjax.numerics.arrays import Array, ratio
+from qjax.model.tail import Geometric
+from qjax.numerics.arrays import Array, Count, Scalar, ratio
 
 
 class Totals(NamedTuple):
@@ -22,35 +23,44 @@ class Totals(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """The distribution over levels 0 to `last`. Above `last`, the level repeats, scaled by the tail's decay."""
+    """The distribution over levels 0 to `last`. Above `last`, the level repeats, scaled by the decay."""
 
-    mass: Array  # p(n)
-    offered: Array  # the rate of arrivals that find n
-    joining: Array  # [n, configuration]: the rate of admitted arrivals that find this state
-    last: Array
-    tail: Tail
-    unsettled: Array  # how far the levels near `last` are from repeating, however little mass they have
-
-
-class Outcome(NamedTuple):
-    totals: Totals
-    error: Array
-    iterations: Array
-    cramped: Array  # the cut-off needs more levels than the shape has
-    levels: Levels | None = None
+    mass: Float[Array, " levels"]  # p(n)
+    offered: Float[Array, " levels"]  # the rate of arrivals that find n
+    joining: Float[Array, "levels configuration"]  # the rate of admitted arrivals that find this state
+    last: Count
+    geometric: Geometric
+    unsettled: Scalar  # how far the levels near `last` are from repeating, however little mass they have
 
 
-def level_totals(chain: Chain, n: Array, time: Array, offered: Array, completions: Array, full: Array) -> Totals:
+def level_totals(chain: Chain, n: Array, time: Array, offered: Array, completions: Array, full: Array | bool) -> Totals:
     """Return what time at level n, and the arrivals and completions in it, add to the totals."""
-    busy, free = jnp.minimum(n, chain.servers), n < chain.servers
+    busy = jnp.minimum(n, chain.servers)
+    free = n < chain.servers
     admitted = jnp.where(full, 0.0, offered)
-    return Totals(time, time * busy, time * (n - busy), admitted * free, admitted * ~free, offered * full, completions)
+    return Totals(
+        time=time,
+        busy=time * busy,
+        queued=time * (n - busy),
+        served_at_once=admitted * free,
+        delayed=admitted * ~free,
+        lost=offered * full,
+        completions=completions,
+    )
 
 
 def birth_death(
-    chain: Chain, offered: Array, completions: Array, last: Array, tail: Tail, geometric: bool
-) -> tuple[Array, Totals]:
-    """Return p(n) and the totals from the rates given n: Brandwajn and Begin's (5), (9)."""
+    chain: Chain,
+    offered: Float[Array, " levels"],
+    completions: Float[Array, " levels"],
+    last: Count,
+    geometric: Geometric,
+    last_is_full: bool,
+) -> tuple[Float[Array, " levels"], Totals]:
+    """Return p(n), proportional to the product of offered(k - 1) / down(k) over k <= n, and the totals.
+
+    The rates are those given n. These are (5) and (9) of Brandwajn and Begin (2009).
+    """
     n = jnp.arange(len(offered))
     inside = n <= last
     down = completions + chain.abandon_rate * jnp.maximum(n - chain.servers, 0)
@@ -58,13 +68,13 @@ def birth_death(
     steps = jnp.log(jnp.where(inside[1:], offered[:-1], 1) / jnp.where(inside[1:], down[1:], 1))
     logs = jnp.cumulative_sum(steps, include_initial=True)
     mass = jnp.where(inside, jnp.exp(logs - jnp.max(logs)), 0)
-    weight = jnp.where(n == last, mass / tail.gap, mass)
-    each = level_totals(chain, n, weight, weight * offered, weight * completions, (n == last) & (not geometric))
-    totals = Totals(*(part.sum() for part in each))
-    totals = totals._replace(queued=totals.queued + weight[last] * tail.decay / tail.gap)
+    time = geometric.summed(mass, last)
+    each = level_totals(chain, n, time, time * offered, time * completions, (n == last) & last_is_full)
+    totals = Totals._make(part.sum() for part in each)
+    totals = totals._replace(queued=totals.queued + time[last] * geometric.mean_excess)
     return mass / totals.time, totals
 
 
-def truncation_error(chain: Chain, totals: Totals) -> Array:
+def truncation_error(chain: Chain, totals: Totals) -> Scalar:
     """Return the relative error of giving an impatient queue a finite room: those lost could all have abandoned."""
     return 2 * ratio(totals.lost, chain.abandon_rate * totals.queued)

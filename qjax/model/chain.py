@@ -1,39 +1,44 @@
-"""A queue as plain arrays, and the static facts that a compiled solver is specialised to."""
+"""A queue as plain arrays, and the static facts that a compiled solver is specialised to.
+
+The shapes are those of one queue. In a batch, every array leads with the batch's axes.
+"""
 
 import dataclasses
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from qjax.model.states import count_configurations
-from qjax.numerics.arrays import Array
+from qjax.numerics.arrays import Array, Count, Scalar
 
 
 class Arrivals(NamedTuple):
-    """The arrival process, as [n, configuration, ...]. Either axis has length 1 if nothing depends on it.
+    """The arrival process by level and configuration. Either axis has length 1 if nothing depends on it.
 
     An arrival leaves its phase through a channel and restarts from there. A renewal process has one channel, which
     is why the block that goes up a level has low rank.
     """
 
-    moves: Array  # [phase, phase]: rates without an arrival, zero on the diagonal
-    exits: Array  # [phase, channel]: rates of arrivals
-    restart: Array  # [channel, phase]: probabilities
+    moves: Float[Array, "*arrival_state arrival_phase arrival_phase"]  # rates without an arrival, zero on the diagonal
+    exits: Float[Array, "*arrival_state arrival_phase channel"]  # rates of arrivals
+    restart: Float[Array, "*arrival_state channel arrival_phase"]  # probabilities
 
 
 class Service(NamedTuple):
-    """One server, as [n, arrival phase, ...]. Either axis has length 1 if nothing depends on it."""
+    """One server by level and arrival phase. Either axis has length 1 if nothing depends on it."""
 
-    start: Array  # [phase]: probabilities
-    moves: Array  # [phase, phase]: rates, zero on the diagonal
-    exits: Array  # [phase]: rates of completions
+    start: Float[Array, "*service_state service_phase"]  # probabilities
+    moves: Float[Array, "*service_state service_phase service_phase"]  # rates, zero on the diagonal
+    exits: Float[Array, "*service_state service_phase"]  # rates of completions
 
 
 class Constants(NamedTuple):
     """Service that takes one of a few constant times."""
 
-    values: Array
-    probs: Array
+    values: Float[Array, " constant"]
+    probs: Float[Array, " constant"]
 
 
 class Chain(NamedTuple):
@@ -42,30 +47,48 @@ class Chain(NamedTuple):
     arrivals: Arrivals
     service: Service  # for constant times: the exponential law with their mean
     constants: Constants | None
-    abandon_rate: Array
-    servers: Array
-    capacity: Array  # the highest level that can be reached, or UNLIMITED
-    sources: Array  # UNLIMITED for an open stream
-    steady_from: Array  # from this level on, all servers are busy and the laws do not change
+    abandon_rate: Scalar
+    servers: Count
+    capacity: Count  # the highest level that can be reached, or UNLIMITED
+    sources: Count  # UNLIMITED for an open stream
+    steady_from: Count  # from this level on, all servers are busy and the laws do not change
 
 
-def at_level(table: Arrivals | Service, n: Array) -> Array:
+Table = TypeVar("Table", Arrivals, Service)
+
+
+def at_level(table: Table, n: Array) -> Table:
     """Return one level's row of a table, or several along a last axis. The last row holds for all higher levels."""
     rows = len(table.exits)
     if jnp.ndim(n) == 0:
-        return type(table)(*(part[0] if rows == 1 else part[jnp.clip(n, 0, rows - 1)] for part in table))
-    return type(table)(*(jnp.moveaxis(part if rows == 1 else part[jnp.clip(n, 0, rows - 1)], 0, -1) for part in table))
+        return type(table)._make(part[0] if rows == 1 else part[jnp.clip(n, 0, rows - 1)] for part in table)
+    return type(table)._make(
+        jnp.moveaxis(part if rows == 1 else part[jnp.clip(n, 0, rows - 1)], 0, -1) for part in table
+    )
+
+
+def plain_law(table: Table, n: Array) -> Table:
+    """Return the law at level n, of a side that does not depend on the other's phases."""
+    return type(table)._make(part[0] for part in at_level(table, n))
+
+
+class Keep(enum.IntEnum):
+    """What a solve must keep besides the scalar metrics. Each includes those before it."""
+
+    NOTHING = 0
+    WAITS = 1  # enough for the distribution of the wait
+    LEVELS = 2  # p(n)
 
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
     """What is fixed at compile time."""
 
-    arrival_phases: int
-    channels: int
-    service_phases: int
-    arrival_moves: bool  # whether the arrival phase changes between arrivals
-    service_moves: tuple[tuple[int, int], ...]  # the pairs of phases with a rate between them
+    arrival_phases: int = 0
+    channels: int = 0
+    service_phases: int = 0
+    arrival_moves: bool = False  # whether the arrival phase changes between arrivals
+    service_moves: tuple[tuple[int, int], ...] = ()  # the pairs of phases with a rate between them
     blocking: bool = False
     coupled: bool = False  # whether a law depends on the other's phases
     finite_source: bool = False
@@ -73,8 +96,10 @@ class Shape:
     unlimited: bool = False
     servers: int = 1  # the most busy servers that a level has room for
     levels: int = 0  # the levels that can be stored, or visited under a derivative; 0 if that needs no bound
-    leap: bool = False  # whether `direct` crosses the waiting room by doubling
+    route: int = 0  # which of its ways the method takes, if it has several
+    keep: Keep = Keep.NOTHING
     traced: bool = False
+    traced_counts: bool = False  # whether servers and capacity are, in which case only their bounds are known
     abreast: int = 1  # the lanes of a chunk that run side by side
 
     @property
@@ -91,5 +116,16 @@ class Shape:
         """Whether the distribution ends in a geometric tail."""
         return self.unlimited and not self.impatient
 
-    def but(self, **changes: object) -> "Shape":
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+    @property
+    def repeats(self) -> bool:
+        """Whether the levels above `steady_from` are alike."""
+        return not (self.impatient or self.finite_source)
+
+    def but(self, **changes: Any) -> "Shape":
+        return dataclasses.replace(self, **changes)
+
+    def __str__(self) -> str:
+        room = "unlimited" if self.unlimited else "finite"
+        if not self.arrival_phases:
+            return f"{room} room"
+        return f"{self.arrival_phases} x {self.service_phases} phases, {room} room, {self.width} states a level"

@@ -1,4 +1,4 @@
-"""The transitions of one level, written once for every exact method.
+"""The transitions of one level, as blocks of the generator over the servers' configurations.
 
 Arrays over a level are [arrival phase, configuration, column]. Each block of the generator can be applied two ways,
 without being formed: to values (the block times columns), or with `flow=True` to probabilities (rows times the block).
@@ -7,16 +7,23 @@ A `Level` may also stand for many levels, one a column. Its tables then have tha
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Shaped
 
-from qjax.model.chain import Arrivals, Chain, Shape, at_level
+from qjax.model.chain import Arrivals, Chain, Shape
 from qjax.model.states import Shifts, configurations, shifts
+from qjax.model.transitions import Transitions
 from qjax.numerics.arrays import Array
+from qjax.numerics.jax_internals import current_trace
+
+# A leading underscore lets an axis differ between the arguments of one call.
+States: TypeAlias = Shaped[Array, "_arrival_phase configuration _column"]
+Crossings: TypeAlias = Shaped[Array, "_channel configuration _column"]
+Terms: TypeAlias = list[Array] | Array  # a few arrays, or many along a first axis
 
 _UNROLLED = 12  # more terms than this are summed in a loop, to keep programs small
 
@@ -26,7 +33,7 @@ def _cached(compute: Callable[["Level"], Any]) -> Any:
 
     @functools.wraps(compute)
     def get(level: "Level") -> Any:
-        trace, known = get_opaque_trace_state(), level.known.setdefault(compute.__name__, [])
+        trace, known = current_trace(), level.known.setdefault(compute.__name__, [])
         for owner, value in known:
             if owner in (trace, level.trace):
                 return value
@@ -41,11 +48,11 @@ def _slide(x: Array, offset: int) -> Array:
 
 
 def _gather(x: Array, positions: Array) -> Array:
-    taken = x.at[:, jnp.maximum(positions, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    taken = jnp.asarray(x).at[:, jnp.maximum(positions, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.where((positions >= 0)[:, None], taken, 0)
 
 
-def _hop(x: Array, weights: Sequence[Array], moves: Shifts, flow: bool) -> Array:
+def _hop(x: Array, weights: Terms, moves: Shifts, flow: bool) -> Array:
     """Apply a sum of moves between configurations, each with its weight in the state that it leaves."""
     if moves.offsets is not None:
         terms = [_slide(w * x, -step) if flow else w * _slide(x, step) for w, step in zip(weights, moves.offsets)]
@@ -58,7 +65,11 @@ def _hop(x: Array, weights: Sequence[Array], moves: Shifts, flow: bool) -> Array
     first = term(weights[0], tables[0])
     if len(tables) <= _UNROLLED:
         return sum(map(term, weights[1:], tables[1:]), first)
-    return lax.scan(lambda total, move: (total + term(*move), None), first, (weights[1:], tables[1:]))[0]
+
+    def add(total: Array, move: tuple) -> tuple[Array, None]:
+        return total + term(*move), None
+
+    return lax.scan(add, first, (weights[1:], tables[1:]))[0]
 
 
 def mix(matrix: Array, x: Array, flow: bool) -> Array:
@@ -74,19 +85,14 @@ def mix(matrix: Array, x: Array, flow: bool) -> Array:
     return jnp.einsum("qpm,qmc->pmc", matrix[..., 0], x)
 
 
-class Level:
-    """The states with n customers. `full` says that arrivals are not admitted here."""
+class Level(Transitions):
+    """The states with n customers."""
 
-    def __init__(self, chain: Chain, shape: Shape, n: Array, full: Array = False) -> None:
-        self.chain, self.shape, self.n, self.full = chain, shape, n, full
-        self.trace, self.known = get_opaque_trace_state(), dict[str, list]()
-        self.busy = jnp.minimum(n, chain.servers)
-        self.waiting = n - self.busy
-        self.service = at_level(chain.service, n)
-        arrivals = Arrivals(*(part[: shape.configurations] for part in at_level(chain.arrivals, n)))
-        pace = jnp.maximum(chain.sources - n, 0) if shape.finite_source else 1
-        self.pace = jnp.where(full, 0, pace) if shape.blocking else pace
-        self.arrivals = arrivals._replace(moves=arrivals.moves * self.pace, exits=arrivals.exits * self.pace)
+    def __init__(self, chain: Chain, shape: Shape, n: Array, full: Array | bool = False) -> None:
+        super().__init__(chain, shape, n, full)
+        self.arrivals = Arrivals._make(part[: shape.configurations] for part in self.arrivals)
+        self.trace = current_trace()
+        self.known: dict[str, list] = {}
 
     def _columns(self, table: Array) -> Array:
         return table if jnp.ndim(self.n) else table[..., None]
@@ -121,24 +127,24 @@ class Level:
         first = self._fixed(np.arange(self.shape.service_phases)[:, None] == 0)
         return jnp.where(self.exists, self._fixed(np.vstack([-later.sum(0), later])) + first * self.busy, 0.0)
 
-    def _by_servers(self, rates: Array, phases: Sequence[int]) -> Sequence[Array]:
+    def _by_servers(self, rates: Array, phases: np.ndarray) -> Terms:
         """Return the rate of each of some moves by any server, from one server's, as [arrival phase, move]."""
         if len(phases) > _UNROLLED:
-            return self._columns(rates.swapaxes(0, 1)[:, :, None] * self.in_phase[np.array(phases), None])
+            return self._columns(rates.swapaxes(0, 1)[:, :, None] * self.in_phase[phases, None])
         return [self._columns(rates[:, move, None] * self.in_phase[phase]) for move, phase in enumerate(phases)]
 
     @_cached
-    def _finishing(self) -> Sequence[Array]:
-        return self._by_servers(self.service.exits, range(self.shape.service_phases))
+    def _finishing(self) -> Terms:
+        return self._by_servers(self.service.exits, np.arange(self.shape.service_phases))
 
     @_cached
-    def _progressing(self) -> Sequence[Array]:
+    def _progressing(self) -> Terms:
         left, to = np.array(self.shape.service_moves).T
         return self._by_servers(self.service.moves[:, left, to], left)
 
     @_cached
     def _abandoning(self) -> Array:
-        return self._columns(self.chain.abandon_rate * self.waiting * self.exists)
+        return self._columns(self.abandon_rate * self.exists)
 
     @_cached
     def offered_rate(self) -> Array:
@@ -164,8 +170,7 @@ class Level:
     @_cached
     def _losing(self) -> Array:
         """Changes of arrival phase by an arrival that is lost, as [configuration or 1, from, to]."""
-        lost = (self.arrivals.exits[:, :, :, None] * self.arrivals.restart[:, None]).sum(2)
-        return lost * self._fixed(1 - np.eye(self.shape.arrival_phases))
+        return self.arrival_rates * self._fixed(1 - np.eye(self.shape.arrival_phases))
 
     @_cached
     def arrival_moves(self) -> Array:
@@ -173,7 +178,7 @@ class Level:
         return self.arrivals.moves if self.full is False else self.arrivals.moves + self.full * self._losing
 
     @_cached
-    def progress_rate(self) -> Array:
+    def progress_rate(self) -> Array | float:
         return _total(self._progressing) if self.shape.service_moves else 0.0
 
     @_cached
@@ -184,13 +189,13 @@ class Level:
     def holding_time(self) -> Array:
         return 1 / self.total_rate
 
-    def progress(self, x: Array, flow: bool = False) -> Array:
+    def progress(self, x: States, flow: bool = False) -> States:
         """Apply the moves of servers from one phase to another."""
         if not self.shape.service_moves:
             return jnp.zeros_like(x)
         return _hop(x, self._progressing, self._shifts(self.shape.service_moves), flow)
 
-    def within(self, x: Array, flow: bool = False) -> Array:
+    def within(self, x: States, flow: bool = False) -> States:
         """Apply all moves that stay in the level."""
         moved = self.progress(x, flow)
         moved += mix(self.arrivals.moves, x, flow) if self.shape.arrival_moves else 0
@@ -199,28 +204,27 @@ class Level:
     def _start(self, x: Array, happens: Array, start: Array, flow: bool) -> Array:
         """Put a server to work if that `happens`. `start` is [first axis of x or 1, phase]."""
         phases = range(self.shape.service_phases)
-        weights = self._columns(jnp.where(happens, start, self._fixed(np.array(phases) == 0))).swapaxes(0, 1)[
-            :, :, None
-        ]
+        chances = jnp.where(happens, start, self._fixed(np.array(phases) == 0))
+        weights = self._columns(chances).swapaxes(0, 1)[:, :, None]
         return _hop(x, weights, self._shifts([(0, phase) for phase in phases]), flow)
 
-    def down(self, x: Array, flow: bool = False) -> Array:
+    def down(self, x: States, flow: bool = False) -> States:
         """Apply the block from this level to the one below: a completion and the next start, or an abandonment."""
         finish = self._shifts([(phase, 0) for phase in range(self.shape.service_phases)])
         if flow:
-            moved = self._start(_hop(x, self._finishing, finish, flow), self.waiting > 0, self.service.start, flow)
+            moved = self._start(_hop(x, self._finishing, finish, flow), self.someone_waits, self.service.start, flow)
         else:
-            moved = _hop(self._start(x, self.waiting > 0, self.service.start, flow), self._finishing, finish, flow)
+            moved = _hop(self._start(x, self.someone_waits, self.service.start, flow), self._finishing, finish, flow)
         return moved + self._abandoning * x if self.shape.impatient else moved
 
-    def leave(self, x: Array, flow: bool = False) -> Array:
+    def leave(self, x: States | Crossings, flow: bool = False) -> States | Crossings:
         """Apply the first half of an arrival: from this level's states to [channel, configuration]."""
         return mix(self.arrivals.exits, x, flow)
 
-    def enter(self, x: Array, flow: bool = False) -> Array:
+    def enter(self, x: States | Crossings, flow: bool = False) -> States | Crossings:
         """Apply the second half: from [channel, configuration] of the level below to this level's states."""
         origin = self.below
-        start, idle = origin.service.start, origin.n < self.chain.servers
+        start, idle = origin.service.start, origin.server_free
         if len(start) > 1:  # each arrival phase has channels of its own
             start = jnp.repeat(start, self.shape.channels // len(start), axis=0)
         restart = origin.arrivals.restart
@@ -232,14 +236,15 @@ class Level:
         start = jnp.broadcast_to(start, (self.shape.channels, *start.shape[1:]))
         paths = [(restart[:, q : q + 1], start[q : q + 1]) for q in range(self.shape.channels)]
         if flow:
-            return sum(self._start(mix(r, x[q : q + 1], flow), idle, s, flow) for q, (r, s) in enumerate(paths))
+            entered = [self._start(mix(r, x[q : q + 1], flow), idle, s, flow) for q, (r, s) in enumerate(paths)]
+            return sum(entered[1:], entered[0])
         return jnp.concatenate([mix(r, self._start(x, idle, s, flow), flow) for r, s in paths])
 
-    def up_into(self, x: Array) -> Array:
+    def up_into(self, x: States) -> States:
         """Return the flow into this level from probabilities `x` on the level below."""
         return self.enter(self.below.leave(x, flow=True), flow=True)
 
 
-def _total(terms: Array) -> Array:
+def _total(terms: Terms) -> Array:
     """Sum over the first axis, in a form that fuses with its neighbours when it is short."""
-    return sum(terms[1:], terms[0]) if len(terms) <= _UNROLLED else terms.sum(0)
+    return sum(terms[1:], terms[0]) if len(terms) <= _UNROLLED else jnp.asarray(terms).sum(0)

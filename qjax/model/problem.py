@@ -7,11 +7,15 @@ import jax
 import numpy as np
 
 from qjax.distributions.laws import Discrete, MarkovArrivals, PhaseType, common_batch
+from qjax.model import features
 from qjax.model.chain import Arrivals, Chain, Constants, Service, Shape
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.tabulation import check_tables, phase_type, state_tables, with_state_axes
 from qjax.numerics.arrays import Array, is_traced, namespace, peek
+from qjax.numerics.jax_internals import setting
 from qjax.numerics.linalg import exit_rates, off_diagonal
+
+COUNTS = ("servers", "capacity", "sources", "steady_from")  # the fields of a `Chain` that are always concrete
 
 
 class Problem(NamedTuple):
@@ -20,7 +24,7 @@ class Problem(NamedTuple):
     chain: Chain
     shape: Shape
     impatient: np.ndarray
-    features: frozenset[str]  # what a method must cover; see `solvers.methods`
+    features: frozenset[str]  # what a method must cover; see `model.features`
     counts: tuple[Array, Array] | None = None  # traced servers and capacity; the chain's are then upper bounds
 
     def actual(self) -> Chain:
@@ -42,7 +46,9 @@ class Problem(NamedTuple):
             return leaf[where] if axes else leaf[where][np.zeros_like(index)]
 
         return self._replace(
-            chain=jax.tree.map(take, self.chain), impatient=take(self.impatient), counts=jax.tree.map(take, self.counts)
+            chain=jax.tree.map(take, self.chain),
+            impatient=np.asarray(take(self.impatient)),
+            counts=jax.tree.map(take, self.counts),
         )
 
 
@@ -68,7 +74,7 @@ def _arrivals(law: PhaseType | MarkovArrivals, channel_per_phase: bool) -> Arriv
     if channel_per_phase:  # the service that an arrival starts depends on the phase that it leaves
         exits = (unit[..., None] * exits[..., None, :]).reshape(*exits.shape[:-1], -1)
         restart = xp.concatenate([restart] * law._size, -2)
-    return Arrivals(off_diagonal(moves), exits, restart)
+    return Arrivals(moves=off_diagonal(moves), exits=exits, restart=restart)
 
 
 def _reachable(arrivals: Arrivals, capacity: np.ndarray) -> np.ndarray:
@@ -82,11 +88,25 @@ def _reachable(arrivals: Arrivals, capacity: np.ndarray) -> np.ndarray:
     return np.where(silent.any(-1), np.minimum(capacity, silent.argmax(-1)), capacity)
 
 
+def _broadcast(chain: Chain, batch: tuple[int, ...]) -> Chain:
+    """Return the chain with the batch's axes on every leaf."""
+
+    def spread(leaf: Array, own_axes: int) -> Array:
+        return namespace(leaf).broadcast_to(leaf, batch + np.shape(leaf)[np.ndim(leaf) - own_axes :])
+
+    return Chain(
+        arrivals=Arrivals._make(spread(part, 4) for part in chain.arrivals),
+        service=Service._make(map(spread, chain.service, (3, 4, 3))),
+        constants=chain.constants and Constants._make(spread(part, 1) for part in chain.constants),
+        **{name: spread(getattr(chain, name), 0) for name in ("abandon_rate", *COUNTS)},
+    )
+
+
 def describe(queue: Queue) -> Problem:
     """Return the queue's batch as chains."""
     if not isinstance(queue, Queue):
         raise ValueError(f"queue must be a Queue, not {queue!r}")
-    if not jax.config.jax_enable_x64:
+    if not setting("jax_enable_x64"):
         raise ValueError("jax_enable_x64 is off, and qjax needs 64-bit floats: leave it as `import qjax` sets it")
     servers, capacity, sources = queue._counts()
     capacity, steady_from = np.minimum(capacity, sources), servers
@@ -107,20 +127,21 @@ def describe(queue: Queue) -> Problem:
     impatient = np.asarray(True) if is_traced(patience) else abandon_rate > 0
     constants = Constants(*queue.service._arrays()) if isinstance(queue.service, Discrete) else None
     chain = Chain(
-        arrivals,
-        Service(_shares(service.initial), off_diagonal(service.generator), exit_rates(service.generator)),
-        constants,
-        *(abandon_rate, servers, _reachable(arrivals, capacity), sources, steady_from),
+        arrivals=arrivals,
+        service=Service(
+            start=_shares(service.initial), moves=off_diagonal(service.generator), exits=exit_rates(service.generator)
+        ),
+        constants=constants,
+        abandon_rate=abandon_rate,
+        servers=servers,
+        capacity=_reachable(arrivals, capacity),
+        sources=sources,
+        steady_from=steady_from,
     )
-    own_axes = Chain(Arrivals(4, 4, 4), Service(3, 4, 3), constants and Constants(1, 1), 0, 0, 0, 0, 0)
     batch = common_batch(
         queue=queue._batch_shape(), arrival=arrival._batch_shape[:-2], service=service._batch_shape[:-2]
     )
-    chain = jax.tree.map(
-        lambda leaf, axes: namespace(leaf).broadcast_to(leaf, batch + np.shape(leaf)[np.ndim(leaf) - axes :]),
-        chain,
-        own_axes,
-    )
+    chain = _broadcast(chain, batch)
     shape = Shape(
         arrival_phases=arrival._size,
         channels=arrivals.exits.shape[-1],
@@ -134,13 +155,17 @@ def describe(queue: Queue) -> Problem:
     if shape.finite_source and (sources == UNLIMITED).any():
         raise ValueError("sources must be finite for every queue of a batch, or for none")
     present = {
-        "correlated arrivals": isinstance(arrival, MarkovArrivals),
-        "discrete service": constants is not None,
-        "state-dependent arrivals": callable(queue.arrival),
-        "state-dependent service": callable(queue.service),
-        "laws that depend on each other's phases": shape.coupled,
-        "sources": shape.finite_source,
-        "blocking": shape.blocking and math.prod(batch) > 0 and bool((capacity < UNLIMITED).any()),
+        features.CORRELATED_ARRIVALS: isinstance(arrival, MarkovArrivals),
+        features.DISCRETE_SERVICE: constants is not None,
+        features.VARYING_ARRIVALS: callable(queue.arrival),
+        features.VARYING_SERVICE: callable(queue.service),
+        features.COUPLED_LAWS: shape.coupled,
+        features.SOURCES: shape.finite_source,
+        features.BLOCKING: shape.blocking and math.prod(batch) > 0 and bool((capacity < UNLIMITED).any()),
     }
-    features = frozenset(name for name, there in present.items() if there)
-    return Problem(chain, shape, np.broadcast_to(impatient, batch), features)
+    return Problem(
+        chain=chain,
+        shape=shape,
+        impatient=np.broadcast_to(impatient, batch),
+        features=frozenset(name for name, there in present.items() if there),
+    )

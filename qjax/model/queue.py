@@ -4,15 +4,16 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from qjax import limits
 from qjax.distributions.laws import Discrete, Law, MarkovArrivals, PhaseType, common_batch
-from qjax.errors import unknown
-from qjax.numerics.arrays import Array, as_counts, as_floats, is_traced, require
+from qjax.model import rules
+from qjax.numerics.arrays import Array, Numbers, is_traced
+from qjax.numerics.rules import as_counts
 
 UNLIMITED = 2**60  # stands for an infinite capacity in integer arrays
 
@@ -42,11 +43,14 @@ def check_counts(servers: Any, capacity: Any, sources: Any = None) -> tuple[np.n
     """Return servers, capacity and sources as integer arrays."""
 
     def bound(name: str, value: Any) -> np.ndarray:
-        return as_counts(name, np.inf if value is None else value, 1, limits.CAPACITY, infinite=UNLIMITED)
+        return as_counts(
+            name, np.inf if value is None else value, rules.LEAST[name], limits.CAPACITY, infinite=UNLIMITED
+        )
 
-    servers, capacity = as_counts("servers", servers, 1, limits.SERVERS), bound("capacity", capacity)
+    servers = as_counts("servers", servers, rules.LEAST["servers"], limits.SERVERS)
+    capacity = bound("capacity", capacity)
     common_batch(servers=servers.shape, capacity=capacity.shape)
-    require("capacity", capacity, capacity >= servers, "at least servers, since it counts those in service")
+    rules.HOLDS_THE_SERVERS.check("capacity", capacity, servers)
     return servers, capacity, bound("sources", sources)
 
 
@@ -78,6 +82,21 @@ class Queue:
     patience: Any = None
     steady_from: int | None = None
 
+    if TYPE_CHECKING:  # the arguments may be lists, whereas the attributes are numbers or arrays
+
+        def __init__(
+            self,
+            arrival: PhaseType | MarkovArrivals | StateDependent,
+            service: PhaseType | Discrete | StateDependent,
+            servers: Numbers,
+            capacity: Numbers | None = None,
+            *,
+            when_full: str = "lose",
+            sources: Numbers | None = None,
+            patience: Numbers | None = None,
+            steady_from: int | None = None,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         for name, kinds in (("arrival", (PhaseType, MarkovArrivals)), ("service", (PhaseType, Discrete))):
             law = getattr(self, name)
@@ -86,11 +105,9 @@ class Queue:
                 if isinstance(law, Law):
                     hint = "phase-type here; MarkovArrivals is for arrivals, and discrete for service"
                 raise ValueError(f"{name} must be {hint}, not {law!r}")
-        if self.when_full not in ("lose", "block"):
-            raise unknown("when_full", self.when_full, ("lose", "block"))
+        rules.check_when_full(self.when_full)
         if self.patience is not None:
-            patience = as_floats("patience", self.patience)
-            self._set(patience=require("patience", patience, patience > 0, "positive")[()])
+            self._set(patience=rules.PATIENCE.check("patience", self.patience)[()])
         if not (_counts_may_be_traced.get() and is_traced(self.servers, self.capacity, self.sources)):
             self._check_counts()
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from qjax.model.level import Level, mix
+from qjax.model.level import Level, States, mix
 from qjax.numerics.arrays import Array
-from qjax.numerics.linalg import occupancy
+from qjax.numerics.linalg import time_in_states
 from qjax.numerics.loops import any_lane
 
-_MOST_STEPS = 10**6
+_MOST_STEPS = 10**6  # moves in one path, past which a cyclic law gives NaN
 
 
 def _has_arrival_moves(level: Level) -> bool:
@@ -23,16 +23,16 @@ def factor(level: Level) -> Array:
     phases, size = level.shape.arrival_phases, level.shape.configurations
     leak, moves = level.leak[..., 0], jnp.broadcast_to(level.arrival_moves, (size, phases, phases))
     if not level.shape.service_moves:
-        return jax.vmap(occupancy)(moves, leak.T) if _has_arrival_moves(level) else 1 / level.leak
+        return jax.vmap(time_in_states)(moves, leak.T) if _has_arrival_moves(level) else 1 / level.leak
     progress = jnp.broadcast_to(level.progress(jnp.eye(size)[None]), (phases, size, size))
     if not _has_arrival_moves(level):
-        return jax.vmap(occupancy)(progress, leak)
+        return jax.vmap(time_in_states)(progress, leak)
     rates = progress[:, :, None] * jnp.eye(phases)[:, None, :, None]
     rates += moves.transpose(1, 0, 2)[..., None] * jnp.eye(size)[:, None]
-    return occupancy(rates.reshape(leak.size, leak.size), leak.ravel())
+    return time_in_states(rates.reshape(leak.size, leak.size), leak.ravel())
 
 
-def stay(level: Level, factors: Array, x: Array, flow: bool = False) -> Array:
+def stay(level: Level, factors: Array, x: States, flow: bool = False) -> States:
     """Apply that inverse."""
     if not level.shape.service_moves:
         return mix(factors, x, flow) if _has_arrival_moves(level) else factors * x
@@ -40,7 +40,7 @@ def stay(level: Level, factors: Array, x: Array, flow: bool = False) -> Array:
     return (matrix @ x.reshape(-1, x.shape[-1])).reshape(x.shape) if _has_arrival_moves(level) else matrix @ x
 
 
-def settle(moves: Callable[[Array], Array], total_rate: Array, source: Array) -> Array:
+def settle(moves: Callable[[States], States], total_rate: States, source: States) -> States:
     """Return x = (source + moves(x)) / total_rate, without matrices or subtraction.
 
     The terms are the paths of 0, 1, 2, ... moves. They end after finitely many for acyclic laws, and shrink
@@ -59,7 +59,8 @@ def settle(moves: Callable[[Array], Array], total_rate: Array, source: Array) ->
             return steps + 1, term, total + term
 
         first = source / total_rate
-        state = lax.while_loop(lambda s: any_lane(unfinished(s)) & (s[0] < _MOST_STEPS), add, (0, first, first))
+        start: tuple[Array, Array, Array] = (jnp.int64(0), first, first)
+        state = lax.while_loop(lambda s: any_lane(unfinished(s)) & (s[0] < _MOST_STEPS), add, start)
         return jnp.where(unfinished(state), jnp.nan, state[2])
 
     def moves_back(x: Array) -> Array:
@@ -73,7 +74,7 @@ def settle(moves: Callable[[Array], Array], total_rate: Array, source: Array) ->
     )
 
 
-def relax(level: Level, inflow: Array, x: Array) -> Array:
+def relax(level: Level, inflow: States, x: States) -> States:
     """Return probabilities `x` moved towards balance with `inflow`, by about as many steps as there are phases."""
     shape = level.shape
     hops = (shape.arrival_phases - 1) * shape.arrival_moves + (shape.service_phases - 1) * bool(shape.service_moves)

@@ -1,6 +1,7 @@
 """Laws as tables over the number in the system and the other side's phases."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,14 @@ import numpy as np
 
 from qjax import limits
 from qjax.distributions.families import exponential
-from qjax.distributions.laws import Discrete, PhaseType
+from qjax.distributions.laws import Discrete, Law, MarkovArrivals, PhaseType
 from qjax.errors import SolveError, Status
 from qjax.model.queue import Queue
 from qjax.model.states import busy_servers, configurations, count_configurations
-from qjax.numerics.arrays import Array, Tree, is_traced, namespace, peek
+from qjax.numerics.arrays import Array, is_traced, namespace, peek
 
 
-def _tabulate(name: str, function: Tree, ns: np.ndarray, states: np.ndarray) -> PhaseType:
+def _tabulate(name: str, function: Any, ns: np.ndarray, states: np.ndarray) -> PhaseType:
     """Return a state-dependent law with the batch axes [..., n, state]. An axis that it ignores has length 1."""
     supports = []
 
@@ -38,7 +39,7 @@ def _tabulate(name: str, function: Tree, ns: np.ndarray, states: np.ndarray) -> 
     return PhaseType._trusted(initial, generator, supports[0])
 
 
-def _reads_state(function: Tree, example: Array) -> bool:
+def _reads_state(function: Any, example: np.ndarray) -> bool:
     """Return whether the function's result can depend on its second argument."""
     try:
         jax.eval_shape(jax.vmap(function, (None, 0), None), np.int64(1), example[None])
@@ -47,15 +48,15 @@ def _reads_state(function: Tree, example: Array) -> bool:
     return False
 
 
-def _phases(name: str, law: Tree, example: Array) -> int:
+def _phases(name: str, law: Law | Callable, example: np.ndarray) -> int:
     if not callable(law):
         return 1 if isinstance(law, Discrete) else int(law._size)
     return _tabulate(name, law, np.ones(1, np.int64), example[None, None])._size
 
 
-def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Tree, Tree]:
+def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[PhaseType | MarkovArrivals, PhaseType]:
     """Return both laws with the batch axes [..., n, state], for queues whose laws can change up to level `top`."""
-    service_phases = _phases("service", queue.service, np.int64(0))
+    service_phases = _phases("service", queue.service, np.array(0))
     idle = np.zeros(service_phases, np.int64)
     reads_busy = callable(queue.arrival) and _reads_state(queue.arrival, idle)
     most = int(np.minimum(servers, top).max())
@@ -77,7 +78,7 @@ def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Tr
         return _tabulate("arrival", queue.arrival, ns, busy)
 
     def service_table(servers: int, top: int) -> PhaseType:
-        phases = _phases("arrival", queue.arrival, idle) if _reads_state(queue.service, np.int64(0)) else 1
+        phases = _phases("arrival", queue.arrival, idle) if _reads_state(queue.service, np.array(0)) else 1
         ns, states = np.minimum(np.arange(rows), top), np.tile(np.arange(phases), (rows, 1))
         # Nobody is served at n = 0, where a law such as 1 / n is undefined; only its starting phase is used.
         law = _tabulate("service", queue.service, np.maximum(ns, 1), states)
@@ -85,7 +86,7 @@ def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Tr
         start = namespace(start, law).where(start >= 0, start, law.initial)
         return PhaseType._trusted(start, law.generator, law._support)
 
-    def over_batch(law: Tree, table: Callable[[int, int], PhaseType]) -> Tree:
+    def over_batch(law: Any, table: Callable[[int, int], PhaseType]) -> Any:
         if not callable(law):
             return with_state_axes(law)
         pairs = np.stack(np.broadcast_arrays(servers, top), -1)
@@ -103,11 +104,11 @@ def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Tr
     return over_batch(queue.arrival, arrival_table), over_batch(phase_type(queue.service), service_table)
 
 
-def phase_type(service: Tree) -> Tree:
+def phase_type(service: Any) -> Any:
     return exponential(mean=service.mean) if isinstance(service, Discrete) else service
 
 
-def with_state_axes(law: Tree) -> Tree:
+def with_state_axes(law: Any) -> Any:
     axes = len(law._batch_shape)
     widened = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:axes], 1, 1, *leaf.shape[axes:]), law)
     return (
@@ -115,12 +116,12 @@ def with_state_axes(law: Tree) -> Tree:
     )
 
 
-def check_tables(**tables: Tree) -> None:
+def check_tables(**tables: PhaseType | MarkovArrivals) -> None:
     for name, law in tables.items():
-        known = [peek(leaf) for leaf in jax.tree.leaves(law)]
-        if any(leaf is None for leaf in known):
+        initial, generator = map(peek, law._arrays())
+        if initial is None or generator is None:
             continue
-        wrong = ~np.isfinite(known[0]).all(-1) | ~np.isfinite(known[1]).all((-2, -1))
+        wrong = ~np.isfinite(initial).all(-1) | ~np.isfinite(generator).all((-2, -1))
         if wrong.any():
             n = np.argwhere(wrong)[0, -2]
             raise ValueError(

@@ -1,15 +1,18 @@
 """Compiling top-level programs with settings that suit them."""
 
 import functools
+import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 
 from qjax.numerics.arrays import is_traced
+from qjax.numerics.jax_internals import compiler_options
 
-# On many small loops, XLA's older CPU code generator compiles a third faster, and its code is as fast.
-_SETTINGS = {"xla_cpu_use_fusion_emitters": False}
+Function = TypeVar("Function", bound=Callable)
+
+_log = logging.getLogger(__name__)
 
 
 def staging() -> bool:
@@ -17,26 +20,24 @@ def staging() -> bool:
     return is_traced(jax.device_put(0.0))
 
 
-@functools.cache
-def compiler_options() -> dict[str, Any] | None:
-    """Return the settings, if this version of XLA knows them."""
-    try:
-        jax.jit(lambda: (), compiler_options=_SETTINGS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _SETTINGS
-
-
-def program(static: int) -> Callable[[Callable], Callable]:
+def program(static: int) -> Callable[[Function], Function]:
     """Return a `jit` whose first arguments are static. Inside another transformation, that one's settings hold."""
 
-    def decorate(function: Callable) -> Callable:
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Any:
+            _log.info("compiling %s for %s", function.__name__, ", ".join(map(str, arguments[:static])))
+            return function(*arguments)
+
         @functools.cache
         def jitted(nested: bool) -> Callable:
-            return jax.jit(
-                function, static_argnums=range(static), compiler_options=None if nested else compiler_options()
-            )
+            options = None if nested else compiler_options()
+            return jax.jit(traced, static_argnums=range(static), compiler_options=options)
 
-        return functools.wraps(function)(lambda *arguments: jitted(is_traced(arguments) or staging())(*arguments))
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return jitted(is_traced(arguments) or staging())(*arguments)
+
+        return cast(Function, call)
 
     return decorate

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from qjax.numerics.jax_internals import setting
+
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
@@ -41,7 +43,7 @@ def using_devices(name: str | None) -> Iterator[None]:
 
 
 def _devices() -> tuple:
-    default = jax.config.jax_default_device
+    default = setting("jax_default_device")
     return _chosen.get() or (find_devices(default) if default is None or isinstance(default, str) else (default,))
 
 

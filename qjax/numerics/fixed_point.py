@@ -1,87 +1,106 @@
-"""The one fixed-point driver: safeguarded Anderson acceleration, an error estimate, and the implicit derivative."""
+"""The one fixed-point driver: safeguarded Anderson acceleration, an error estimate, and the implicit derivative.
+
+With the residual r(x) = step(x) - x, the next trial is step(x) - sum_i w_i (change i in step(x)), where the weights
+minimise |r(x) - sum_i w_i (change i in r)| over the last few changes.
+
+Source: Anderson (1965), "Iterative Procedures for Nonlinear Integral Equations", doi:10.1145/321296.321305.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
-from qjax.numerics.arrays import Array, Tree, select
-from qjax.numerics.linalg import occupancy
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, Tree, select
+from qjax.numerics.linalg import time_in_states
 from qjax.numerics.loops import any_lane
 
-ROUNDING = 2e-16
-
-
-class Control(NamedTuple):
-    tol: Array
-    max_iterations: Array
-
+ROUNDING = 2e-16  # of one operation on 64-bit floats
 
 _SETBACK = 8.0  # a step that raises the residual this much is taken back
 _MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with
-_SAFETY = 10.0
-_PATIENCE = 600  # iterations without progress after which a lane gives up
+_SAFETY = 10.0  # on the error estimate, since the milestones need not have shown the slowest mode
+_PROGRESS = 0.9  # a residual below this share of the best so far counts as progress
+_MOST_STALLS = 600  # iterations without progress after which a lane gives up
+_RIDGE = 1e-10  # keeps the least-squares problem regular when remembered steps are parallel
+
+
+class Control(NamedTuple):
+    tol: Scalar | float
+    max_iterations: Count | int
+
+
 _DERIVATIVE = Control(tol=1e-9, max_iterations=2_000)
 
 
 class Review(NamedTuple):
     """A method's view of an iterate."""
 
-    observed: Array  # a few numbers whose absolute errors are the relative errors that matter
-    setting: Tree = ()  # what the method adapts as it goes, such as a cut-off
-    bias: Array = 0.0  # the error that the present setting causes
-    changed: Array = False  # the setting has moved the fixed point, so the history is void
-    hopeless: Array = False
+    observed: Float[Array, " observations"]  # a few numbers whose absolute errors are the relative errors that matter
+    setting: Any = ()  # what the method adapts as it goes, such as a cut-off
+    bias: Scalar | float = 0.0  # the error that the present setting causes
+    changed: Flag | bool = False  # the setting has moved the fixed point, so the history is void
+    hopeless: Flag | bool = False
+
+
+class _Verdict(NamedTuple):
+    setting: Any
+    error: Scalar
+    iterations: Count
+    hopeless: Flag
 
 
 class Result(NamedTuple):
     x: Array
-    setting: Tree
-    error: Array
-    iterations: Array
-    hopeless: Array
+    setting: Any
+    error: Scalar
+    iterations: Count
+    hopeless: Flag
 
 
 class _History(NamedTuple):
     """The last changes in the residual and in the image, as rings, with the former's inner products."""
 
-    residuals: Array
-    images: Array
-    gram: Array
-    overlap: Array  # with the newest residual
-    usable: Array
+    residuals: Float[Array, "depth unknowns"]
+    images: Float[Array, "depth unknowns"]
+    gram: Float[Array, "depth depth"]
+    overlap: Float[Array, " depth"]  # with the newest residual
+    usable: Bool[Array, " depth"]
 
 
 class _Milestones(NamedTuple):
-    observed: Array
-    residual: Array
+    observed: Float[Array, "milestones observations"]
+    size: Float[Array, " milestones"]  # of the residual
 
 
 class _State(NamedTuple):
-    result: Result  # x is the newest image that was accepted
-    running: Array
-    trial: Array
+    image: Array  # the newest one that was accepted
     residual: Array  # of that image
-    size: Array
-    best: Array
-    stalled: Array
+    size: Scalar  # of that residual
+    verdict: _Verdict
+    running: Flag
+    trial: Array
+    best_size: Scalar
+    stalls: Count
     history: _History
     milestones: _Milestones
-    turn: Array
+    turn: Count
 
 
-def _remember(history: _History, slot: Array, change: Array, image_change: Array, residual: Array) -> _History:
+def _remember(history: _History, slot: Count, change: Array, image_change: Array, residual: Array) -> _History:
     residuals = lax.dynamic_update_index_in_dim(history.residuals, change, slot, 0)
-    products, newest = residuals @ change, jnp.arange(len(residuals)) == slot
+    products = residuals @ change
+    newest = jnp.arange(len(residuals)) == slot
     return _History(
-        residuals,
-        lax.dynamic_update_index_in_dim(history.images, image_change, slot, 0),
-        jnp.where(newest[:, None], products, jnp.where(newest, products[:, None], history.gram)),
-        residuals @ residual,
-        history.usable | newest,
+        residuals=residuals,
+        images=lax.dynamic_update_index_in_dim(history.images, image_change, slot, 0),
+        gram=jnp.where(newest[:, None], products, jnp.where(newest, products[:, None], history.gram)),
+        overlap=residuals @ residual,
+        usable=history.usable | newest,
     )
 
 
@@ -90,31 +109,35 @@ def _correction(history: _History) -> Array:
     norms = jnp.diagonal(history.gram)
     usable = history.usable & (norms > 0)
     scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, norms, 1)), 0)
-    gram = jnp.where(jnp.eye(len(norms), dtype=bool), 1 + 1e-10, history.gram * scale * scale[:, None])
-    weights = scale * (occupancy(-gram, gram.sum(1)) * scale * history.overlap).sum(1)
+    gram = jnp.where(jnp.eye(len(norms), dtype=bool), 1 + _RIDGE, history.gram * scale * scale[:, None])
+    inverse = time_in_states(-gram, gram.sum(1))
+    weights = scale * (inverse * scale * history.overlap).sum(1)
     return weights @ history.images
 
 
-def _estimate(milestones: _Milestones, observed: Array, size: Array) -> tuple[_Milestones, Array]:
-    """Return the error left at this residual.
+def _estimate(milestones: _Milestones, observed: Array, size: Scalar) -> tuple[_Milestones, Scalar]:
+    """Return the milestones, with this iterate if it is one, and the error left at a residual of this size.
 
     How far an earlier iterate lies from the present one, over its residual, measures how much the slow modes
     amplify a residual. The size of the last step alone would miss that factor, which reaches thousands.
     """
-    gain = jnp.max(jnp.abs(milestones.observed - observed).max(1) / milestones.residual)
+    gain = jnp.max(jnp.abs(milestones.observed - observed).max(1) / milestones.size)
     error = _SAFETY * jnp.maximum(gain, 1.0) * jnp.maximum(size, ROUNDING)
-    informed = jnp.isfinite(milestones.residual[-1]) | (size < 100 * ROUNDING)
-    newer = _Milestones(*(jnp.concatenate([new[None], old[:-1]]) for new, old in zip((observed, size), milestones)))
-    reached = (size < milestones.residual[0] / 10) & (size > 0)
-    return select(reached, newer, milestones), jnp.where(informed, error, jnp.inf)
+    informed = jnp.isfinite(milestones.size[-1]) | (size < 100 * ROUNDING)
+    with_this = _Milestones(
+        observed=jnp.concatenate([observed[None], milestones.observed[:-1]]),
+        size=jnp.concatenate([size[None], milestones.size[:-1]]),
+    )
+    reached = (size < milestones.size[0] / 10) & (size > 0)
+    return select(reached, with_this, milestones), jnp.where(informed, error, jnp.inf)
 
 
 def iterate(
-    step: Callable[[Array, Tree], Array],
-    review: Callable[[Array, Tree, Array], Review] | None,
+    step: Callable[[Array, Any], Array],
+    review: Callable[[Array, Any, Scalar], Review] | None,
     start: Array,
     control: Control,
-    setting: Tree = (),
+    setting: Any = (),
     depth: int = 8,
 ) -> Result:
     """Find x = step(x, setting), without derivatives.
@@ -124,55 +147,80 @@ def iterate(
     """
 
     def advance(state: _State) -> _State:
-        old = state.result
+        old = state.verdict
         mapped = step(state.trial.reshape(start.shape), old.setting).ravel()
         residual = mapped - state.trial
         size = jnp.linalg.norm(residual)
-        plain = ~state.history.usable.any()
-        accepted = state.running & (size < jnp.where(plain, jnp.inf, _SETBACK * state.size))
-        image = jnp.where(accepted, mapped, old.x)
-        residual, size = jnp.where(accepted, residual, state.residual), jnp.where(accepted, size, state.size)
+        unaccelerated = ~state.history.usable.any()
+        accepted = state.running & (size < jnp.where(unaccelerated, jnp.inf, _SETBACK * state.size))
+        image, residual, size = select(accepted, (mapped, residual, size), (state.image, state.residual, state.size))
 
+        error: Scalar
         if review is None:
-            seen, milestones = Review(jnp.zeros(1)), state.milestones
+            seen, milestones = Review(observed=jnp.zeros(1)), state.milestones
             error = jnp.where(size > 0, size * lax.rsqrt(image @ image), 0)
         else:
             seen = review(image.reshape(start.shape), old.setting, size)
             milestones, error = _estimate(state.milestones, seen.observed, size)
-            error += seen.bias
+            error = error + seen.bias
+        changed = jnp.asarray(seen.changed)
 
-        history = _remember(state.history, state.turn % depth, residual - state.residual, image - old.x, residual)
-        fresh = ~accepted | ~jnp.isfinite(state.size)
-        history = history._replace(usable=history.usable & ~(fresh | seen.changed))
-        improved = (size < 0.9 * state.best) | seen.changed
-        stalled = jnp.where(improved, 0, state.stalled + 1)
+        slot = state.turn % depth
+        history = _remember(state.history, slot, residual - state.residual, image - state.image, residual)
+        forget = ~accepted | ~jnp.isfinite(state.size) | changed
+        history = history._replace(usable=history.usable & ~forget)
+
+        improved = (size < _PROGRESS * state.best_size) | changed
+        stalls = jnp.where(improved, 0, state.stalls + 1)
         done = (error <= control.tol) & accepted
-        report = Result((), select(done, old.setting, seen.setting), error, old.iterations + 1, seen.hopeless & ~done)
-        report = select(state.running, report, old._replace(x=()))
-        failed = seen.hopeless | (plain & ~accepted) | (stalled > _PATIENCE)
-        size = jnp.where(seen.changed, jnp.inf, size)
+        failed = seen.hopeless | (unaccelerated & ~accepted) | (stalls > _MOST_STALLS)
+        new = _Verdict(
+            setting=select(done, old.setting, seen.setting),
+            error=error,
+            iterations=old.iterations + 1,
+            hopeless=seen.hopeless & ~done,
+        )
+        verdict = select(state.running, new, old)
+        size = jnp.where(changed, jnp.inf, size)
         return _State(
-            report._replace(x=image),
-            state.running & ~done & ~failed & (report.iterations < control.max_iterations),
-            image - _correction(history),
-            residual,
-            size,
-            jnp.where(improved, size, state.best),
-            stalled,
-            history,
-            select(seen.changed, blank, milestones),
-            state.turn + 1,
+            image=image,
+            residual=residual,
+            size=size,
+            verdict=verdict,
+            running=state.running & ~done & ~failed & (verdict.iterations < control.max_iterations),
+            trial=image - _correction(history),
+            best_size=jnp.where(improved, size, state.best_size),
+            stalls=stalls,
+            history=history,
+            milestones=select(changed, no_milestones, milestones),
+            turn=state.turn + 1,
         )
 
-    flat, infinity, zero, no = start.ravel(), jnp.float64(jnp.inf), jnp.int64(0), jnp.bool_(False)
+    flat, infinity, zero = start.ravel(), jnp.float64(jnp.inf), jnp.int64(0)
     observations = 1 if review is None else jax.eval_shape(review, start, setting, infinity).observed.size
-    blank = _Milestones(jnp.zeros((_MILESTONES, observations)), jnp.full(_MILESTONES, infinity))
-    ring = jnp.zeros((depth, flat.size))
-    history = _History(ring, ring, jnp.zeros((depth, depth)), jnp.zeros(depth), jnp.zeros(depth, bool))
-    result = Result(flat, setting, infinity, zero, no)
-    state = _State(result, ~no, flat, jnp.zeros_like(flat), infinity, infinity, zero, history, blank, zero)
-    result = lax.while_loop(lambda state: any_lane(state.running), advance, state).result
-    return result._replace(x=result.x.reshape(start.shape))
+    no_milestones = _Milestones(observed=jnp.zeros((_MILESTONES, observations)), size=jnp.full(_MILESTONES, infinity))
+    no_history = _History(
+        residuals=jnp.zeros((depth, flat.size)),
+        images=jnp.zeros((depth, flat.size)),
+        gram=jnp.zeros((depth, depth)),
+        overlap=jnp.zeros(depth),
+        usable=jnp.zeros(depth, bool),
+    )
+    first = _State(
+        image=flat,
+        residual=jnp.zeros_like(flat),
+        size=infinity,
+        verdict=_Verdict(setting=setting, error=infinity, iterations=zero, hopeless=jnp.bool_(False)),
+        running=jnp.bool_(True),
+        trial=flat,
+        best_size=infinity,
+        stalls=zero,
+        history=no_history,
+        milestones=no_milestones,
+        turn=zero,
+    )
+    last = lax.while_loop(lambda state: any_lane(state.running), advance, first)
+    return Result(x=last.image.reshape(start.shape), **last.verdict._asdict())
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -197,7 +245,7 @@ def _as_fixed_point_jvp(step: Callable, passes: int, primals: tuple, tangents: t
         size = jnp.abs(right).max()
         unit = right / jnp.where(size > 0, size, 1)
 
-        def steps(v: Array, _: Tree) -> Array:
+        def steps(v: Array, _: object) -> Array:
             return lax.fori_loop(0, passes, lambda _, v: v - matrix(v) + unit, v)
 
         found = iterate(steps, None, unit, _DERIVATIVE, depth=8 if passes > 1 else 20)

@@ -1,5 +1,7 @@
 """Numerical inversion of Laplace transforms, by the Euler algorithm of Abate and Whitt (1995).
 
+Source: "Numerical Inversion of Laplace Transforms of Probability Distributions", doi:10.1287/ijoc.7.1.36.
+
 The points lie twice as close as in its basic form. That takes the square root of the factor on rounding errors,
 which would otherwise show as noise in differences of the result.
 """

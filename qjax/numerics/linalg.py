@@ -1,9 +1,9 @@
 """Linear algebra of Markov chains, without subtraction and without LAPACK.
 
 A chain is given by its rates (or probabilities) between states, whose diagonal is ignored, and by the rate at which
-each state leaks out. Every pivot is rebuilt as a sum of those (Grassmann, Taksar and Heyman, 1985), so tiny
-probabilities keep all their digits. Plain array operations also keep batches clear of jaxlib's threaded LAPACK
-calls, which can deadlock.
+each state leaks out. Every pivot is rebuilt as a sum of those (Grassmann, Taksar and Heyman, 1985,
+doi:10.1287/opre.33.5.1107), so tiny probabilities keep all their digits. Plain array operations also keep batches
+clear of jaxlib's threaded LAPACK calls, which can deadlock.
 """
 
 import math
@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Shaped
 
 from qjax.numerics.arrays import Array, constant, namespace
 
-_BLOCK = 8
-_FAINT_LEAK = 1e-200
+_BLOCK = 8  # states, about the most for which pivoting one at a time beats matrix products
+_FAINT_LEAK = 1e-200  # far below the rounding of any rate, and far above underflow
 
 
 def _eliminate_states(rates: Array, leak: Array) -> Array:
@@ -87,30 +88,30 @@ def _times_generator(left: Array, rates: Array) -> Array:
 
 
 @jax.custom_jvp
-def _occupancy(rates: Array, leak: Array) -> Array:
+def _time_in_states(rates: Array, leak: Array) -> Array:
     return _eliminate(rates, leak)
 
 
-@_occupancy.defjvp
-def _occupancy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    times = _occupancy(*primals)
+@_time_in_states.defjvp
+def _time_in_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    times = _time_in_states(*primals)
     rates, leak = tangents
     return times, (_times_generator(times, rates) - times * leak) @ times
 
 
 @jax.jit
-def occupancy(rates: Array, leak: Array) -> Array:
+def time_in_states(rates: Shaped[Array, "n n"], leak: Shaped[Array, " n"]) -> Shaped[Array, "n n"]:
     """Return the time spent in each state before leaking out, from each state: the inverse of minus the generator."""
     kind = jnp.result_type(rates, leak)
-    return _occupancy(rates.astype(kind), leak.astype(kind))
+    return _time_in_states(rates.astype(kind), leak.astype(kind))
 
 
 @jax.custom_jvp
-def stationary(rates: Array, padding: Array) -> Array:
+def stationary(rates: Float[Array, "n n"], padding: Bool[Array, " n"]) -> Float[Array, " n"]:
     """Return the stationary distribution of the class that state 0 leads to. `padding` marks states to ignore."""
     # A leak far below rounding makes the time spent before leaking proportional to that distribution, whichever
     # states are transient.
-    times = occupancy(rates, jnp.where(padding, 1.0, _FAINT_LEAK))[0]
+    times = time_in_states(rates, jnp.where(padding, 1.0, _FAINT_LEAK))[0]
     return times / times.sum()
 
 
@@ -123,7 +124,7 @@ def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     anchor = jnp.arange(len(shares)) == jnp.argmax(shares)
     pace = lax.stop_gradient(rates.max())
     leak = jnp.where(anchor | padding, jnp.where(pace > 0, pace, 1.0), _FAINT_LEAK)
-    moved = _times_generator(shares, tangents[0]) @ occupancy(rates, leak)
+    moved = _times_generator(shares, tangents[0]) @ time_in_states(rates, leak)
     return shares, moved - shares * moved.sum()
 
 
@@ -135,7 +136,7 @@ def off_diagonal(matrix: Array) -> Array:
 def exit_rates(generator: Array) -> Array:
     """Return minus the row sums, with rounding errors below zero removed and derivatives kept."""
     exits = -generator.sum(-1)
-    rounding = (exits < 0) & (exits >= -1e-9 * abs(generator).sum(-1))
+    rounding = (exits < 0) & (exits >= -1e-9 * namespace(generator).abs(generator).sum(-1))
     return namespace(exits).where(rounding, exits - constant(exits), exits)
 
 
@@ -143,7 +144,7 @@ def solve_transient(generator: Array, values: Array) -> Array:
     """Return the inverse of minus the generator times the vector `values`, over any batch axes."""
     if namespace(generator, values) is np:
         return np.linalg.solve(-generator, values[..., None])[..., 0]
-    inverse = jnp.vectorize(occupancy, signature="(n,n),(n)->(n,n)")(generator, -generator.sum(-1))
+    inverse = jnp.vectorize(time_in_states, signature="(n,n),(n)->(n,n)")(generator, -generator.sum(-1))
     return (inverse * values[..., None, :]).sum(-1)
 
 
@@ -174,7 +175,7 @@ def transition_matrix(generator: Array, time: Array) -> Array:
     def add_term(series: Array, order: Array) -> tuple[Array, None]:
         return unit + shifted @ series / order, None
 
-    def square(matrix: Array, done: Array) -> tuple[Array, None]:
+    def square(matrix: Array, done: Array | int) -> tuple[Array, None]:
         return xp.where(done < squarings, normalised(matrix @ matrix), matrix), None
 
     orders, matrix = np.arange(14.0, 0, -1), xp.broadcast_to(unit, shifted.shape)

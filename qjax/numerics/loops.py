@@ -7,46 +7,37 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from qjax.numerics.arrays import Array, Tree, select
+from qjax.numerics.arrays import Array, Flag, Tree, select
+from qjax.numerics.jax_internals import any_over_vmaps, result_shapes
 
 _PLAIN_STEPS = 1024  # for its derivative, a longer loop keeps the state only once a block of steps
 
 
-@jax.custom_batching.custom_vmap
-def _any_lane(flag: Array) -> Array:
-    return jnp.any(flag)
-
-
-@_any_lane.def_vmap
-def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _any_lane(flag), False
-
-
-def any_lane(flag: Array) -> Array:
+def any_lane(flag: Array) -> Flag:
     """Return whether the flag is set in any lane of the enclosing `vmap`s.
 
     The answer is not batched, so a `cond` on it runs one branch and a `while_loop` on it updates in place.
     """
-    return _any_lane(lax.stop_gradient(flag))
+    return any_over_vmaps(lax.stop_gradient(flag))
 
 
-def when(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def when(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Return `compute()` in the lanes that need it, and skip it if none does."""
     return lax.cond(any_lane(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
-def apart(true: Array, compute: Callable[[], Tree]) -> Tree:
+def apart(true: Flag, compute: Callable[[], Tree]) -> Tree:
     """Return `compute()` as a stage of its own. `true` is a flag that the compiler cannot see through.
 
     XLA's CPU back end otherwise fuses a stage into each of its readers, and so computes it many times over. It drops
     `optimization_barrier` before it fuses, but it does not fuse across a branch.
     """
     jitted = jax.jit(compute)  # to be traced once
-    like = jitted.eval_shape()
+    like = result_shapes(jitted)
     return lax.cond(true, jitted, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like))
 
 
-def repeat(active: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, bound: int | None) -> Tree:
+def repeat(active: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree, bound: int | None) -> Tree:
     """Apply `body` to each lane while it is `active`. A `bound` on the steps allows reverse-mode derivatives."""
 
     def step(state: Tree) -> Tree:

@@ -5,24 +5,26 @@ step that does not pay. Every step costs each problem one evaluation, so that al
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from qjax.numerics.arrays import Array, Tree, select
+from qjax.numerics.arrays import Array, select
 
 _STEPS = 400
-_MARGIN = 1e-6  # by which the limits are undercut, since the iterates approach them from outside
+_MARGIN = 1e-6  # by which the targets are undercut, since the iterates approach them from outside
+_FIRST_PENALTY = 30.0  # on costs and targets that are scaled to slopes of about 1
+_FIRST_TOLERANCE = 1e-2  # on the gradient, until the multipliers first move
 _GRACE = 4  # steps before a problem can be dropped
 _CAUTION = 2.0  # how much faster than its tangent a hopeless problem is allowed to improve
 
 
 class Point(NamedTuple):
     x: Array
-    values: Array  # the cost, then the excess over each limit; NaN where the queue has no solution
+    values: Array  # the cost, then the excess over each target; NaN where the queue has no solution
     slopes: Array  # [value, coordinate]
 
 
@@ -33,7 +35,7 @@ class _State(NamedTuple):
     penalty: Array
     tolerance: Array
     violation: Array  # when the multipliers were last moved
-    memory: Tree
+    memory: Any
     direction: Array
     length: Array
     free: Array
@@ -74,9 +76,20 @@ def _begin(point: Point) -> tuple[_State, Array]:
     scales = jnp.append(jnp.maximum(sizes[0], 1e-3 * jnp.abs(point.values[0]) + 1e-300), jnp.maximum(sizes[1:], 1))
     # A start at the edge of stability has a slope that says nothing of the rest.
     scales = scales.at[0].min(jnp.maximum(jnp.abs(point.values[0]), 1e-3 * scales[0]))
-    numbers = (jnp.float64(number) for number in (30, 1e-2, jnp.inf))
-    idle = point.x, jnp.float64(0), point.x > 2, jnp.isnan(point.values).any()
-    state = _aim(_State(point, scales, 0 * scales[1:], *numbers, _LBFGS.init(point.x), *idle), True)  # type: ignore[call-arg]
+    first = _State(
+        point=point,
+        scales=scales,
+        multipliers=0 * scales[1:],
+        penalty=jnp.float64(_FIRST_PENALTY),
+        tolerance=jnp.float64(_FIRST_TOLERANCE),
+        violation=jnp.float64(jnp.inf),
+        memory=_LBFGS.init(point.x),
+        direction=point.x,
+        length=jnp.float64(0),
+        free=jnp.zeros(point.x.shape, bool),
+        done=jnp.isnan(point.values).any(),
+    )
+    state = _aim(first, jnp.bool_(True))
     return state, _trial(state)
 
 
@@ -121,7 +134,7 @@ def descend(
 ) -> np.ndarray:
     """Improve each problem from its start, and return which of them were still moving at the last step.
 
-    `evaluate(problems, x)` gives their points and keeps the best. `incumbent()` is the least cost within limits so far.
+    `evaluate(problems, x)` gives their points and keeps the best. `incumbent()` is the least feasible cost so far.
     """
     state, x = jax.jit(jax.vmap(_begin))(start)
     alive = ~np.asarray(state.done)

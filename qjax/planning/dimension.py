@@ -11,14 +11,14 @@ import pandas as pd
 from qjax import limits
 from qjax.distributions.laws import Law
 from qjax.engine.display import Printable
-from qjax.engine.evaluation import Options
-from qjax.engine.solution import Solution, check_options, solve
+from qjax.engine.options import Options, check_options
+from qjax.engine.solution import Solution, solve
 from qjax.errors import TargetError
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import as_counts
+from qjax.numerics.rules import as_counts, one_number
 from qjax.planning.search import fewest_servers, fewest_slots
-from qjax.planning.targets import Measures, Targets, measure, number, targets_from
+from qjax.planning.targets import Measures, Targets, measure, targets_from
 
 _MOST_SLOTS = 10**9
 
@@ -112,7 +112,7 @@ def _with_room(task: _Task, least: int, most: int) -> tuple[int, int] | None:
 def _closest(task: _Task, servers: int, name: str | None) -> TargetError:
     rooms = np.unique(np.geomspace(1, 64 + 4 * servers, 16).astype(np.int64) - 1) if task.finite else None
     measures = task.measure(servers, rooms)
-    best = int(np.argmin(task.targets.ratios(measures)[name] if name else task.targets.worst(measures)))
+    best = int(np.argmin(task.targets.worst(measures, name)))
     where = f"with {servers} servers" + ("" if rooms is None else f" and capacity {servers + rooms[best]}")
     if np.isnan(measures["mean_wait"][best]):
         where += ", where the queue is unstable"
@@ -156,8 +156,8 @@ def dimension(
         max_utilization=max_utilization,
         max_abandon=max_abandon,
     )
-    patience = None if patience is None or patience == math.inf else number("patience", patience)
-    costs = number("server_cost", server_cost), number("slot_cost", slot_cost)
+    patience = None if patience is None or patience == math.inf else one_number("patience", patience)
+    costs = one_number("server_cost", server_cost), one_number("slot_cost", slot_cost)
     task = _Task(Queue(arrival, service, 1, patience=patience), targets, *costs, check_options(method))  # type: ignore[arg-type]
     most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
     offered = float(service.mean / arrival.mean)

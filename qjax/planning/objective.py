@@ -1,4 +1,4 @@
-"""A user's cost and limits as a differentiable function over candidate sizes."""
+"""A user's cost and targets as a differentiable function over candidate sizes."""
 
 import dataclasses
 import itertools
@@ -9,18 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import limits as size_limits
-from qjax.engine.evaluation import Options
+from qjax import limits
+from qjax.engine.options import Options
 from qjax.engine.solution import Solution, solve, solve_problem
-from qjax.errors import unknown
-from qjax.metrics.scalars import METRICS
 from qjax.model.problem import describe
 from qjax.model.queue import UNLIMITED, Queue, tracing_counts
-from qjax.numerics.arrays import Array, as_counts, as_floats, clipped
-from qjax.numerics.compiling import compiler_options
+from qjax.numerics.arrays import Array, as_floats, clipped
 from qjax.numerics.devices import run_all
+from qjax.numerics.jax_internals import compiler_options
+from qjax.numerics.rules import as_counts
 from qjax.planning.descent import Point
-from qjax.planning.targets import level_and_time, number
+from qjax.planning.targets import Targets
 
 _LANES = 8
 _FORWARD = 6  # the most parameters for which forward derivatives are used
@@ -46,39 +45,13 @@ class Box:
         return found
 
 
-class Limits:
-    """Upper limits on scalar metrics, and a least service level."""
-
-    def __init__(self, given: dict[str, Any]) -> None:
-        self.bounds, self.within = {}, 0.0
-        for name, value in given.items():
-            if name == "service_level":
-                self.bounds[name], self.within = level_and_time(value)
-            elif name in METRICS:
-                self.bounds[name] = number(f"limits[{name!r}]", value)
-            else:
-                raise unknown("metric in limits", name, (*METRICS, "service_level"))
-
-    def value(self, name: str, solution: Solution) -> Array:
-        return solution.service_level(self.within) if name == "service_level" else getattr(solution, name)
-
-    def excess(self, solution: Solution) -> list[Array]:
-        """Return the logarithm of each metric over its limit, which is near linear where a probability is not."""
-        found = []
-        for name, bound in self.bounds.items():
-            value = self.value(name, solution)
-            value, bound = (1 - value, 1 - bound) if name == "service_level" else (value, bound)
-            found.append(jnp.log(value + 1e-290) - np.log(bound + 2e-290))
-        return found
-
-
 def _choices(name: str, values: Any) -> list:
     listed = [values] if values is None or np.ndim(values) == 0 and not hasattr(values, "__len__") else list(values)
     if not listed:
         raise ValueError(f"{name} has no candidates")
     endless = UNLIMITED if name == "capacity" else None
     counts = as_counts(
-        name, [np.inf if value is None else value for value in listed], 1, size_limits.CAPACITY, infinite=endless
+        name, [np.inf if value is None else value for value in listed], 1, limits.CAPACITY, infinite=endless
     )
     return [None if count == UNLIMITED else count for count in np.unique(counts).tolist()]
 
@@ -87,9 +60,9 @@ class Objective:
     """Evaluates candidates in compiled batches, in which their sizes are data."""
 
     def __init__(
-        self, build: Callable, cost: Callable, box: Box, limits: Limits, servers: Any, capacity: Any, method: str
+        self, build: Callable, cost: Callable, box: Box, targets: Targets, servers: Any, capacity: Any, method: str
     ) -> None:
-        self.build, self.cost, self.box, self.limits, self.method = build, cost, box, limits, method
+        self.build, self.cost, self.box, self.targets, self.method = build, cost, box, targets, method
         pairs = itertools.product(_choices("servers", servers), _choices("capacity", capacity))
         self.candidates = [pair for pair in pairs if pair[1] is None or pair[1] >= pair[0]]
         if not self.candidates:
@@ -111,11 +84,21 @@ class Objective:
             raise ValueError(f"build must return one Queue, not {queue!r}")
         return queue
 
+    def measures(self, solution: Solution) -> dict[str, Array]:
+        """Return the metrics that have targets."""
+        within = self.targets.within or 0.0
+        return {
+            name: solution.service_level(within) if name == "service_level" else getattr(solution, name)
+            for name in self.targets.bounds
+        }
+
     def scores(self, x: Array, servers: Any, capacity: Any, solution: Solution) -> Array:
         cost = self.cost(self.box.values(x), servers, capacity, solution)
         if np.shape(cost) != () or cost is None:
             raise ValueError(f"cost must return one number, not {cost!r}")
-        return jnp.where(solution.status == 0, jnp.stack([cost, *self.limits.excess(solution)]), jnp.nan)
+        return jnp.where(
+            solution.status == 0, jnp.stack([cost, *self.targets.log_ratios(self.measures(solution))]), jnp.nan
+        )
 
     def _with_slopes(self, scores: Callable) -> Callable:
         derivative = jax.jacfwd if self.box.size <= _FORWARD else jax.jacrev
@@ -155,7 +138,7 @@ class Objective:
         )(x)
 
     def __call__(self, candidates: np.ndarray, x: np.ndarray) -> Point:
-        values = np.empty((len(x), 1 + len(self.limits.bounds)))
+        values = np.empty((len(x), 1 + len(self.targets.bounds)))
         slopes = np.empty((*values.shape, self.box.size))
         for kind, program in self.programs.items():
             own = np.flatnonzero(self.kinds[candidates] == kind)
@@ -170,4 +153,4 @@ class Objective:
                 slopes[lanes], values[lanes] = found
 
             run_all(run, [own[first : first + _LANES] for first in range(0, len(own), _LANES)])
-        return Point(x, values, slopes)
+        return Point(x=x, values=values, slopes=slopes)

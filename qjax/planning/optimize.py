@@ -10,10 +10,13 @@ import pandas as pd
 from scipy.stats import qmc
 
 from qjax.engine.display import Printable
-from qjax.engine.solution import Solution, check_options, solve
+from qjax.engine.options import check_options
+from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.numerics.arrays import Array
 from qjax.planning.descent import Point, descend
-from qjax.planning.objective import Box, Limits, Objective
+from qjax.planning.objective import Box, Objective
+from qjax.planning.targets import targets_by_metric
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,13 +48,13 @@ class _Log:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.cheapest = objective, np.inf
-        self.steps: list[tuple[np.ndarray, ...]] = []
+        self.steps: list[tuple[Array, ...]] = []
 
     def evaluate(self, candidates: np.ndarray, x: np.ndarray) -> Point:
         point = self.objective(candidates, x)
         feasible = (point.values[:, 1:] <= 0).all(1) & np.isfinite(point.values[:, 0])
         self.steps.append((np.full(len(x), len(self.steps)), candidates, x, point.values, feasible))
-        self.cheapest = min(self.cheapest, point.values[feasible, 0].min(initial=np.inf))
+        self.cheapest = min(self.cheapest, float(point.values[feasible, 0].min(initial=np.inf)))
         return point
 
     def columns(self) -> list[np.ndarray]:
@@ -69,7 +72,7 @@ class _Log:
 
 
 def _starts(log: _Log) -> Point:
-    """Return for each candidate the best of a few points spread over the box: within the limits, or nearest to them."""
+    """Return for each candidate the best of a few points spread over the box: feasible, or nearest to that."""
     size, count = log.objective.box.size, len(log.objective.candidates)
     spread = qmc.Halton(size, scramble=False).random(2 * size + 1)[1:]
     points = np.vstack([np.full(size, 0.5), np.full(size, 1 - 1e-6), np.full(size, 1e-6), spread])
@@ -94,7 +97,7 @@ def _nothing_feasible(log: _Log) -> SolveError:
         )
     if not np.isfinite(excess[row]):
         return SolveError("cost, or a metric in limits, is NaN or infinite for every candidate", Status.INVALID)
-    name = list(objective.limits.bounds)[values[row, 1:].argmax()]
+    name = list(objective.targets.bounds)[values[row, 1:].argmax()]
     where = ", ".join(
         [
             f"{sizes[0]} servers",
@@ -102,8 +105,8 @@ def _nothing_feasible(log: _Log) -> SolveError:
             *(f"{key} = {value:.6g}" for key, value in objective.box.values(x[row]).items()),
         ]
     )
-    closest = f"the closest value reached is {float(objective.limits.value(name, solution)):.6g}, with {where}"
-    return TargetError(f"the limit {name} = {objective.limits.bounds[name]:g} cannot be met: {closest}")
+    closest = f"the closest value reached is {float(objective.measures(solution)[name]):.6g}, with {where}"
+    return TargetError(f"the limit {name} = {objective.targets.bounds[name]:g} cannot be met: {closest}")
 
 
 def optimize(
@@ -134,7 +137,7 @@ def optimize(
         TargetError: No candidate keeps within the limits.
     """
     check_options(method)
-    objective = Objective(build, cost, Box(params), Limits(limits or {}), servers, capacity, method)
+    objective = Objective(build, cost, Box(params), targets_by_metric(limits or {}), servers, capacity, method)
     log = _Log(objective)
     start = _starts(log)
     if params and descend(log.evaluate, start, lambda: log.cheapest).any():

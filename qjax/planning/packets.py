@@ -11,7 +11,9 @@ from qjax.distributions.families import discrete, exponential
 from qjax.engine.solution import solve
 from qjax.errors import QjaxWarning
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import as_floats, positive, require
+from qjax.numerics.arrays import as_floats
+from qjax.numerics.rules import positive, require
+from qjax.solvers import le_gall
 
 
 def packet_buffer(sizes: Any, loads: Any, servers: int, rejection: float) -> int:
@@ -40,7 +42,7 @@ def packet_buffer(sizes: Any, loads: Any, servers: int, rejection: float) -> int
     rates = loads / sizes
     queue = Queue(exponential(rate=1), discrete(sizes, rates / rates.sum()), servers)
     rate = queue.servers * rates.sum()
-    solution = solve(Queue(exponential(rate=rate), queue.service, servers), "le-gall")
+    solution = solve(Queue(exponential(rate=rate), queue.service, servers), le_gall.METHOD.name)
     amplitude, decay = float(solution.wait_asymptote(0)), float(solution.tail_decay)
     start = 5 * (loads @ sizes / (2 * loads.sum())) / queue.servers  # five mean residual services, over the servers
 

@@ -10,13 +10,13 @@ from qjax import limits
 from qjax.distributions.families import exponential
 from qjax.distributions.laws import PhaseType
 from qjax.distributions.moments import from_moments
-from qjax.engine.evaluation import Options
-from qjax.engine.solution import warn_if_approximated
+from qjax.engine.messages import warn_if_approximated
+from qjax.engine.options import Options
 from qjax.errors import QjaxWarning, TargetError, unknown
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import positive
+from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, SHARE, one_number, positive
 from qjax.planning.search import fewest_servers
-from qjax.planning.targets import ARGUMENTS, Measures, Targets, measure, number, targets_from
+from qjax.planning.targets import ARGUMENTS, Measures, Targets, measure, targets_from
 from qjax.tables.names import with_results
 
 _SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization")
@@ -37,8 +37,8 @@ def interval_of(starts: pd.Series) -> float:
         raise ValueError(
             f"start has steps of {interval:g} s and of {steps[longer].min():g} s: give the length with --interval"
         )
-    if gaps := int((longer & (steps <= 3 * interval)).sum()):
-        message = f"start skips an interval in {gaps} places; every row is taken to last {interval:g} s"
+    if skips := int((longer & (steps <= 3 * interval)).sum()):
+        message = f"start skips an interval in {skips} places; every row is taken to last {interval:g} s"
         warnings.warn(message, QjaxWarning, stacklevel=3)
     return float(interval)
 
@@ -77,10 +77,10 @@ def _amounts(forecast: pd.DataFrame, name: str, needed: Any) -> np.ndarray:
     values = (cells.dt.total_seconds() if cells.dtype.kind == "m" else pd.to_numeric(cells, errors="coerce")).to_numpy(
         float
     )
-    least = 0 if name == "calls" else 1e-300
-    if len(bad := np.flatnonzero(~((values >= least) & (values < np.inf)) & needed)):
-        rule = "a number, zero or more" if name == "calls" else "positive where there are calls"
-        raise ValueError(f"row {forecast.index[bad[0]]}, column {name!r} must be {rule}, not {cells.iloc[bad[0]]}")
+    rule = NON_NEGATIVE if name == "calls" else POSITIVE
+    if len(bad := np.flatnonzero(~rule.holds(values) & needed)):
+        text = rule.text + ("" if name == "calls" else " where there are calls")
+        raise ValueError(f"row {forecast.index[bad[0]]}, column {name!r} must be {text}, not {cells.iloc[bad[0]]}")
     return values
 
 
@@ -111,7 +111,7 @@ def staff(
     targets = targets_from(
         service_level, max_mean_wait=max_mean_wait, max_utilization=max_utilization, max_abandon=max_abandon
     )
-    if number("shrinkage", shrinkage, 1) == 1:
+    if one_number("shrinkage", shrinkage, SHARE) == 1:
         raise ValueError("shrinkage must be below 1")
     if service is not None and (service_cv is not None or not isinstance(service, PhaseType)):
         raise ValueError("service must be a phase-type law, and cannot be combined with service_cv")

@@ -11,9 +11,9 @@ from qjax.distributions.moments import from_moments
 from qjax.engine.solution import Solution
 from qjax.errors import unknown
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array, non_negative, positive
+from qjax.numerics.arrays import Array
+from qjax.numerics.rules import non_negative, one_number, positive
 from qjax.planning.optimize import Optimum, optimize
-from qjax.planning.targets import number
 
 _KEYS = (
     "arrival_rate",
@@ -38,7 +38,7 @@ def _arrival(settings: dict[str, Any]) -> Law:
     if law is not None and "arrival_rate" not in settings:
         return law
     shape = law or from_moments(1, positive("arrival_cv", settings.get("arrival_cv", 1)))
-    return shape.with_mean(1 / positive("arrival_rate", number("arrival_rate", settings.get("arrival_rate"))))
+    return shape.with_mean(1 / positive("arrival_rate", one_number("arrival_rate", settings.get("arrival_rate"))))
 
 
 def optimize_stages(settings: dict[str, Any]) -> Optimum:
@@ -56,7 +56,7 @@ def optimize_stages(settings: dict[str, Any]) -> Optimum:
     speed = non_negative("the cost speed", costs.get("speed", 0))
     if speed.shape not in ((), (len(params),)):
         raise ValueError(f"the cost speed must be one number, or one for each of the {len(params)} stages")
-    price = {name: number(f"the cost {name}", costs.get(name, 0)) for name in _COSTS if name != "speed"}
+    price = {name: one_number(f"the cost {name}", costs.get(name, 0)) for name in _COSTS if name != "speed"}
 
     def build(p: dict[str, Array], servers: Array, capacity: Array) -> Queue:
         service = coxian([p[name] for name in params], settings.get("continue_probs", []))

@@ -2,17 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from qjax.engine.evaluation import Options, evaluate, explain
-from qjax.engine.solution import wait_refusal
-from qjax.errors import Refusal, SolveError, Status
-from qjax.metrics.scalars import METRICS
+from qjax.engine.evaluation import evaluate
+from qjax.engine.messages import explain
+from qjax.engine.options import Options
+from qjax.errors import SolveError, Status, unknown
+from qjax.metrics.scalars import METRICS, shortfall
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import as_floats, require
+from qjax.numerics.arrays import Array, namespace
+from qjax.numerics.rules import NON_NEGATIVE, SHARE, one_number
 
 ARGUMENTS = {
     "loss_probability": "max_loss",
@@ -21,22 +24,13 @@ ARGUMENTS = {
     "abandon_probability": "max_abandon",
     "service_level": "service_level",
 }
-Measures = dict[str, np.ndarray]
+Measures = dict[str, Any]  # by metric, one entry a queue
 
 
-def number(name: str, value: Any, most: float = math.inf) -> float:
-    """Return one finite number from zero to `most`."""
-    checked = as_floats(name, value)
-    if checked.ndim:
-        raise ValueError(f"{name} must be one number, not {value!r}")
-    rule = "a share from 0 to 1, such as 0.8" if most == 1 else "finite and not negative"
-    return float(require(name, checked, (checked >= 0) & (checked <= most) & (checked < np.inf), rule))
-
-
-def level_and_time(value: Any) -> tuple[float, float]:
+def _level_and_time(value: Any) -> tuple[float, float]:
     if np.shape(value) != (2,):
         raise ValueError(f"service_level must be (share, time), such as (0.8, 20), not {value!r}")
-    return number("service_level's share", value[0], 1), number("service_level's time", value[1])
+    return one_number("service_level's share", value[0], SHARE), one_number("service_level's time", value[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,29 +38,32 @@ class Targets:
     bounds: dict[str, float]  # by metric: the most allowed, or for the service level the least
     within: float | None = None
 
-    def met(self, measures: Measures, names: Any = ARGUMENTS) -> np.ndarray:
-        """Return which queues meet these targets. An unstable one meets none."""
+    def met(self, measures: Measures, names: Iterable[str] | None = None) -> np.ndarray:
+        """Return which queues meet the targets, or those of them that are named. An unstable queue meets none."""
         good = ~np.isnan(measures["mean_wait"])
-        for name in self.bounds.keys() & set(names):
-            value, bound = measures[name], self.bounds[name]
-            good = good & (value >= bound if name == "service_level" else value <= bound)
+        for name in self.bounds.keys() & set(self.bounds if names is None else names):
+            good = good & (shortfall(name, measures[name]) <= shortfall(name, self.bounds[name]))
         return good
 
-    def ratios(self, measures: Measures) -> dict[str, np.ndarray]:
-        """Return each metric over its bound, so that 1 just meets it. The service level counts by its misses."""
-        found = {}
-        for name, bound in self.bounds.items():
-            value, bound = (1 - measures[name], 1 - bound) if name == "service_level" else (measures[name], bound)
-            found[name] = np.nan_to_num(value / max(bound, 1e-150), nan=1e300)
-        return found
+    def ratios(self, measures: Mapping[str, Array]) -> dict[str, Any]:
+        """Return each metric's shortfall over its bound's, so that 1 just meets it."""
+        return {
+            name: (shortfall(name, measures[name]) + 1e-290) / (shortfall(name, bound) + 2e-290)
+            for name, bound in self.bounds.items()
+        }
 
-    def worst(self, measures: Measures) -> np.ndarray:
-        return np.max(list(self.ratios(measures).values()), 0)
+    def log_ratios(self, measures: Mapping[str, Array]) -> list[Array]:
+        """Return their logarithms, which are near linear where a probability is not."""
+        return [namespace(ratio).log(ratio) for ratio in self.ratios(measures).values()]
+
+    def worst(self, measures: Measures, name: str | None = None) -> np.ndarray:
+        """Return the largest of the ratios, or the named one. An unstable queue's is huge."""
+        ratios = self.ratios(measures)
+        return np.nan_to_num(ratios[name] if name else np.max(list(ratios.values()), 0), nan=1e300)
 
     def miss(self, measures: Measures, where: str, name: str | None = None) -> str:
         """Return which target one queue misses most, and its value there."""
-        ratios = self.ratios(measures)
-        name = name or max(ratios, key=lambda name: ratios[name].item())
+        name = name or max(self.bounds, key=lambda name: self.worst(measures, name).item())
         closest = f"the closest value reached is {name} = {measures[name].item():.12g}, {where}"
         return f"{ARGUMENTS[name]} = {self.bounds[name]:g} cannot be met: {closest}"
 
@@ -75,7 +72,7 @@ class Targets:
         always = {"loss_probability": may_lose, "utilization": True, "service_level": may_wait or may_lose}
         positive = always | {"mean_wait": may_wait, "abandon_probability": may_wait and impatient}
         return next(
-            (name for name, bound in self.bounds.items() if positive[name] and bound == (name == "service_level")), None
+            (name for name, bound in self.bounds.items() if positive[name] and shortfall(name, bound) == 0), None
         )
 
     def least_servers(self, offered: Any, patience: float | None) -> Any:
@@ -95,11 +92,24 @@ def targets_from(service_level: Any = None, **given: Any) -> Targets:
     bounds, within = {}, None
     for metric, name in ARGUMENTS.items():
         if given.get(name) is not None:
-            bounds[metric] = number(name, given[name], math.inf if metric == "mean_wait" else 1)
+            bounds[metric] = one_number(name, given[name], NON_NEGATIVE if metric == "mean_wait" else SHARE)
     if service_level is not None:
-        bounds["service_level"], within = level_and_time(service_level)
+        bounds["service_level"], within = _level_and_time(service_level)
     if not bounds:
         raise ValueError(f"give at least one target: {', '.join(ARGUMENTS.values())}")
+    return Targets(bounds, within)
+
+
+def targets_by_metric(given: Mapping[str, Any]) -> Targets:
+    """Return the targets that `optimize` takes as its `limits`."""
+    bounds, within = {}, None
+    for name, value in given.items():
+        if name == "service_level":
+            bounds[name], within = _level_and_time(value)
+        elif name in METRICS:
+            bounds[name] = one_number(f"limits[{name!r}]", value)
+        else:
+            raise unknown("metric in limits", name, (*METRICS, "service_level"))
     return Targets(bounds, within)
 
 
@@ -110,12 +120,10 @@ def measure(queue: Queue, within: float | None, options: Options) -> Measures:
     """
     problem = describe(queue)
     count = math.prod(problem.batch_shape)
-    if within is not None and (reason := wait_refusal(options.method, problem.features)):
-        raise Refusal(reason)
     problem = problem.lanes(np.arange(count))
     found = evaluate(problem, options, {} if within is None else {"service_level": np.full((count, 1), within)})
     measures = dict(zip(METRICS, found.report.metrics.T)) | {name: value[:, 0] for name, value in found.answers.items()}
-    status = found.report.status
+    status = np.asarray(found.report.status)
     # So near a load of 1 that rounding hides the answer, a queue is as good as unstable.
     saturated = (np.abs(found.report.load - 1) < 1e-6) & (status == Status.NOT_CONVERGED)
     if len(failed := np.flatnonzero((status > Status.UNSTABLE) & ~saturated)):

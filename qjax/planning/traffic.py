@@ -6,7 +6,8 @@ import math
 
 import scipy.optimize
 
-from qjax.engine.solution import check_options, warn_if_approximated
+from qjax.engine.messages import warn_if_approximated
+from qjax.engine.options import check_options
 from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.planning.targets import Measures, measure, targets_from

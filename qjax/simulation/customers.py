@@ -48,5 +48,12 @@ def serve(arrivals: np.ndarray, services: np.ndarray, patiences: np.ndarray, ser
 
 def totals(records: Records, services: np.ndarray, time: float) -> Totals:
     waits, served = records
-    counts = (waits == 0).sum(), (waits > 0).sum(), np.isnan(waits).sum(), served.sum()
-    return Totals(time, services[served].sum(), np.nansum(waits), *counts)
+    return Totals(
+        time=np.asarray(time),
+        busy=services[served].sum(),
+        queued=np.nansum(waits),
+        served_at_once=(waits == 0).sum(),
+        delayed=(waits > 0).sum(),
+        lost=np.isnan(waits).sum(),
+        completions=served.sum(),
+    )

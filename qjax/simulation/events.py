@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from qjax.metrics.totals import Totals, level_totals
-from qjax.model.chain import Chain, Shape, at_level
-from qjax.model.level import Level
+from qjax.model.chain import Chain, Shape
 from qjax.model.states import position
-from qjax.numerics.arrays import Array, Tree
+from qjax.model.transitions import Transitions
+from qjax.numerics.arrays import Array
 
 
 class _State(NamedTuple):
@@ -30,29 +30,29 @@ def _event(shape: Shape, chain: Chain, state: _State, draws: Array) -> tuple[_St
     """Return the state after one event, and what the stay before it adds to the totals on average."""
     n, phase, busy = state
     full, phases = n >= chain.capacity, jnp.arange(shape.service_phases)
-    level = Level(chain, shape.but(servers=0), n, full)
-    moves, exits, restart = (part[position(busy) if len(part) > 1 else 0] for part in at_level(chain.arrivals, n))
-    start, progress, finish = (part[phase if len(part) > 1 else 0] for part in level.service)
-    abandoning = (chain.abandon_rate * level.waiting)[None]
-    kinds = [level.pace * moves[phase], level.pace * exits[phase], busy[:, None] * progress, busy * finish, abandoning]
+    tabulated = chain.arrivals.exits.shape[1] > 1  # by configuration
+    rules = Transitions(chain, shape, n, full)
+    moves, exits, restart = (part[position(busy) if tabulated else 0] for part in rules.arrivals)
+    start, progress, finish = (part[phase if len(part) > 1 else 0] for part in rules.service)
+    kinds = [moves[phase], exits[phase], busy[:, None] * progress, busy * finish, rules.abandon_rate[None]]
     rates = jnp.stack([kind.sum() for kind in kinds])
     changes, arrives, progresses, completes, abandons = _pick(rates, draws[0]) == jnp.arange(len(kinds))
     to_phase, channel, pair, finished = (_pick(kind, draws[1]) for kind in kinds[:4])
 
     admitted = arrives & ~full
-    starts = (admitted & (n < chain.servers)) | (completes & (level.waiting > 0))
+    starts = (admitted & rules.server_free) | (completes & rules.someone_waits)
     left, to = divmod(pair, shape.service_phases)
     busy += 1 * (starts & (phases == _pick(start, draws[2]))) - (completes & (phases == finished))
     busy += progresses * (1 * (phases == to) - (phases == left))
     phase = jnp.where(changes, to_phase, jnp.where(arrives, _pick(restart[channel], draws[3]), phase))
     stay = 1 / rates.sum()
     accrued = level_totals(chain, n, stay, rates[1] * stay, rates[3] * stay, full)
-    return _State(n + admitted - completes - abandons, phase, busy), jnp.stack(accrued)
+    return _State(n=n + admitted - completes - abandons, phase=phase, busy=busy), jnp.stack(accrued)
 
 
 @partial(jax.jit, static_argnums=0)
-def _advance(shape: Shape, chain: Chain, state: _State, draws: Array) -> Tree:
-    def lane(chain: Chain, state: _State) -> Tree:
+def _advance(shape: Shape, chain: Chain, state: _State, draws: Array) -> tuple[_State, Array]:
+    def lane(chain: Chain, state: _State) -> tuple[_State, Array]:
         state, accrued = lax.scan(partial(_event, shape, chain), state, draws)
         return state, accrued.sum(0)
 
@@ -63,9 +63,9 @@ def run(shape: Shape, chain: Chain, customers: int, rng: np.random.Generator) ->
     """Return for each queue of a flat batch its totals as [block of events, total], up to this many arrivals."""
     count, events = len(chain.servers), 64 if customers < 50_000 else 1024
     state = _State(
-        np.zeros(count, int),
-        np.argmax(chain.arrivals.restart[:, 0, 0, 0], -1),
-        np.zeros((count, shape.service_phases), int),
+        n=np.zeros(count, int),
+        phase=np.argmax(chain.arrivals.restart[:, 0, 0, 0], -1),
+        busy=np.zeros((count, shape.service_phases), int),
     )
     chain, blocks, arrived = jax.device_put(chain), [], [np.zeros(count)]
     while arrived[-1].min() < customers:

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qjax.engine.display import Printable, as_text
-from qjax.engine.solution import check_quantile, check_time
 from qjax.errors import unknown
+from qjax.metrics.questions import QUANTILE, TIME
 from qjax.metrics.scalars import METRICS
-from qjax.numerics.arrays import Array, as_floats, require
+from qjax.numerics.arrays import Array, Numbers, as_floats
+from qjax.numerics.rules import require
 from qjax.simulation.customers import Records
 
 MEASURED = tuple(name for name in METRICS if name != "tail_decay")
@@ -29,7 +30,7 @@ class _Measured(Printable):
     utilization: Array
     _records: list[Records] | None
 
-    def _ask(self, question: str, points: np.ndarray) -> Array:
+    def _ask(self, question: str, points: Array) -> Array:
         if self._records is None:
             raise ValueError(f"{question} is not recorded for state-dependent laws, sources or blocking")
         owner, points = np.broadcast_arrays(np.arange(len(self._records)).reshape(np.shape(self.mean_wait)), points)
@@ -38,17 +39,17 @@ class _Measured(Printable):
             answers[owner == place] = getattr(records, question)(points[owner == place])
         return answers[()]
 
-    def wait_tail(self, t: Array) -> Array:
+    def wait_tail(self, t: Numbers) -> Array:
         """Return the share of admitted arrivals whose time in the queue exceeded t."""
-        return self._ask("wait_tail", check_time(t))
+        return self._ask("wait_tail", TIME.check("t", t))
 
-    def wait_quantile(self, q: Array) -> Array:
+    def wait_quantile(self, q: Numbers) -> Array:
         """Return the q-quantile of admitted arrivals' time in the queue."""
-        return self._ask("wait_quantile", check_quantile("q", q))
+        return self._ask("wait_quantile", QUANTILE.check("q", q))
 
-    def service_level(self, t: Array) -> Array:
+    def service_level(self, t: Numbers) -> Array:
         """Return the share of all arrivals whose service started within t."""
-        return self._ask("service_level", check_time(t))
+        return self._ask("service_level", TIME.check("t", t))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -5,10 +5,11 @@ import bisect
 import numpy as np
 
 from qjax.distributions.laws import Discrete, Law, MarkovArrivals, PhaseType
+from qjax.numerics.arrays import Array
 from qjax.numerics.linalg import exit_rates, off_diagonal
 
 
-def _thresholds(rates: np.ndarray) -> np.ndarray:
+def _thresholds(rates: Array) -> np.ndarray:
     return (np.cumsum(rates, -1) / rates.sum(-1, keepdims=True))[..., :-1]
 
 

@@ -13,9 +13,11 @@ from qjax.errors import QjaxWarning
 from qjax.fitting.samples import in_seconds
 from qjax.metrics.scalars import metrics_from
 from qjax.metrics.totals import Totals
+from qjax.model import features
 from qjax.model.problem import describe
 from qjax.model.queue import UNLIMITED, Queue, check_counts
-from qjax.numerics.arrays import as_counts, is_traced, non_negative, require
+from qjax.numerics.arrays import Array, is_traced
+from qjax.numerics.rules import as_counts, non_negative, require
 from qjax.simulation import customers as fcfs
 from qjax.simulation import events
 from qjax.simulation.results import Replay, Simulation
@@ -23,7 +25,7 @@ from qjax.simulation.sampling import draw
 
 _BATCHES = 20
 _WARM_UP = 2  # further batches, run first and discarded
-_REACTIVE = {"state-dependent arrivals", "state-dependent service", "sources", "blocking"}
+_REACTIVE = {features.VARYING_ARRIVALS, features.VARYING_SERVICE, features.SOURCES, features.BLOCKING}
 
 
 def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) -> tuple[np.ndarray, fcfs.Records]:
@@ -43,7 +45,7 @@ def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) ->
     return np.array(batches), fcfs.Records(*(np.concatenate([piece[at] for piece in pieces]) for at in (0, 1)))
 
 
-def _warn_if_short(queued: np.ndarray) -> None:
+def _warn_if_short(queued: Array) -> None:
     """Batch means that follow each other closely give intervals that are too narrow."""
     centred = queued - queued.mean(-1, keepdims=True)
     if ((centred[..., 1:] * centred[..., :-1]).sum(-1) > 0.6 * (centred**2).sum(-1)).any():
@@ -83,7 +85,7 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     batches = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
     _warn_if_short(Totals(*batches).queued)
 
-    def metrics(totals: np.ndarray) -> dict[str, np.ndarray]:
+    def metrics(totals: np.ndarray) -> dict[str, Array]:
         return metrics_from(Totals(*totals), chain.servers[..., None], chain.abandon_rate[..., None])
 
     # Each metric is a ratio of totals, so its standard error comes from leaving out one batch at a time.
@@ -112,7 +114,7 @@ def replay(arrival_times: Any, service_times: Any, servers: int, capacity: int |
     if counts[0].ndim or counts[1].ndim:
         raise ValueError("servers and capacity must each be one whole number")
     order = np.argsort(arrivals, kind="stable")
-    arrivals, services = arrivals[order] - arrivals.min(), non_negative("service_times", services)[order]
+    arrivals, services = arrivals[order] - arrivals.min(), np.asarray(non_negative("service_times", services))[order]
     records = fcfs.serve(arrivals, services, np.full(len(order), np.inf), *map(int, counts[:2]))
     totals = fcfs.totals(records, services, max(np.nanmax(arrivals + records.waits + services), arrivals[-1]))
     with np.errstate(all="ignore"):

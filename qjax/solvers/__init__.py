@@ -1,1 +1,63 @@
-"""The solution methods, and the choice between them."""
+"""One file or folder a method. Each ends in a `Method`, which is all that the engine knows of it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from qjax.metrics.totals import Totals
+from qjax.model.chain import Chain, Keep, Shape
+from qjax.model.cost import Cost, SizeLimit, Sizes
+from qjax.model.tail import Geometric, Tail
+from qjax.numerics.arrays import Array, Count, Flag, Scalar
+from qjax.numerics.fixed_point import Control
+
+
+class Task(NamedTuple):
+    """One queue to solve. It is valid, and stable."""
+
+    chain: Chain
+    tail: Tail
+    control: Control
+    capacities: Int[Array, " slots"]  # ascending, then zeros; there are several only where the layout `shares`
+    least: Count  # a level that an unlimited room must reach
+
+
+class Outcome(NamedTuple):
+    totals: Totals  # with a leading axis for the capacities, if there are several
+    error: Scalar  # relative, in the scalar metrics
+    iterations: Count | int = 0
+    cramped: Flag | bool = False  # an unlimited room needs more levels than the shape has
+    detail: Any = None  # what the method's `answer` needs
+    geometric: Geometric | None = None  # the method's own decay, if it is not the exact chain's
+
+
+class Layout(NamedTuple):
+    """The least that a compiled shape needs for each queue. The engine pads it, so that many queues share one."""
+
+    servers: np.ndarray  # 0 where the method has no use for configurations
+    levels: np.ndarray
+    keep: Keep = Keep.LEVELS  # what the program keeps, which may be more than was asked
+    route: np.ndarray | int = 0  # queues on different routes never share a shape
+    shares: np.ndarray | bool = False  # whether one lane can solve several capacities of the queue
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Method:
+    name: str
+    exact: bool
+    covers: frozenset[str]  # of `model.features`
+    cost: Callable[[Shape, Sizes], Cost]
+    size_limits: tuple[SizeLimit, ...]
+    layout: Callable[[Shape, Sizes], Layout]
+    solve: Callable[[Shape, Task], Outcome]
+    # (shape, question, chain, the outcome's detail, mean wait, points) -> the function at the points
+    answer: Callable[[Shape, str, Chain, Any, Scalar, Array], Array] | None = None
+    questions: frozenset[str] = frozenset()  # that `answer` takes
+    automatic: bool = False  # whether `auto` may choose it
+    iterates: bool = False  # if so its cost is a rough guess, and `auto` turns to another method when it fails
+
+    def __str__(self) -> str:
+        return self.name

@@ -1,24 +1,56 @@
-"""The conditional-probability fixed point of Brandwajn and Begin (2009).
+"""The conditional-probability fixed point.
 
-Put p(state, n) = p(state | n) p(n) into the balance equations, and replace p(n - 1) / p(n) and p(n + 1) / p(n) by
-the ratios of the conditional rates, (6). What is left involves only conditional probabilities: each level is entered
-from below as often as it is left downward, and from above as often as it is left upward.
+Write p(state, n) = p(state | n) p(n), (1), and let alpha(n) and nu(n) be the rates of arrivals and of departures given
+n, (3) and (4). Since the flows between two levels balance,
+
+    p(n - 1) / p(n) = nu(n) / alpha(n - 1),    p(n + 1) / p(n) = alpha(n) / nu(n + 1),    (6)
+
+which leaves only conditional probabilities x(n) in the balance equations. With U, L and D the blocks that go up, stay
+and go down:
+
+    x(n) (-L) = nu(n) x(n - 1) U / alpha(n - 1) + alpha(n) x(n + 1) D / nu(n + 1).
+
+The two fractions are the distributions of the states in which the level is entered from below and from above.
+
+Source: Brandwajn and Begin (2009), "Preliminary Results on a Simple Approach to G/G/c-like Queues", ASMTA,
+doi:10.1007/978-3-642-02205-0_12.
 """
 
+from qjax.metrics import wait_transform
+from qjax.metrics.questions import COUNTS, WAITS
+from qjax.model import features
 from qjax.model.chain import Shape
-from qjax.model.level import Level
+from qjax.model.cost import ITERATED_STATES, VISITED_LEVELS
+from qjax.model.level import Level, States
 from qjax.model.stay import relax
-from qjax.numerics.arrays import Array
+from qjax.solvers import Method, Outcome, Task
 from qjax.solvers.iteration.passes import Half, exact_scheme
-from qjax.solvers.iteration.scheme import Scheme
+from qjax.solvers.iteration.scheme import solve_levels
+from qjax.solvers.iteration.work import full_cost, full_layout
 
-PASSES = 10  # over all levels in one accelerated iteration
+PASSES = 10  # over all levels in one accelerated iteration, which costs about as much as a few of them
 
 
-def update(level: Level, own: Half, from_below: Array, from_above: Array) -> Array:
+def update(level: Level, own: Half, from_below: States, from_above: States) -> States:
     """Return the levels' next conditional probabilities, up to a factor each."""
-    return relax(level, own.down * from_below + own.up * from_above, own.x)
+    inflow = own.down * from_below + own.up * from_above
+    return relax(level, inflow, own.x)
 
 
-def scheme(shape: Shape) -> Scheme:
-    return exact_scheme(shape, update, PASSES)
+def solve(shape: Shape, task: Task) -> Outcome:
+    return solve_levels(exact_scheme(shape, update, PASSES), shape, task)
+
+
+METHOD = Method(
+    name="conditional",
+    exact=True,
+    covers=features.MARKOVIAN,
+    cost=full_cost,
+    size_limits=(VISITED_LEVELS, ITERATED_STATES),
+    layout=full_layout,
+    solve=solve,
+    answer=wait_transform.answer,
+    questions=COUNTS | WAITS,
+    automatic=True,
+    iterates=True,
+)

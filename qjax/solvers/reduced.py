@@ -1,8 +1,18 @@
 """The reduced-state approximation: follow one server's phase, and only count the others.
 
-A state is (n, arrival phase, tagged server's phase), with phase 0 for idle. The chain is that of (A1) to (A3). The
-other servers complete at the rate (3) and (4), which depends on u(n), the rate of all completions given n. For a
-given u the chain is linear and is solved by elimination; the fixed point is on log u.
+A state is (n, arrival phase, tagged server's phase), with phase 0 for idle. The chain is that of (A1) to (A3). With m
+busy servers out of c, and phi(n) the tagged server's rate of completions given n, (1):
+
+    u(n) = c phi(n)              is the rate of all completions,                        (2)
+    nu = u(n) (m - 1) / m        is the other servers' rate if the tagged one is busy,  (3)
+    nu = u(n)                    if it is idle,                                         (4)
+    p(n) is proportional to the product of w(k - 1) / u(k) over k <= n,                 (6)
+
+where w(n) is the rate of arrivals given n, (5). Only (3) is an approximation. For a given u the chain is linear, and
+is solved by elimination; the fixed point is on log u.
+
+Source: a manuscript on the reduced-state approximation for Ph/Ph/c and Ph/Ph/c/N queues, which bears no title, authors
+or DOI. The numbers are its equations'.
 """
 
 import jax
@@ -10,106 +20,145 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from qjax.metrics import wait_transform
+from qjax.metrics.questions import COUNTS
+from qjax.model import features
 from qjax.model.chain import Shape
-from qjax.numerics.arrays import Array, Tree, ratio
-from qjax.numerics.linalg import occupancy, stationary
+from qjax.model.cost import DENSE_WIDTH, ITERATED_STATES, VISITED_LEVELS, Cost, Sizes
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
+from qjax.numerics.linalg import stationary, time_in_states
 from qjax.numerics.loops import when
-from qjax.solvers.iteration.scheme import Frame, Scheme, level_of
+from qjax.solvers import Layout, Method, Outcome, Task
+from qjax.solvers.iteration.cutoff import Frame, level_of
+from qjax.solvers.iteration.scheme import Scheme, solve_levels
+from qjax.solvers.iteration.work import iteration_cost
 
 _STRIDE = 0.35  # of a full step in log u, which overshoots more the more servers there are
+_DEPTH = 20  # of the acceleration, which is cheap on two numbers a level
+_NO_RATE = 1e-300  # stands for zero, to have a logarithm
+_ENTRY_WEIGHT = 0.1  # of an entry of a level's inverse, beside an iterated state, in time and in memory
 
 
 class _Tagged:
     """One level of the reduced chain. States are (arrival phase, tagged phase), flattened."""
 
-    def __init__(self, frame: Frame, shape: Shape, n: Array) -> None:
+    def __init__(self, frame: Frame, shape: Shape, n: Count) -> None:
         level = level_of(frame, shape.but(servers=0), n)
-        self.level, self.servers = level, frame.chain.servers
+        self.level = level
         self.idle = np.arange(shape.service_phases + 1) == 0
-        self.start, self.finish = (jnp.pad(part[0], (1, 0)) for part in (level.service.start, level.service.exits))
-        self.arriving = level.arrivals.exits[0] @ level.arrivals.restart[0]
+        self.start = jnp.pad(level.service.start[0], (1, 0))
+        self.finish = jnp.pad(level.service.exits[0], (1, 0))
         self.same_phase = np.eye(shape.arrival_phases)
-        self.exists = np.tile(self.idle, shape.arrival_phases)
-        self.exists = jnp.where(self.exists, level.n < self.servers, level.n > 0)
+        self.exists = jnp.where(np.tile(self.idle, shape.arrival_phases), level.server_free, level.n > 0)
 
     def up(self) -> Array:
-        taken = ratio(1.0, 1.0 * (self.servers - self.level.busy))  # the chance that the tagged idle server gets it
+        idle_servers = 1.0 * (self.level.chain.servers - self.level.busy)
+        taken = ratio(1.0, idle_servers)  # the chance that the tagged server, if idle, gets the arrival
         server = jnp.where(self.idle[:, None], taken * self.start + (1 - taken) * self.idle, np.eye(len(self.idle)))
-        return jnp.kron(self.arriving, server)
+        return jnp.kron(self.level.arrival_rates[0], server)
 
     def within(self) -> Array:
         progress = jnp.pad(self.level.service.moves[0], (1, 0))
         return jnp.kron(self.level.arrival_moves[0], np.eye(len(self.idle))) + jnp.kron(self.same_phase, progress)
 
-    def down(self, completion_rate: Array) -> Array:
+    def down(self, completion_rate: Scalar) -> Array:
         busy = jnp.maximum(self.level.busy, 1)
-        others = completion_rate * jnp.where(self.idle, 1, (busy - 1) / busy)
-        own = self.finish[:, None] * jnp.where(self.level.waiting > 0, self.start, self.idle)
+        others = completion_rate * jnp.where(self.idle, 1, (busy - 1) / busy)  # (3) and (4)
+        own = self.finish[:, None] * jnp.where(self.level.someone_waits, self.start, self.idle)
         return jnp.kron(self.same_phase, own + jnp.diag(others)) * (self.level.n > 0)
 
-    def rates(self, x: Array) -> tuple[Array, Array]:
-        """Return the rates of arrivals and of all completions, (5) and (2), for the level's probabilities `x`."""
+    def rates(self, x: Array) -> tuple[Scalar, Scalar]:
+        """Return w(n) and u(n) for the level's probabilities `x`."""
         x = x.reshape(len(self.same_phase), -1)
         # (2) multiplies the tagged server's rate by all servers. Taking its rate while busy, times the busy ones, is
         # the same for Poisson arrivals. Otherwise only this form gives the rate at which the chain goes down.
         completions = self.level.busy * ratio(x.sum(0) @ self.finish, x[:, 1:].sum())
-        return x.sum(1) @ self.arriving.sum(1), completions
+        return x.sum(1) @ self.level.arrival_rates[0].sum(1), completions
 
 
-def _limit_state(frame: Frame) -> Array:
+def _tail_state(frame: Frame) -> Array:
     """Return the solution of the asymptotic equations (B9), which is a product."""
-    return jnp.kron(frame.limit.arrival_phase, jnp.pad(frame.limit.service_phase, (1, 0)))
+    return jnp.kron(frame.tail.arrival_phase, jnp.pad(frame.tail.service_phase, (1, 0)))
 
 
-def _solve_chain(shape: Shape, frame: Frame, log_completions: Array) -> tuple[Array, Array]:
-    """Return the rates of arrivals and completions given n that the chain has with this u(n)."""
-    levels, completions = jnp.arange(shape.levels), jnp.exp(log_completions)
+def _solve_chain(shape: Shape, frame: Frame, completions: Array) -> tuple[Array, Array]:
+    """Return the w(n) and u(n) that the chain has when the other servers follow this u(n)."""
+    levels = jnp.arange(shape.levels)
     free = levels < frame.last + (not shape.geometric)
-    limit, last = _limit_state(frame), _Tagged(frame, shape, frame.last)
-    returning = limit @ last.down(last.rates(limit)[1])
-    blank = jnp.zeros((len(limit), len(limit)))
+    beyond = _tail_state(frame)
+    blank: Array = jnp.zeros((len(beyond), len(beyond)))
 
-    def eliminate(returns: Array, item: tuple[Array, Array, Array]) -> Tree:
+    def eliminate(returns: Array, item: tuple[Count, Flag, Scalar]) -> tuple[Array, Array]:
         """Fold in level n, given where each state of the level above comes back down to."""
+        n, is_free, completion_rate = item
 
-        def fold() -> Tree:
-            here = _Tagged(frame, shape, item[0])
-            down, moves = here.down(item[2]), here.within() + jnp.where(here.level.full, 0, here.up()) @ returns
-            times = occupancy(moves, down.sum(1) + ~here.exists + (item[0] == 0))
+        def fold() -> tuple[Array, Array]:
+            here = _Tagged(frame, shape, n)
+            down = here.down(completion_rate)
+            moves = here.within() + jnp.where(here.level.full, 0, here.up()) @ returns
+            times = time_in_states(moves, down.sum(1) + ~here.exists + (n == 0))
             return times @ down, times
 
-        return when(item[1], fold, (returns, blank))
+        return when(is_free, fold, (returns, blank))
 
-    returns = jnp.broadcast_to(returning / returning.sum(), blank.shape)
+    last = _Tagged(frame, shape, frame.last)
+    returning = beyond @ last.down(last.rates(beyond)[1])
+    returns: Array = jnp.broadcast_to(returning / returning.sum(), blank.shape)
     returns, times = lax.scan(eliminate, returns, (levels[1:], free[1:], completions[1:]), reverse=True)
     empty = _Tagged(frame, shape, jnp.int64(0))
-    x = stationary(empty.within() + empty.up() @ returns, ~empty.exists)
+    lowest = stationary(empty.within() + empty.up() @ returns, ~empty.exists)
 
-    def substitute(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def substitute(below: Array, item: tuple[Count, Flag, Array]) -> tuple[Array, Array]:
         n, is_free, times = item
-        x = jnp.where(is_free, x @ _Tagged(frame, shape, n - 1).up() @ times, limit)
-        return (x / x.sum(),) * 2
+        x = jnp.where(is_free, below @ _Tagged(frame, shape, n - 1).up() @ times, beyond)
+        x = x / x.sum()
+        return x, x
 
-    x = jnp.concatenate([x[None], lax.scan(substitute, x, (levels[1:], free[1:], times))[1]])
-    return jax.vmap(lambda n, x: _Tagged(frame, shape, n).rates(x))(levels, x)
+    _, higher = lax.scan(substitute, lowest, (levels[1:], free[1:], times))
+    return jax.vmap(lambda n, x: _Tagged(frame, shape, n).rates(x))(levels, jnp.concatenate([lowest[None], higher]))
 
 
-def scheme(shape: Shape) -> Scheme:
-    """Return the iteration on [log w(n), log u(n)]. Only u feeds back; w rides along to be read off."""
+def solve(shape: Shape, task: Task) -> Outcome:
+    """Iterate on [log w(n), log u(n)]. Only u feeds back; w rides along to be read off."""
 
-    def coded(rates: tuple[Array, Array]) -> Array:
+    def logarithms(rates: tuple[Array, Array]) -> Array:
         stacked = jnp.stack(rates, -1)
-        return jnp.log(jnp.where(stacked > 0, stacked, 1e-300))
+        return jnp.log(jnp.where(stacked > 0, stacked, _NO_RATE))
 
     def start(frame: Frame) -> Array:
-        return coded(jax.vmap(lambda n: _Tagged(frame, shape, n).rates(_limit_state(frame)))(jnp.arange(shape.levels)))
+        beyond = _tail_state(frame)
+        return logarithms(jax.vmap(lambda n: _Tagged(frame, shape, n).rates(beyond))(jnp.arange(shape.levels)))
 
     def rates(frame: Frame, x: Array) -> tuple[Array, Array]:
-        offered, completions = jnp.where(x > -690, jnp.exp(x), 0).T
+        offered, completions = jnp.where(x > np.log(2 * _NO_RATE), jnp.exp(x), 0).T
         return offered, completions
 
     def step(_: int, frame: Frame, x: Array) -> Array:
-        new = coded(_solve_chain(shape, frame, x[:, 1]))
+        new = logarithms(_solve_chain(shape, frame, jnp.exp(x[:, 1])))
         return new + np.array([0, 1 - _STRIDE]) * (x - new)
 
-    return Scheme(step, start, rates, probabilities=False, depth=20)
+    return solve_levels(Scheme(step=step, start=start, rates=rates, probabilities=False, depth=_DEPTH), shape, task)
+
+
+def cost(shape: Shape, sizes: Sizes) -> Cost:
+    states = np.full(len(sizes.servers), shape.arrival_phases * (shape.service_phases + 1.0))
+    return iteration_cost(shape, sizes, 2 + _ENTRY_WEIGHT * states**2)._replace(width=states)
+
+
+def layout(shape: Shape, sizes: Sizes) -> Layout:
+    return Layout(servers=np.zeros_like(sizes.servers), levels=sizes.levels)
+
+
+METHOD = Method(
+    name="reduced",
+    exact=False,
+    covers=features.ANY_ROOM | {features.VARYING_ARRIVALS, features.VARYING_SERVICE},
+    cost=cost,
+    size_limits=(DENSE_WIDTH, VISITED_LEVELS, ITERATED_STATES),
+    layout=layout,
+    solve=solve,
+    answer=wait_transform.answer,
+    questions=COUNTS,
+    automatic=True,
+    iterates=True,
+)

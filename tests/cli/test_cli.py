@@ -50,6 +50,7 @@ def test_tables_of_queues(cli, name):
 
 
 @pytest.mark.parametrize("name", ["forecast.csv", "forecast_spreadsheet.csv"])
+@pytest.mark.filterwarnings("default:.*is not UTF-8")
 def test_forecasts(cli, name):
     plan = table(cli("staff", DATA / name, *TARGET, "--shrinkage", "30%")[1])
     assert plan.agents.tolist() == [0, 1, 14, 21, 150] and plan.start[0] == "2026-03-02 08:00:00"
@@ -108,6 +109,12 @@ def test_a_fitted_law_goes_into_solve_and_a_study(cli, tmp_path):
 def test_a_mistake_is_one_line_and_exit_code_2(cli, arguments, named):
     code, output, errors = cli(*arguments)
     assert (code, output, errors.count("\n")) == (2, "", 1) and named in errors
+
+
+def test_verbose_shows_the_log_and_a_traceback_for_that_command_only(cli):
+    code, _, errors = cli("-v", *ONE, "--arrival-rate", 3)
+    assert code == 2 and "1 queues of 1 x 1 phases" in errors and "Traceback" in errors
+    assert cli(*ONE)[2] == ""
 
 
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):

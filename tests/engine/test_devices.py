@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from reference import ROOT
+from reference import ROOT, every_method_and_room
 
 import qjax as qj
 
@@ -19,18 +19,7 @@ AXES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("method", "capacity"),
-    [
-        ("direct", 8),
-        ("direct", None),
-        ("conditional", None),
-        ("takahashi-takami", 8),
-        ("reduced", 8),
-        ("decomposition", 8),
-        ("le-gall", None),
-    ],
-)
+@pytest.mark.parametrize(("method", "capacity"), every_method_and_room(8))
 def test_value_and_gradient_lower_for_cuda_without_lapack(method, capacity):
     def wait(rate):
         return qj.solve(qj.Queue(qj.erlang(2, mean=1 / rate), qj.from_moments(1, 2), 3, capacity), method).mean_wait
@@ -47,13 +36,13 @@ def in_a_new_process(code, **environment):
 def test_four_devices_give_the_same_table(tmp_path):
     code = f"""
 import jax, qjax
-from qjax.engine import evaluation
-used, solve = set(), evaluation.solve_chunk
+from qjax.engine import running
+used, solve = set(), running.solve_chunk
 def spy(*arguments):
     result = solve(*arguments)
     used.update(result[0].status.devices())
     return result
-evaluation.solve_chunk = spy
+running.solve_chunk = spy
 qjax.sweep(**{AXES} | {{"arrival_cv": [1.5, 2, 3]}}).to_pickle({str(tmp_path / "table")!r})
 assert len(used) == 4, used
 """

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import assert_matches, metrics
+from reference import EXACT_METHODS, assert_matches, metrics
 
 import qjax as qj
-from qjax.engine import kernels
+from qjax.solvers.direct import stepping
 
 QUEUES = st.tuples(st.floats(0.05, 3), st.floats(1.05, 6), st.floats(1.05, 6), st.integers(1, 7), st.integers(0, 24))
 TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}
@@ -24,7 +24,7 @@ def build(load, arrival_cv, service_cv, servers, room, unit=1):
 @given(QUEUES)
 def test_the_exact_methods_agree_within_tol(numbers):
     expected = metrics(qj.solve(build(*numbers), "direct"))
-    for method in ("conditional", "takahashi-takami"):
+    for method in EXACT_METHODS:
         assert_matches(qj.solve(build(*numbers), method), expected, 1e-9)
 
 
@@ -41,7 +41,7 @@ def test_probabilities_sum_to_one_and_flow_is_conserved(numbers):
     assert_allclose([solution.throughput, solution.utilization * queue.servers], admitted, rtol=1e-8)
 
 
-@given(QUEUES, st.sampled_from([1e-6, 1e-2, 1e6]), st.sampled_from(["direct", "conditional"]))
+@given(QUEUES, st.sampled_from([1e-6, 1e-2, 1e6]), st.sampled_from(EXACT_METHODS))
 def test_the_time_unit_changes_only_times(numbers, unit, method):
     expected = {
         name: value * unit ** TIMES.get(name, 0) for name, value in metrics(qj.solve(build(*numbers), method)).items()
@@ -49,7 +49,7 @@ def test_the_time_unit_changes_only_times(numbers, unit, method):
     assert_matches(qj.solve(build(*numbers, unit), method), expected, 1e-8)
 
 
-@pytest.mark.parametrize("method", ["direct", "conditional"])
+@pytest.mark.parametrize("method", EXACT_METHODS)
 def test_a_result_does_not_depend_on_its_batch(method):
     rng = np.random.default_rng(0)
     columns = [*rng.uniform([0.2, 1.1, 1.1], [2, 5, 5], (12, 3)).T, rng.integers(1, 8, 12), rng.integers(0, 25, 12)]
@@ -62,7 +62,7 @@ def test_a_result_does_not_depend_on_its_batch(method):
 
 def test_sizes_are_data_and_compile_nothing_new(monkeypatch):
     qj.solve(build(0.9, 2, 2, 3, 5), "direct")
-    monkeypatch.setattr(kernels.direct, "solve", None)  # tracing again would call it
+    monkeypatch.setattr(stepping, "solve", None)  # tracing again would call it
     for servers in range(1, 8):
         assert qj.solve(build(0.8, 3, 1.5, servers, 3 * servers), "direct").status == qj.Status.OK
 
@@ -84,6 +84,14 @@ def test_an_unconverged_result_is_nan():
         qj.solve(build(1, 4, 4, 7, 24), "conditional", max_iterations=2)
 
 
+@pytest.mark.parametrize("method", ["conditional", "reduced"])
+def test_an_iteration_leaves_room_in_tol_for_the_rounding_of_the_tail(method):
+    load = 1 - 2.5e-7  # rounding takes four fifths of the default tol
+    for cv in np.linspace(1.5, 3, 12):
+        solution = qj.solve(qj.Queue(qj.exponential(rate=load), qj.from_moments(1, cv), 1), method)
+        assert_allclose(solution.mean_wait, load * (1 + cv**2) / (2 * (1 - load)), rtol=1e-8)
+
+
 def test_traced_mistakes_become_statuses():
     solve = jax.jit(jax.vmap(lambda rate: qj.solve(qj.Queue(qj.exponential(rate=rate), qj.exponential(rate=1), 1))))
     solution = solve(np.array([0.5, 2, -1, np.nan]))
@@ -99,7 +107,7 @@ def test_traced_mistakes_become_statuses():
     ],
 )
 def test_a_queue_past_the_limits_is_refused_before_any_work(service, servers, capacity, method, size, monkeypatch):
-    monkeypatch.setattr("qjax.engine.evaluation.screen_chunk", None)
+    monkeypatch.setattr("qjax.engine.running.screen_chunk", None)
     with pytest.raises(qj.SolveError, match=f"{size}.*limit.*use") as failure:
         qj.solve(qj.Queue(qj.exponential(rate=3), service, servers, capacity), method)
     assert failure.value.status == qj.Status.TOO_LARGE

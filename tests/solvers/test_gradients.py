@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import SCALARS
+from reference import SCALARS, every_method_and_room
 
 import qjax as qj
 from qjax.numerics.fixed_point import as_fixed_point
@@ -27,19 +27,7 @@ def assert_gradient(function, gradient, point):
     assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize(
-    ("method", "capacity"),
-    [
-        ("direct", 12),
-        ("direct", None),
-        ("conditional", 12),
-        ("conditional", None),
-        ("takahashi-takami", 12),
-        ("reduced", None),
-        ("decomposition", 12),
-        ("le-gall", None),
-    ],
-)
+@pytest.mark.parametrize(("method", "capacity"), every_method_and_room(12))
 def test_every_method_matches_differences(method, capacity):
     def mixture(p):
         solution = qj.solve(build(p, capacity), method, tol=1e-12)

@@ -121,7 +121,7 @@ def test_text_stays_text(tmp_path):
         write_table(frame, tmp_path / name)
         assert read_queues(tmp_path / name, Dialect())["=site"].tolist() == texts
     assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]} == {"s"}
-    cells = [row[0] for row in csv.reader((tmp_path / "out.csv").open())]
+    cells = [row[0] for row in csv.reader(io.StringIO((tmp_path / "out.csv").read_text()))]
     assert [cell for cell in cells if cell[0] in "=+-@"] == ["-5"]
 
 

@@ -1,1 +1,37 @@
-"""The direct method."""
+"""The direct method: block elimination of the levels, without iteration and without subtraction.
+
+The balance equations of level n, with U, L and D the blocks that go up, stay and go down, are
+
+    x(n - 1) U(n - 1) + x(n) L(n) + x(n + 1) D(n + 1) = 0.
+
+`elimination` removes the levels from n = 0 upward, `doubling` crosses many like levels at once, `stepping` drives
+both for the scalar metrics, and `substitution` recovers every x(n).
+
+Source of the pivots: Grassmann, Taksar and Heyman (1985), doi:10.1287/opre.33.5.1107.
+"""
+
+from qjax.metrics import wait_transform
+from qjax.metrics.questions import COUNTS, WAITS
+from qjax.model import features
+from qjax.model.chain import Shape
+from qjax.model.cost import DENSE_WIDTH, KEPT_MATRICES, VISITED_LEVELS
+from qjax.solvers import Method, Outcome, Task
+from qjax.solvers.direct import stepping, substitution, work
+
+
+def solve(shape: Shape, task: Task) -> Outcome:
+    return substitution.solve(shape, task) if shape.keep else stepping.solve(shape, task)
+
+
+METHOD = Method(
+    name="direct",
+    exact=True,
+    covers=features.MARKOVIAN,
+    cost=work.cost,
+    size_limits=(DENSE_WIDTH, VISITED_LEVELS, KEPT_MATRICES),
+    layout=work.layout,
+    solve=solve,
+    answer=wait_transform.answer,
+    questions=COUNTS | WAITS,
+    automatic=True,
+)

@@ -1,78 +1,93 @@
 """Crossing many like levels at once.
 
-A stretch of levels is summed up by how the chain leaves it, given how it entered. Two stretches join into one with
-products and one small inverse, all of non-negative terms. So k levels cost about log2(k) joins, and an unlimited
-room is the limit: this is the doubling algorithm for the matrix-geometric solution.
+A stretch of levels is summed up by how the chain leaves it, given how it entered. Two stretches join into one: at
+their border the chain bounces until it leaves by either end, so the crossings of that border number
+
+    (I - upper.falls lower.rises)^-1,
+
+and the rest is products of non-negative terms. So k levels cost about log2(k) joins, and an unlimited room is what
+ever longer stretches tend to: this is the doubling algorithm for the matrix-geometric solution.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from qjax.metrics.totals import Totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
 from qjax.model.stay import factor, stay
-from qjax.numerics.arrays import Array, select
-from qjax.numerics.linalg import occupancy, stationary
+from qjax.numerics.arrays import Array, Count, Flag, select
+from qjax.numerics.linalg import stationary, time_in_states
 from qjax.numerics.loops import repeat
 from qjax.solvers.direct.elimination import Below, flat, padding, round_trip, totals_of, visit_of
 
 _NEGLIGIBLE = 1e-19  # the chance of getting through, at which a stretch stands for an unlimited room
-_MOST_JOINS = 64
+_MOST_JOINS = 64  # doublings, since lengths are 64-bit integers
+_QUEUED = 1.0 * (np.array(Totals._fields) == "queued")
 
 
 class Exits(NamedTuple):
     """How a stretch is left, and what accrues until then, with a row for each way of entering it."""
 
-    rises: Array  # at the top, by each crossing
-    falls: Array  # at the bottom, into each state
-    totals: Array
+    rises: Float[Array, "*entry crossing"]  # at the top
+    falls: Float[Array, "*entry state"]  # at the bottom
+    totals: Float[Array, "*entry total"]
 
     def after(self, chances: Array) -> "Exits":
-        return Exits(*(chances @ part for part in self))
+        return Exits._make(chances @ part for part in self)
 
     def chance(self) -> Array:
         return self.rises.sum(1) + self.falls.sum(1)
+
+    def normalised(self) -> "Exits":
+        """Rounding in the row sums would otherwise double with the length."""
+        chance = self.chance()[:, None]
+        return Exits._make(part * (1 / jnp.where(chance > 0.5, chance, 1)) for part in self)
 
 
 class Stretch(NamedTuple):
     from_below: Exits  # entered by a crossing
     from_above: Exits  # entered in a state
-    length: Array
+    length: Count
 
 
 def _single(level: Level) -> Stretch:
     shape, visit = level.shape, visit_of(level)
     each_state = jnp.eye(shape.width).reshape(shape.arrival_phases, shape.configurations, -1)
-    parts = visit.rises, stay(level, visit.factors, level.down(each_state)), totals_of(level, visit.accrued)
-    return Stretch(Exits(*(flat(level.enter(part)) for part in parts)), Exits(*map(flat, parts)), jnp.int64(1))
+    falls = stay(level, visit.factors, level.down(each_state))
+    exits = Exits(rises=visit.rises, falls=falls, totals=totals_of(level, visit.accrued))
+    return Stretch(
+        from_below=Exits._make(flat(level.enter(part)) for part in exits),
+        from_above=Exits._make(flat(part) for part in exits),
+        length=jnp.int64(1),
+    )
 
 
 def _join(lower: Stretch, upper: Stretch, unused: Array) -> Stretch:
-    def onward(direct: Exits, after_falling: Exits) -> Exits:
+    def from_upper(own: Exits, after_falling: Exits) -> Exits:
         """Return the exits from a start in the upper stretch, whose queue is longer by the lower one's length."""
-        longer = lower.length * direct.totals[:, :1] * jnp.array(Totals(0, 0, 1, 0, 0, 0, 0))
-        return Exits(direct.rises, after_falling.falls, direct.totals + longer + after_falling.totals)
+        longer = lower.length * own.totals[:, :1] * _QUEUED
+        return Exits(rises=own.rises, falls=after_falling.falls, totals=own.totals + longer + after_falling.totals)
 
-    def normalised(exits: Exits) -> Exits:
-        """Rounding in the row sums would otherwise double with the length."""
-        chance = exits.chance()[:, None]
-        return Exits(*(part * (1 / jnp.where(chance > 0.5, chance, 1)) for part in exits))
-
-    # Between the two, the chain goes up and down until it leaves by either end.
     bounced = lower.from_above.after(upper.from_below.falls)
-    escapes = onward(upper.from_below, bounced)
-    after_rising = escapes.after(occupancy(bounced.rises, escapes.chance() + unused))
+    escapes = from_upper(upper.from_below, bounced)
+    after_rising = escapes.after(time_in_states(bounced.rises, escapes.chance() + unused))
 
-    def from_lower(direct: Exits) -> Exits:
-        risen = after_rising.after(direct.rises)
-        return Exits(risen.rises, risen.falls + direct.falls, risen.totals + direct.totals)
+    def from_lower(own: Exits) -> Exits:
+        risen = after_rising.after(own.rises)
+        return Exits(rises=risen.rises, falls=risen.falls + own.falls, totals=risen.totals + own.totals)
 
     fallen = from_lower(lower.from_above).after(upper.from_above.falls)
-    from_above = onward(upper.from_above, fallen)._replace(rises=upper.from_above.rises + fallen.rises)
-    return Stretch(normalised(from_lower(lower.from_below)), normalised(from_above), lower.length + upper.length)
+    from_above = from_upper(upper.from_above, fallen)._replace(rises=upper.from_above.rises + fallen.rises)
+    return Stretch(
+        from_below=from_lower(lower.from_below).normalised(),
+        from_above=from_above.normalised(),
+        length=lower.length + upper.length,
+    )
 
 
 def waiting_room(chain: Chain, shape: Shape) -> Stretch:
@@ -81,7 +96,7 @@ def waiting_room(chain: Chain, shape: Shape) -> Stretch:
     single, unused = _single(level), padding(level)
     wanted = chain.capacity - chain.steady_from - 1
 
-    def unfinished(stretch: Stretch) -> Array:
+    def unfinished(stretch: Stretch) -> Flag:
         if not shape.unlimited:
             return stretch.length < wanted
         through = jnp.where(unused, 0, stretch.from_below.rises.sum(1)).max()
@@ -94,7 +109,8 @@ def waiting_room(chain: Chain, shape: Shape) -> Stretch:
         leading = wanted >> jnp.maximum(lax.clz(stretch.length) - lax.clz(wanted), 0)
         return _join(stretch, select(stretch.length < leading, single, stretch), unused)
 
-    return repeat(unfinished, grow, single, (1 if shape.unlimited else 2) * _MOST_JOINS if shape.traced else None)
+    bound = _MOST_JOINS if shape.unlimited else 2 * _MOST_JOINS
+    return repeat(unfinished, grow, single, bound if shape.traced else None)
 
 
 def _accrued(below: Below, exits: Exits) -> Array:
@@ -114,12 +130,12 @@ def close_across(chain: Chain, shape: Shape, below: Below, stretch: Stretch) -> 
     top = Level(chain, shape, chain.steady_from + stretch.length + 1, True)
     returns, totals = (part.reshape(*below.returns.shape[:2], -1) for part in watched(stretch.from_above))
     from_top = round_trip(top, factor(top), returns, totals, below.log_scale)
-    onward, accrues = map(jnp.concatenate, zip(watched(stretch.from_below), from_top))
-    return Totals(*(stationary(onward, jnp.tile(padding(top), 2)) @ accrues))
+    onward, accrues = (jnp.concatenate(pair) for pair in zip(watched(stretch.from_below), from_top))
+    return Totals._make(stationary(onward, jnp.tile(padding(top), 2)) @ accrues)
 
 
 def close_unlimited(chain: Chain, shape: Shape, below: Below, stretch: Stretch) -> tuple[Array, Totals]:
     """Return the distribution of the crossings into a stretch that is never passed, and the queue's totals."""
     unused = padding(Level(chain, shape, chain.steady_from + 1))
     shares = stationary(stretch.from_below.falls @ flat(below.returns), unused)
-    return shares, Totals(*_accrued(below, stretch.from_below.after(shares)))
+    return shares, Totals._make(_accrued(below, stretch.from_below.after(shares)))

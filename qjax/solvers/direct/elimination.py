@@ -1,20 +1,27 @@
 """Eliminating levels upward from n = 0.
 
 The chain is watched when it crosses upward, so the unknowns of a level are its channels times its configurations,
-not all its states. The pass knows nothing of the capacity: any level can be closed as the top one.
+not all its states. From each state of level n, let `rises` be the chance that the stay there ends in each crossing,
+and `comes_back` the chance that it ends in a fall and the chain returns by each crossing. With E the block from a
+crossing to the state that it enters, the chance of next reaching level n + 1 by each crossing is
+
+    returns(n) = rises + comes_back (I - E comes_back)^-1 E rises,    comes_back = (-L)^-1 D returns(n - 1).
+
+The totals follow the same recursion. The pass knows nothing of the capacity: any level can be closed as the top one.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float
 
 from qjax.metrics.totals import Totals, level_totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
 from qjax.model.stay import factor, stay
-from qjax.numerics.arrays import Array
-from qjax.numerics.linalg import occupancy, stationary
+from qjax.numerics.arrays import Array, Count, Scalar
+from qjax.numerics.linalg import stationary, time_in_states
 
 TOTALS = len(Totals._fields)
 
@@ -22,18 +29,26 @@ TOTALS = len(Totals._fields)
 class Below(NamedTuple):
     """All levels under n, seen from the states of level n - 1."""
 
-    n: Array
-    returns: Array  # [phase, configuration, crossing]: by which crossing the chain next reaches level n
-    totals: Array  # [phase, configuration, total]: what accrues until then, times exp(-log_scale)
-    log_scale: Array
+    n: Count
+    returns: Float[Array, "arrival_phase configuration crossing"]  # by which crossing the chain next reaches level n
+    totals: Float[Array, "arrival_phase configuration total"]  # what accrues until then, times exp(-log_scale)
+    log_scale: Scalar
 
 
 class Visit(NamedTuple):
     """One stay in a level, from each of its states."""
 
     factors: Array
-    rises: Array  # [phase, configuration, crossing]: the chance that it ends in each upward crossing
-    accrued: Array  # [phase, configuration, 3]: its time, arrivals and completions
+    rises: Float[Array, "arrival_phase configuration crossing"]  # the chance that it ends in each upward crossing
+    accrued: Float[Array, "arrival_phase configuration 3"]  # its time, arrivals and completions
+
+
+class Absorbed(NamedTuple):
+    """A level that has been eliminated. The product of the last two is the expected re-entries from below."""
+
+    below: Below
+    comes_back: Float[Array, "arrival_phase configuration crossing"]
+    entries: Float[Array, "crossing crossing"]
 
 
 def crossings(shape: Shape) -> int:
@@ -41,11 +56,11 @@ def crossings(shape: Shape) -> int:
     return shape.channels * shape.configurations
 
 
-def flat(x: Array) -> Array:
+def flat(x: Float[Array, "phase configuration column"]) -> Float[Array, "phase*configuration column"]:
     return x.reshape(-1, x.shape[-1])
 
 
-def padding(level: Level) -> Array:
+def padding(level: Level) -> Bool[Array, " crossing"]:
     """Return which crossings into the level do not exist."""
     return jnp.tile(~level.below.exists, level.shape.channels)
 
@@ -58,57 +73,66 @@ def _accrued(level: Level, factors: Array) -> Array:
 def visit_of(level: Level) -> Visit:
     shape, factors = level.shape, factor(level)
     each_crossing = jnp.eye(crossings(shape)).reshape(shape.channels, shape.configurations, -1)
-    return Visit(factors, stay(level, factors, level.leave(each_crossing)), _accrued(level, factors))
+    rises = stay(level, factors, level.leave(each_crossing))
+    return Visit(factors=factors, rises=rises, accrued=_accrued(level, factors))
 
 
-def totals_of(level: Level, accrued: Array) -> Array:
-    """Return a visit's contribution to each total, on the last axis."""
+def totals_of(level: Level, accrued: Float[Array, "*states 3"]) -> Float[Array, "*states total"]:
+    """Return a visit's contribution to each total."""
     time, offered, completions = jnp.eye(3)
     weights = jnp.stack(level_totals(level.chain, level.n, time, offered, completions, level.full), -1)
-    return sum(accrued[..., i, None] * weights[i] for i in range(3))
+    return accrued[..., 0, None] * weights[0] + accrued[..., 1, None] * weights[1] + accrued[..., 2, None] * weights[2]
 
 
 def nothing_below(shape: Shape) -> Below:
     states = (shape.arrival_phases, shape.configurations)
-    return Below(jnp.int64(0), jnp.zeros((*states, crossings(shape))), jnp.zeros((*states, TOTALS)), jnp.float64(0))
+    return Below(
+        n=jnp.int64(0),
+        returns=jnp.zeros((*states, crossings(shape))),
+        totals=jnp.zeros((*states, TOTALS)),
+        log_scale=jnp.float64(0),
+    )
 
 
-def repeats(chain: Chain, shape: Shape) -> bool:
+def visits_repeat(chain: Chain, shape: Shape) -> bool:
     """Return whether a visit is the same in every level from n = servers on."""
-    return not (shape.impatient or shape.finite_source) and len(chain.arrivals.exits) == len(chain.service.exits) == 1
+    return shape.repeats and len(chain.arrivals.exits) == len(chain.service.exits) == 1
 
 
 def steady_visit(chain: Chain, shape: Shape) -> Visit | None:
     """Return that visit, if there is one and it is dear enough to keep."""
-    return visit_of(Level(chain, shape, chain.servers)) if shape.service_moves and repeats(chain, shape) else None
+    if shape.service_moves and visits_repeat(chain, shape):
+        return visit_of(Level(chain, shape, chain.servers))
+    return None
 
 
-def absorb(level: Level, visit: Visit, below: Below) -> tuple[Below, tuple[Array, Array]]:
-    """Eliminate the level. Also return the two factors of the expected re-entries from below, from each state."""
+def absorb(level: Level, visit: Visit, below: Below) -> Absorbed:
+    """Eliminate the level."""
 
     def after_falling(x: Array) -> Array:
         return stay(level, visit.factors, level.down(x))
 
-    # A stay ends in a rise, or in a fall that comes back by some crossing, after which the same holds again.
     comes_back = after_falling(below.returns)
     accrues = totals_of(level, visit.accrued) * jnp.exp(-below.log_scale) + after_falling(below.totals)
     rises = flat(level.enter(visit.rises))
-    entries = occupancy(flat(level.enter(comes_back)), rises.sum(1) + padding(level))
+    entries = time_in_states(flat(level.enter(comes_back)), rises.sum(1) + padding(level))
     returns = visit.rises + comes_back @ (entries @ rises)
     totals = accrues + comes_back @ (entries @ flat(level.enter(accrues)))
     scale = lax.stop_gradient(totals[..., 0].max())
-    return Below(below.n + 1, returns, totals / scale, below.log_scale + jnp.log(scale)), (comes_back, entries)
+    below = Below(n=below.n + 1, returns=returns, totals=totals / scale, log_scale=below.log_scale + jnp.log(scale))
+    return Absorbed(below=below, comes_back=comes_back, entries=entries)
 
 
-def round_trip(top: Level, factors: Array, returns: Array, totals: Array, log_scale: Array) -> tuple[Array, Array]:
+def round_trip(top: Level, factors: Array, returns: Array, totals: Array, log_scale: Scalar) -> tuple[Array, Array]:
     """Return, for each crossing into the full level, where the fall from it leads and what accrues on the way."""
     own = totals_of(top, _accrued(top, factors)) * jnp.exp(-log_scale)
-    onward, accrues = (stay(top, factors, top.down(x)) for x in (returns, totals))
+    onward = stay(top, factors, top.down(returns))
+    accrues = stay(top, factors, top.down(totals))
     return flat(top.enter(onward)), flat(top.enter(own + accrues))
 
 
-def close(top: Level, factors: Array, below: Below) -> tuple[Array, Totals]:
+def close(top: Level, factors: Array, below: Below) -> tuple[Float[Array, " crossing"], Totals]:
     """Return the distribution of the crossings into the full level, and the queue's totals."""
     onward, accrues = round_trip(top, factors, below.returns, below.totals, below.log_scale)
     shares = stationary(onward, padding(top))
-    return shares, Totals(*(shares @ accrues))
+    return shares, Totals._make(shares @ accrues)

@@ -1,20 +1,26 @@
-"""The direct method's whole distribution: eliminate upward, keeping each level, then substitute back."""
+"""The direct method's whole distribution: eliminate upward, keeping each level, then substitute back.
 
-import jax
+Level n is entered by the falls from level n + 1, and by the re-entries from below that those lead to:
+
+    x(n) = (x(n + 1) D + x(n + 1) D reentries(n) E) (-L)^-1.
+"""
+
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from qjax.metrics.totals import Levels, Outcome, birth_death, truncation_error
+from qjax.metrics.totals import Levels, birth_death
 from qjax.model.chain import Chain, Shape
-from qjax.model.level import Level
+from qjax.model.level import Level, States
 from qjax.model.stay import factor, stay
-from qjax.model.tail import Limit, limit_states
-from qjax.numerics.arrays import Array, Tree
-from qjax.numerics.fixed_point import ROUNDING, Control
-from qjax.numerics.linalg import occupancy
+from qjax.model.tail import tail_states
+from qjax.numerics.arrays import Array, Count
+from qjax.numerics.linalg import time_in_states
 from qjax.numerics.loops import any_lane, when
+from qjax.solvers import Outcome, Task
 from qjax.solvers.direct.doubling import close_unlimited, waiting_room
 from qjax.solvers.direct.elimination import (
+    Below,
     Visit,
     absorb,
     close,
@@ -25,13 +31,14 @@ from qjax.solvers.direct.elimination import (
     steady_visit,
     visit_of,
 )
-from qjax.solvers.direct.stepping import enough_room
+from qjax.solvers.direct.stepping import BASE_ERROR, enough_room
+from qjax.solvers.iteration.cutoff import Frame, cutoff_error
 from qjax.solvers.iteration.passes import conditional_rates, joining_rates, split_levels
-from qjax.solvers.iteration.scheme import Frame, cutoff_error
 
 
-def stored_levels(shape: Shape, table_rows: int) -> int:
+def _stored_levels(chain: Chain, shape: Shape) -> int:
     """Return how many levels keep a matrix. Those of a geometric tail need none."""
+    table_rows = max(len(chain.arrivals.exits), len(chain.service.exits))
     if not shape.geometric or (shape.service_phases == 1 and table_rows == 1):
         return shape.levels
     return min(shape.levels, max(shape.servers + 1, table_rows))
@@ -47,44 +54,47 @@ def _tail_levels(chain: Chain, shape: Shape, falls: Array, entering: Array) -> A
     `falls` is the state to which each upward crossing returns, and `entering` the flow into the first such level.
     """
     level = Level(chain, shape, chain.steady_from + 1)
-    visit, states = visit_of(level), (shape.arrival_phases, shape.configurations, 1)
+    visit = visit_of(level)
     descends = falls @ stay(level, visit.factors, level.down_rate).ravel()
-    repeats = occupancy(falls @ flat(visit.rises), descends + padding(level))
+    bounces = time_in_states(falls @ flat(visit.rises), descends + padding(level))
 
-    def advance(entering: Array, _: None) -> tuple[Array, Array]:
-        entry = level.enter(entering.reshape(shape.channels, -1, 1), flow=True)
-        rising = entry.ravel() @ flat(visit.rises) @ repeats
-        return _unit(rising), _unit(stay(level, visit.factors, entry + (rising @ falls).reshape(states), flow=True))
+    def advance(entering: Array, _: None) -> tuple[Array, States]:
+        from_below = level.enter(entering.reshape(shape.channels, -1, 1), flow=True)
+        rising = from_below.ravel() @ flat(visit.rises) @ bounces
+        from_above = (rising @ falls).reshape(from_below.shape)
+        return _unit(rising), _unit(stay(level, visit.factors, from_below + from_above, flow=True))
 
     return lax.scan(advance, entering, length=shape.levels)[1]
 
 
-def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Array:
-    """Return p(state | n), with n on the last axis. `border` is the full level, or the first one of the tail."""
-    rows = max(len(chain.arrivals.exits), len(chain.service.exits))
-    levels, states = jnp.arange(stored_levels(shape, rows)), (shape.arrival_phases, shape.configurations, 1)
-
+def conditional_probabilities(
+    shape: Shape, chain: Chain, border: Count
+) -> Float[Array, "arrival_phase configuration levels"]:
+    """Return p(state | n). `border` is the full level, or the first one of the tail."""
+    levels = jnp.arange(_stored_levels(chain, shape))
     steady = None if shape.geometric else steady_visit(chain, shape)
 
-    def at(n: Array) -> tuple[Level, Visit]:
+    def at(n: Count) -> tuple[Level, Visit]:
         level = Level(chain, shape, jnp.minimum(n, border - 1))
         if steady is None:
             return level, visit_of(level)
-        return level, lax.cond(any_lane(level.n < chain.servers), lambda: visit_of(level), lambda: steady)
+        return level, lax.cond(any_lane(level.server_free), lambda: visit_of(level), lambda: steady)
 
-    def keep(below: Tree, n: Array) -> Tree:
-        def eliminate() -> Tree:
-            absorbed, (comes_back, entries) = absorb(*at(n), below)
-            return absorbed, flat(comes_back) @ entries
+    def keep(below: Below, n: Count) -> tuple[Below, Array]:
+        def eliminate() -> tuple[Below, Array]:
+            absorbed = absorb(*at(n), below)
+            return absorbed.below, flat(absorbed.comes_back) @ absorbed.entries
 
-        return when(n < border, eliminate, (below, jnp.zeros((shape.width, crossings(shape)))))
+        unused: Array = jnp.zeros((shape.width, crossings(shape)))
+        return when(n < border, eliminate, (below, unused))
 
     below, reentries = lax.scan(keep, nothing_below(shape), levels)
+    upper: Array
     if shape.geometric:
         stretch = waiting_room(chain, shape)
-        shares, falls = close_unlimited(chain, shape, below, stretch)[0], stretch.from_below.falls
-        falling = (shares @ falls).reshape(states)
-        upper = jnp.roll(_tail_levels(chain, shape, falls, shares), border, 0)
+        shares, _ = close_unlimited(chain, shape, below, stretch)
+        falling = (shares @ stretch.from_below.falls).reshape(shape.arrival_phases, shape.configurations, 1)
+        upper = jnp.roll(_tail_levels(chain, shape, stretch.from_below.falls, shares), border, 0)
     else:
         top = Level(chain, shape, border, True)
         factors = factor(top)
@@ -92,43 +102,48 @@ def conditional_probabilities(shape: Shape, chain: Chain, border: Array) -> Arra
         upper = _unit(stay(top, factors, top.enter(shares, flow=True), flow=True))
         falling = top.down(upper, flow=True)
 
-    def substitute(falling: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        def descend() -> tuple[Array, Array]:
-            level, visit = at(item[0])
-            rising = (falling.ravel() @ item[1]).reshape(shape.channels, -1, 1)
+    def substitute(falling: States, item: tuple[Count, Array]) -> tuple[States, States]:
+        n, reentry = item
+
+        def descend() -> tuple[States, States]:
+            level, visit = at(n)
+            rising = (falling.ravel() @ reentry).reshape(shape.channels, -1, 1)
             x = _unit(stay(level, visit.factors, falling + level.enter(rising, flow=True), flow=True))
             return level.down(x, flow=True), x
 
-        return when(item[0] < border, descend, (falling, falling))
+        return when(n < border, descend, (falling, falling))
 
-    lower = lax.scan(substitute, falling, (levels, reentries), reverse=True)[1]
+    _, lower = lax.scan(substitute, falling, (levels, reentries), reverse=True)
     lower = jnp.pad(lower, [(0, shape.levels - len(lower))] + [(0, 0)] * 3)
-    return jnp.where((jnp.arange(shape.levels) < border)[:, None, None, None], lower, upper).swapaxes(0, 3)[0]
+    is_lower = (jnp.arange(shape.levels) < border)[:, None, None, None]
+    return jnp.where(is_lower, lower, upper).swapaxes(0, 3)[0]
 
 
-def solve(shape: Shape, chain: Chain, limit: Limit, control: Control, least: Array) -> Outcome:
-    """Return the distribution. An unlimited room is followed up to `least`, and on until it has settled."""
+def solve(shape: Shape, task: Task) -> Outcome:
+    """Return the distribution. An unlimited room is followed up to `task.least`, and on until it has settled."""
+    chain, geometric = task.chain, task.tail.geometric
     ceiling = shape.levels - 1
-    if shape.geometric:
-        last = border = chain.steady_from + 1
-    elif shape.unlimited:
-        last = border = jnp.clip(least, enough_room(chain, shape, limit, control.tol, ceiling)[0], ceiling)
-    else:
-        last = border = chain.capacity
-    x = conditional_probabilities(shape, chain, border)
-
+    last: Count
     if shape.geometric:
         last = jnp.int64(ceiling)
-        x = x.at[..., -1:].set(limit_states(chain, shape, limit))
-    frame = Frame(chain, limit, last)
-    offered, completions = conditional_rates(frame, shape, split_levels(x))
-    mass, totals = birth_death(chain, offered, completions, last, limit.tail, shape.geometric)
-    if shape.geometric:
-        unsettled, error = cutoff_error(frame, mass, offered, completions)
+        x = conditional_probabilities(shape, chain, chain.steady_from + 1)
+        x = jnp.asarray(x).at[..., -1:].set(tail_states(chain, shape, task.tail))
     else:
-        unsettled, error = jnp.float64(shape.unlimited), truncation_error(chain, totals) * shape.unlimited
+        last = (
+            jnp.clip(task.least, enough_room(shape, task, ceiling)[0], ceiling) if shape.unlimited else chain.capacity
+        )
+        x = jnp.asarray(conditional_probabilities(shape, chain, last))
+
+    frame = Frame(chain=chain, tail=task.tail, last=last)
+    offered, completions = conditional_rates(frame, shape, split_levels(x))
+    mass, totals = birth_death(chain, offered, completions, last, geometric, not shape.geometric)
+    unsettled, error = cutoff_error(frame, shape, totals, mass, offered, completions)
     levels = Levels(
-        mass, mass * offered, mass[:, None] * joining_rates(frame, shape, split_levels(x)), last, limit.tail, unsettled
+        mass=mass,
+        offered=mass * offered,
+        joining=mass[:, None] * joining_rates(frame, shape, split_levels(x)),
+        last=last,
+        geometric=geometric,
+        unsettled=unsettled,
     )
-    outcome = Outcome(totals, error + 64 * ROUNDING, jnp.int64(0), error > control.tol / 2, levels)
-    return jax.tree.map(jnp.asarray, outcome)
+    return Outcome(totals=totals, error=error + BASE_ERROR, cramped=error > task.control.tol / 2, detail=levels)

@@ -1,4 +1,4 @@
-"""What the methods that iterate on conditional probabilities share: the moving cut-off, and reading off p(n)."""
+"""From one step of a method to its fixed point, with a moving cut-off, p(n) and the derivative."""
 
 import functools
 from collections.abc import Callable
@@ -6,21 +6,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from qjax.metrics.totals import Levels, Outcome, birth_death, truncation_error
-from qjax.model.chain import Chain, Shape
-from qjax.model.level import Level
-from qjax.model.tail import Limit, product_form
-from qjax.numerics.arrays import Array, Tree, ratio
-from qjax.numerics.fixed_point import ROUNDING, Control, Review, as_fixed_point, iterate
+from qjax.metrics.totals import Levels, Totals, birth_death
+from qjax.model.chain import Shape
+from qjax.numerics.arrays import Array, Count, Scalar
+from qjax.numerics.fixed_point import ROUNDING, Review, as_fixed_point, iterate
+from qjax.solvers import Outcome, Task
+from qjax.solvers.iteration.cutoff import LEAST_ROOM, Frame, cutoff_error, first_cutoff
 
-
-class Frame(NamedTuple):
-    """The system that is iterated on: levels 0 to `last`. With a geometric tail, `last` is held at the limit."""
-
-    chain: Chain
-    limit: Limit
-    last: Array
+_HOPELESS = 1e3  # a cut-off whose error is this many residuals will not be enough once they have vanished
 
 
 class Scheme(NamedTuple):
@@ -34,87 +29,84 @@ class Scheme(NamedTuple):
     passes: int = 1  # in one accelerated iteration
     depth: int = 8  # of the acceleration
 
+    def encode(self, x: Array) -> Array:
+        return jnp.sqrt(jnp.abs(x)) if self.probabilities else x
 
-def level_of(frame: Frame, shape: Shape, n: Array) -> Level:
-    """Return level n of the frame. Those past the last stand in for it."""
-    return Level(frame.chain, shape, jnp.minimum(n, frame.last), False if shape.geometric else n >= frame.last)
-
-
-def cutoff_error(frame: Frame, mass: Array, offered: Array, completions: Array) -> tuple[Array, Array]:
-    """Return how far the rates are from their limits just below the cut-off, and the error that this can cause.
-
-    The last quarter of the levels is examined, since holding the last one at the limit pulls its neighbours there.
-    """
-    n, last, tail = jnp.arange(len(mass)), frame.last, frame.limit.tail
-    high = n >= last - 2 - (last - frame.chain.steady_from) // 4
-    distance = jnp.abs(offered / offered[last] - 1) + jnp.abs(completions / completions[last] - 1)
-    unsettled = jnp.where(high & (n <= last), distance, 0).max()
-    queued = jnp.maximum(n - frame.chain.servers, 0) * mass
-    queued = jnp.where(n == last, (queued + mass * tail.decay / tail.gap) / tail.gap, queued)
-    return unsettled, 4 * unsettled * ratio(jnp.where(high, queued, 0).sum(), queued.sum())
+    def decode(self, coded: Array) -> Array:
+        return jnp.square(coded) if self.probabilities else coded
 
 
-def first_cutoff(chain: Chain, shape: Shape, limit: Limit) -> Array:
-    """Return the level to start from. For an impatient queue it lies past the point where abandonment ends overload."""
-    if not shape.unlimited:
-        return chain.capacity
-    if shape.geometric:
-        return chain.steady_from + 16
-    level = Level(chain, shape, chain.steady_from)
-    x = product_form(level, limit)
-    arrivals, completions = (x * level.offered_rate).sum(), (x * level.completion_rate).sum()
-    surplus = jnp.maximum(arrivals - completions, 0) / chain.abandon_rate
-    spread = jnp.minimum(6 * jnp.sqrt(arrivals / chain.abandon_rate), 30 / jnp.abs(jnp.log(arrivals / completions)))
-    spread = jnp.where(surplus > 0, 6 * jnp.sqrt(arrivals / chain.abandon_rate), spread)
-    return chain.steady_from + 16 + lax.stop_gradient(jnp.minimum(surplus + spread, 1e15)).astype(int)
+class _Reading(NamedTuple):
+    totals: Totals
+    mass: Float[Array, " levels"]
+    offered: Float[Array, " levels"]
+    unsettled: Scalar
+    bias: Scalar
 
 
-def solve_levels(scheme: Scheme, shape: Shape, chain: Chain, limit: Limit, control: Control, least: Array) -> Outcome:
-    """Iterate a scheme to its fixed point, moving the cut-off of an unlimited room up from `least` as far as needed."""
-    fixed, ceiling = lax.stop_gradient(Frame(chain, limit, least)), shape.levels - 1
-    encode, decode = (lambda x: jnp.sqrt(jnp.abs(x)), jnp.square) if scheme.probabilities else (jnp.asarray,) * 2
+def _read(scheme: Scheme, shape: Shape, frame: Frame, x: Array) -> _Reading:
+    offered, completions = scheme.rates(frame, x)
+    mass, totals = birth_death(frame.chain, offered, completions, frame.last, frame.tail.geometric, not shape.geometric)
+    unsettled, bias = cutoff_error(frame, shape, totals, mass, offered, completions)
+    return _Reading(totals=totals, mass=mass, offered=offered, unsettled=unsettled, bias=bias)
 
-    def read(frame: Frame, x: Array) -> tuple[Tree, Array, Array, Array, Array]:
-        offered, completions = scheme.rates(frame, x)
-        mass, totals = birth_death(frame.chain, offered, completions, frame.last, frame.limit.tail, shape.geometric)
-        if shape.geometric:
-            return totals, mass, offered, *cutoff_error(frame, mass, offered, completions)
-        bias = truncation_error(frame.chain, totals) if shape.unlimited else jnp.float64(0)
-        return totals, mass, offered, jnp.float64(shape.unlimited), bias
 
-    def review(coded: Array, last: Array, residual: Array) -> Review:
-        totals, *_, bias = read(fixed._replace(last=last), decode(coded))
-        shares = jnp.stack(totals._replace(lost=totals.time) if shape.unlimited else totals) / totals.time
-        observed = jnp.log(jnp.maximum(shares, 1e-290))
+def solve_levels(scheme: Scheme, shape: Shape, task: Task) -> Outcome:
+    """Iterate a scheme to its fixed point, moving the cut-off of an unlimited room up as far as needed."""
+    chain, tail = task.chain, task.tail
+    ceiling = shape.levels - 1
+    # No iteration removes the rounding in a geometric tail's weight, so it gets only what that leaves of `tol`.
+    rounding = lax.stop_gradient(ROUNDING / (1 - tail.load)) if shape.geometric else 0.0
+    tol = task.control.tol - jnp.where(rounding < task.control.tol, rounding, 0)
+
+    def fixed(last: Count) -> Frame:
+        return lax.stop_gradient(Frame(chain=chain, tail=tail, last=last))
+
+    def step(coded: Array, last: Count) -> Array:
+        return scheme.encode(scheme.step(scheme.passes, fixed(last), scheme.decode(coded)))
+
+    def review(coded: Array, last: Count, residual: Scalar) -> Review:
+        reading = _read(scheme, shape, fixed(last), scheme.decode(coded))
+        totals = reading.totals._replace(lost=reading.totals.time) if shape.unlimited else reading.totals
+        observed = jnp.log(jnp.maximum(jnp.stack(totals) / totals.time, 1e-290))
         if not shape.unlimited:
-            return Review(observed, last)
-        short = bias > jnp.maximum(control.tol / 2, residual if shape.geometric else residual**2)
-        further = jnp.where(short, jnp.minimum(last + 16 + (last - chain.steady_from) // 2, ceiling), last)
-        hopeless = (last == ceiling) & (bias > jnp.maximum(control.tol / 2, 1e3 * residual))
+            return Review(observed=observed, setting=last)
+        short = reading.bias > jnp.maximum(tol / 2, residual if shape.geometric else residual**2)
+        further = jnp.minimum(last + LEAST_ROOM + (last - chain.steady_from) // 2, ceiling)
+        # Probabilities past a geometric cut-off already stand at the tail's, so moving it hardly moves them.
+        moves_fixed_point = shape.impatient or not scheme.probabilities
         return Review(
-            observed, further, bias, (further > last) & (shape.impatient or not scheme.probabilities), hopeless
+            observed=observed,
+            setting=jnp.where(short, further, last),
+            bias=reading.bias,
+            changed=short & (further > last) & moves_fixed_point,
+            hopeless=(last == ceiling) & (reading.bias > jnp.maximum(tol / 2, _HOPELESS * residual)),
         )
 
-    last = first_cutoff(fixed.chain, shape, fixed.limit)
-    last = jnp.minimum(jnp.maximum(last, least), ceiling) if shape.unlimited else last
-    found = iterate(
-        lambda coded, last: encode(scheme.step(scheme.passes, fixed._replace(last=last), decode(coded))),
-        review,
-        encode(scheme.start(fixed._replace(last=last))),
-        control,
-        last,
-        scheme.depth,
+    last = first_cutoff(lax.stop_gradient(chain), shape, lax.stop_gradient(tail))
+    if shape.unlimited:
+        last = jnp.minimum(jnp.maximum(last, task.least), ceiling)
+    start = scheme.encode(scheme.start(fixed(last)))
+    found = iterate(step, review, start, task.control._replace(tol=tol), last, scheme.depth)
+
+    frame = Frame(chain=chain, tail=tail, last=found.setting)
+    x = scheme.decode(found.x)
+    scale = jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x)
+    x = as_fixed_point(functools.partial(scheme.step, 1), scheme.passes, frame, x, scale)
+    reading = _read(scheme, shape, frame, x)
+    joining = scheme.joining(frame, x) if scheme.joining else reading.offered[:, None]
+    levels = Levels(
+        mass=reading.mass,
+        offered=reading.mass * reading.offered,
+        joining=reading.mass[:, None] * joining,
+        last=frame.last,
+        geometric=tail.geometric,
+        unsettled=reading.unsettled,
     )
-    frame, x = Frame(chain, limit, found.setting), decode(found.x)
-    x = as_fixed_point(
-        functools.partial(scheme.step, 1),
-        scheme.passes,
-        frame,
-        x,
-        jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x),
+    return Outcome(
+        totals=reading.totals,
+        error=found.error + rounding,
+        iterations=found.iterations,
+        cramped=found.hopeless,
+        detail=levels,
     )
-    totals, mass, offered, unsettled, _ = read(frame, x)
-    joining = mass[:, None] * (scheme.joining(frame, x) if scheme.joining else offered[:, None])
-    levels = Levels(mass, mass * offered, joining, frame.last, limit.tail, unsettled)
-    error = found.error + (ROUNDING / (1 - limit.load) if shape.geometric else 0)
-    return Outcome(totals, error, found.iterations, found.hopeless, levels)

@@ -1,1 +1,113 @@
-"""Le Gall's approximation."""
+"""Le Gall's approximation for GI/G/s.
+
+Each of the s servers is taken as a GI/G/1 queue that gets each arrival with probability 1 / s. Let 1 / n be the chance
+that it does not delay an arrival, (5), and G0 the tail of its delayed customers' wait. With Pa the share of arrivals
+that the loss model GI/G/s/s turns away:
+
+    G(t) = G0(t)^s                      is the wait tail of a delayed customer,    (7)
+    P = n Pa / (1 + (n - 1) Pa)         is the probability of delay,               (9)
+    P(wait > t) = P G(t),                                                          (8)
+    mean wait = P * integral of G.                                                 (25)
+
+It is exact for M/G/1 and M/M/s. `server` solves the one-server queue, and `answers` gives the distributions.
+
+Source: Le Gall (1999), "The Queue-Length in GI/G/s Queues", Mathematical Problems in Engineering 6,
+doi:10.1155/S1024123X00001228.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from qjax.metrics.questions import COUNTS, WAITS
+from qjax.metrics.totals import Totals, birth_death
+from qjax.model import features
+from qjax.model.chain import Service, Shape
+from qjax.model.cost import Cost, Sizes, level_states
+from qjax.model.tail import Geometric, no_geometric
+from qjax.numerics.arrays import Array, Scalar
+from qjax.solvers import Layout, Method, Outcome, Task
+from qjax.solvers.direct.substitution import conditional_probabilities
+from qjax.solvers.iteration.cutoff import Frame
+from qjax.solvers.iteration.passes import conditional_rates, split_levels
+from qjax.solvers.iteration.work import full_cost
+from qjax.solvers.le_gall.answers import ASYMPTOTE, Detail, answer
+from qjax.solvers.le_gall.server import gap_transform, mean_delay, mean_gap, mean_service, solve_server
+
+_EXPONENTIAL, _REAL_LAW = 0, 1  # routes: the service in the loss model
+_WIDEST_LOSS_MODEL = 600  # states in a level, up to which solving it with the real law takes about a second
+_WORKING = 2**14  # numbers: the terms of an inversion, at a batch of quadrature nodes
+
+
+def _loss_model(shape: Shape, task: Task, mean: Scalar) -> tuple[Float[Array, " levels"], Float[Array, " levels"]]:
+    """Return p(n) with no waiting room, at random times and as arrivals see it.
+
+    With Poisson arrivals that depends on the mean service alone. Exponential service also stands in where the real
+    law would make the levels too wide.
+    """
+    servers = task.chain.servers
+    chain, shape = task.chain._replace(capacity=servers), shape.but(unlimited=False)
+    if shape.route == _EXPONENTIAL:
+        one = jnp.ones((1, 1, 1))
+        shape = shape.but(service_phases=1, service_moves=())
+        chain = chain._replace(service=Service(start=one, moves=0 * one[None], exits=one / mean))
+    x = split_levels(conditional_probabilities(shape, chain, servers))
+    offered, completions = conditional_rates(Frame(chain=chain, tail=task.tail, last=servers), shape, x)
+    mass, _ = birth_death(chain, offered, completions, servers, no_geometric(), last_is_full=True)
+    return mass, mass * offered / (mass @ offered)
+
+
+def solve(shape: Shape, task: Task) -> Outcome:
+    chain = task.chain
+    server, found = solve_server(chain, task.control)
+    service_time = mean_service(chain)
+    mass, offered = _loss_model(shape, task, service_time)
+    blocked = offered[chain.servers]
+    delayed = blocked / (1 - server.busy + server.busy * blocked)  # (9)
+    of_one_arrival = Totals(
+        time=mean_gap(chain),
+        busy=service_time,
+        queued=delayed * mean_delay(server),
+        served_at_once=1 - delayed,
+        delayed=delayed,
+        lost=jnp.float64(0),
+        completions=jnp.float64(1),
+    )
+    wait_rate = chain.servers * server.decay_rate
+    decay = gap_transform(chain, wait_rate)
+    return Outcome(
+        totals=of_one_arrival,
+        error=found.error,
+        iterations=found.iterations,
+        detail=Detail(server=server, delayed=delayed, mass=mass, offered=offered),
+        geometric=Geometric(decay=decay, complement=1 - decay, wait_rate=wait_rate),
+    )
+
+
+def layout(shape: Shape, sizes: Sizes) -> Layout:
+    """Its only levels are those of the loss model."""
+    matters = shape.arrival_phases > 1 and shape.service_phases > 1
+    real = matters & (level_states(shape, sizes.servers) <= _WIDEST_LOSS_MODEL)
+    return Layout(
+        servers=np.where(real, sizes.servers, 0),
+        levels=sizes.servers + 1,
+        route=np.where(real, _REAL_LAW, _EXPONENTIAL),
+    )
+
+
+def cost(shape: Shape, sizes: Sizes) -> Cost:
+    loss_model = sizes._replace(servers=layout(shape, sizes).servers, levels=sizes.servers + 1)
+    return full_cost(shape, loss_model)._replace(working=np.full(len(sizes.servers), _WORKING))
+
+
+METHOD = Method(
+    name="le-gall",
+    exact=False,
+    covers=frozenset({features.UNLIMITED_ROOM, features.DISCRETE_SERVICE}),
+    cost=cost,
+    size_limits=(),
+    layout=layout,
+    solve=solve,
+    answer=answer,
+    questions=COUNTS | WAITS | {ASYMPTOTE},
+)

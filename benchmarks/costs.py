@@ -1,0 +1,71 @@
+"""The numbers of the cost model (qjax/model/cost.py) on this machine, and each method's estimate beside its time.
+
+The counts of operations in a method's own `work.py` are right if its estimates are near its times for all sizes.
+"""
+
+import logging
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from growth import SIZES, queue
+from measuring import machine, report, timed, warm
+
+import qjax as qj
+from qjax.engine.methods import METHODS
+from qjax.model import cost
+from qjax.model.chain import Keep
+from qjax.model.problem import describe
+
+_LONGEST = 3.0  # estimated seconds, past which a size is not run
+
+
+def _loop_seconds(step: Callable, start: jax.Array, turns: int) -> float:
+    loop = jax.jit(lambda x: jax.lax.fori_loop(0, turns, lambda _, x: step(x), x))
+    return warm(lambda _: loop(start).block_until_ready())[0] / turns
+
+
+def constants() -> None:
+    matrix, small = jnp.full((256, 256), 1 / 256), jnp.full((12, 12), 1 / 12)
+    compiling = timed(lambda: qj.solve(queue(2, 3, 6, 0)))[0]
+    measured = {
+        "FLOP_SECONDS": _loop_seconds(lambda x: x @ matrix, matrix, 200) / (2 * 256**3),
+        "TOUCH_SECONDS": _loop_seconds(lambda x: x.T * 0.5 + matrix, matrix, 2000) / 256**2,
+        "DISPATCH_SECONDS": _loop_seconds(lambda x: x @ small, small, 10**5),
+        "CALL_SECONDS": warm(lambda turn: qj.solve(queue(2, 3, 6, turn)))[0],
+        "COMPILE_SECONDS": compiling,
+    }
+    for name, seconds in measured.items():
+        report(name, f"{seconds:.2g}; the model has {getattr(cost, name):g}")
+
+
+def estimates() -> None:
+    for phases, servers, capacity in SIZES:
+        shape, cells = describe(queue(phases, servers, capacity, 0)).shape.but(keep=Keep.NOTHING), []
+        one = np.ones(1, np.int64)
+        sizes = cost.Sizes(servers=servers * one, steady_from=servers * one, levels=capacity + one, sharing=one)
+        for method in (method for method in METHODS if method.automatic):
+            estimate = np.asarray(method.cost(shape, sizes).seconds).item()
+            if estimate < _LONGEST:
+                size = (phases, servers, capacity)
+                seconds = warm(lambda turn, size=size, name=method.name: qj.solve(queue(*size, turn), name), 1)[0]
+                cells.append(f"{method} {estimate:.2g} s for {seconds:.2g} s")
+        report(f"{phases} phases, {servers}/{capacity}", ", ".join(cells))
+
+
+def second_attempts() -> None:
+    """Count the queues whose first guess at an unlimited room (qjax/engine/grouping.py) was too low."""
+    planned, handler, log = [], logging.Handler(), logging.getLogger("qjax.engine.grouping")
+    handler.emit = lambda record: planned.append(record.args[1])
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    table = qj.sweep(load=[0.5, 0.8, 0.95], service_mean=1, service_cv=[1.5, 2, 4], servers=[2, 16], answer_within=1)
+    report("Unlimited room", f"{sum(planned) - len(table)} further attempts for {len(table)} queues")
+
+
+if __name__ == "__main__":
+    print(machine())
+    constants()
+    estimates()
+    second_attempts()

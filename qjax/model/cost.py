@@ -1,0 +1,84 @@
+"""The cost model. The choice of `auto`, the size of chunks and the size limits all follow from a queue's `Cost`.
+
+A method counts its work, and the constants below turn that into seconds. They describe no machine in particular and
+are never measured at run time, so that a result repeats. `benchmarks/costs.py` measures each of them, and sets each
+method's estimate beside its time.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax import limits
+from qjax.model.chain import Shape
+
+FLOP_SECONDS = 2e-11  # one operation inside a matrix product
+TOUCH_SECONDS = 1e-9  # one entry of an array in any other operation
+DISPATCH_SECONDS = 1e-7  # starting one operation in a compiled loop
+CALL_SECONDS = 1e-3  # starting one compiled call from Python
+COMPILE_SECONDS = 0.5  # the least that one more compiled shape takes
+
+Amount = np.ndarray | float  # one entry a queue
+
+
+def seconds(flops: Amount = 0.0, touches: Amount = 0.0, dispatches: Amount = 0.0) -> np.ndarray:
+    return np.asarray(flops * FLOP_SECONDS + touches * TOUCH_SECONDS + dispatches * DISPATCH_SECONDS)
+
+
+class Sizes(NamedTuple):
+    """What decides a queue's cost besides its shape, one entry a queue."""
+
+    servers: np.ndarray  # that can be busy
+    steady_from: np.ndarray
+    levels: np.ndarray  # the capacity + 1; for an unlimited room, a first guess at the cut-off
+    sharing: np.ndarray  # the queues that differ from this one in capacity alone, itself included
+
+    def subset(self, index: np.ndarray) -> "Sizes":
+        return Sizes._make(part[index] for part in self)
+
+
+class Cost(NamedTuple):
+    """What solving a queue takes."""
+
+    seconds: Amount
+    working: Amount  # numbers that its innermost loop goes over, which should fit the cache
+    width: Amount  # states in a level
+    levels: Amount  # visited one by one
+    kept: Amount = 0.0  # numbers that are stored for all levels together
+
+
+def count_configurations(phases: int, servers: np.ndarray) -> np.ndarray:
+    """Return the ways of spreading the servers over the phases, as floats, which cannot overflow."""
+    count = np.ones(np.shape(servers))
+    for phase in range(1, phases):
+        count = np.minimum(count * (servers + phase) / phase, 1e60)
+    return count
+
+
+def level_states(shape: Shape, servers: np.ndarray) -> np.ndarray:
+    return shape.arrival_phases * count_configurations(shape.service_phases, servers)
+
+
+class SizeLimit(NamedTuple):
+    """A bound on one measure of a `Cost`."""
+
+    measure: Callable[[Cost], Amount]
+    most: float
+    excess: str  # what is too large, as a format of the cost's fields and of `most`
+
+
+DENSE_WIDTH = SizeLimit(
+    lambda cost: cost.width, limits.LEVEL_WIDTH, "a level has {width:.4g} states, past the limit of {most:,}"
+)
+VISITED_LEVELS = SizeLimit(
+    lambda cost: cost.levels, limits.LEVELS, "{levels:,.0f} levels to visit are past the limit of {most:,}"
+)
+KEPT_MATRICES = SizeLimit(
+    lambda cost: cost.kept,
+    limits.STORED_NUMBERS,
+    "keeping {levels:,.0f} levels of {width:.4g} states is past the limit of {most:,} numbers",
+)
+ITERATED_STATES = SizeLimit(
+    lambda cost: cost.kept, limits.STATES, "{levels:,.0f} levels of {width:.4g} states are past the limit of {most:,}"
+)

@@ -1,0 +1,55 @@
+"""Every use of JAX outside its stable interface. When a new JAX breaks qjax, look here first."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+# On many small loops, XLA's older CPU code generator compiles a third faster, and its code is as fast.
+_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
+# For XLA_FLAGS, and so for a whole process. It compiles faster, and runs as fast.
+NO_LOOP_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=true"
+
+
+def is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def setting(name: str) -> Any:
+    """Return one of JAX's settings, as it stands in this thread."""
+    return getattr(jax.config, name)
+
+
+def current_trace() -> object:
+    """Return a token that is equal only within one loop body, branch or transformation."""
+    return get_opaque_trace_state()
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any] | None:
+    """Return the options for a top-level program, if this version of XLA knows them."""
+    try:
+        jax.jit(lambda: (), compiler_options=_COMPILER_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _COMPILER_OPTIONS
+
+
+def result_shapes(jitted: Callable) -> Any:
+    """Return the shapes that a jitted function of no arguments gives, from the trace that its call will reuse."""
+    return jitted.eval_shape()  # type: ignore[attr-defined]
+
+
+@jax.custom_batching.custom_vmap
+def any_over_vmaps(flag: jax.Array) -> jax.Array:
+    """Return whether the flag is set anywhere, also along the axes that enclosing `vmap`s hide."""
+    return jnp.any(flag)
+
+
+@any_over_vmaps.def_vmap
+def _any_over_vmaps_batched(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
+    return any_over_vmaps(flag), False

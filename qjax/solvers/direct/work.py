@@ -1,0 +1,85 @@
+"""The work of the direct method, and its choice between stepping and leaping. See `benchmarks/costs.py`."""
+
+import numpy as np
+
+from qjax import limits
+from qjax.model.chain import Keep, Shape
+from qjax.model.cost import Cost, Sizes, count_configurations, level_states, seconds
+from qjax.solvers import Layout
+
+STEP, LEAP = 0, 1  # routes: through the waiting room level by level, or across it by doubling
+HEAD_START = 100  # configurations from which the narrow low levels get a smaller shape, which halves their time
+
+_STEP_TOUCHES = 8  # array operations over a level's matrix, between the products of one step
+_JOIN_TOUCHES = 6  # the same in one join
+_JOIN_FLOPS = 2.5  # times the cube of the ways in and out of a stretch
+_OPEN_JOINS = 12  # that an unlimited room typically takes
+_JOINS_A_DIGIT = 1.5  # of a finite room's length in binary: one doubling, and half the time one more level
+_SHORT_ROOM = 64  # levels, up to which leaping does not repay its longer program
+_SCALARS = 16  # numbers in a lane besides its matrices
+_LEVELS_A_MATRIX = 64  # kept levels that weigh on the cache like one more working matrix
+
+
+def _step_seconds(shape: Shape, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the time to eliminate a level of `size` configurations that is like the one below, and one that is not."""
+    states, crossings = shape.arrival_phases * size, shape.channels * size
+    flops = 4 * crossings**3 + 2 * states * crossings**2
+    own_block = 0.0 * size
+    if shape.service_moves:
+        block = states if shape.arrival_moves else size
+        flops = flops + 2 * states * block * crossings
+        own_block = 4 * states * block**2
+    elif shape.arrival_moves:
+        flops = flops + 8 * size * shape.arrival_phases**3
+    like = seconds(flops=flops, touches=_STEP_TOUCHES * states * crossings, dispatches=1)
+    return like, like + seconds(flops=own_block)
+
+
+def _route_seconds(shape: Shape, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
+    """Return the time that a queue takes on each route; infinity where that is closed to it."""
+    size = count_configurations(shape.service_phases, sizes.servers)
+    like, unlike = _step_seconds(shape, size)
+    low = np.minimum(sizes.steady_from, sizes.levels) * unlike * np.where(size < HEAD_START, 1, 0.5)
+    room = np.maximum(sizes.levels - sizes.steady_from, 1.0)
+    stepping = (low + room * (like if shape.repeats else unlike)) / sizes.sharing + like
+
+    ways = (shape.arrival_phases + shape.channels) * size
+    join = seconds(flops=_JOIN_FLOPS * ways**3, touches=_JOIN_TOUCHES * ways**2, dispatches=2)
+    leaping = low + (_OPEN_JOINS if shape.unlimited else _JOINS_A_DIGIT * np.log2(room) + 1) * join
+
+    if shape.geometric:
+        return np.full_like(leaping, np.inf), leaping
+    may_leap = (room > _SHORT_ROOM) & (shape.repeats and not shape.keep and not shape.traced_counts)
+    return np.where(may_leap & (sizes.levels > limits.LEVELS), np.inf, stepping), np.where(may_leap, leaping, np.inf)
+
+
+def cost(shape: Shape, sizes: Sizes) -> Cost:
+    stepping, leaping = _route_seconds(shape, sizes)
+    width = level_states(shape, sizes.servers)
+    matrix = width**2 * shape.channels / shape.arrival_phases
+    stored = np.where(shape.geometric, sizes.steady_from, sizes.levels)
+    return Cost(
+        seconds=np.minimum(stepping, leaping),
+        working=(matrix + _SCALARS) * (1 + shape.levels * bool(shape.keep or shape.traced) / _LEVELS_A_MATRIX),
+        width=width,
+        levels=sizes.levels if shape.keep else np.where(leaping < stepping, sizes.steady_from, sizes.levels),
+        kept=stored * matrix * bool(shape.keep),
+    )
+
+
+def layout(shape: Shape, sizes: Sizes) -> Layout:
+    stepping, leaping = _route_seconds(shape, sizes)
+    leaps = leaping < stepping
+    if shape.keep:
+        levels = sizes.levels
+    elif shape.traced:  # a loop that is differentiated needs a bound
+        levels = np.where(leaps, sizes.steady_from + 2, sizes.levels)
+    else:
+        levels = np.full_like(sizes.levels, limits.LEVELS if shape.unlimited and shape.impatient else 0)
+    return Layout(
+        servers=sizes.servers,
+        levels=levels,
+        keep=Keep.LEVELS if shape.keep else Keep.NOTHING,
+        route=np.where(leaps, LEAP, STEP),
+        shares=~leaps,
+    )

@@ -1,0 +1,75 @@
+"""The records of the methods, and what the engine does with them."""
+
+import ast
+import dataclasses
+import logging
+import sys
+import typing
+
+import jax
+import jaxtyping
+import numpy as np
+import pytest
+from beartype.door import is_bearable
+from numpy.testing import assert_allclose
+from reference import ROOT
+
+import qjax as qj
+from qjax.engine import choice, evaluation, messages, methods, solution
+from qjax.engine.kernels import screen_chunk
+from qjax.model.problem import describe
+from qjax.solvers import conditional
+
+QUEUE = qj.Queue(qj.exponential(rate=3), qj.from_moments(1, 2), 4, 12)
+
+
+@pytest.mark.parametrize("method", methods.METHODS, ids=str)
+def test_a_name_is_a_string_only_in_its_own_method(method):
+    own = sys.modules[method.solve.__module__].__file__.removesuffix("__init__.py")
+    for path in (ROOT / "qjax").rglob("*.py"):
+        strings = [node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)]
+        assert method.name not in strings or str(path).startswith(own), path
+
+
+def test_stored_folders_know_the_methods_by_these_places():
+    released = ("auto", "direct", "conditional", "takahashi-takami", "reduced", "decomposition", "le-gall")
+    assert methods.CHOICES[: len(released)] == released
+
+
+def test_a_new_record_needs_only_a_place_in_the_list(monkeypatch):
+    longer = (*methods.METHODS, dataclasses.replace(conditional.METHOD, name="copy", exact=False, automatic=False))
+    for module in (choice, evaluation, messages, methods):
+        monkeypatch.setattr(module, "METHODS", longer)
+    monkeypatch.setattr(methods, "CHOICES", (*methods.CHOICES, "copy"))
+    monkeypatch.setattr(solution, "NAMES", (*methods.NAMES, "copy"))
+    found = qj.solve(QUEUE, "copy")
+    assert (found.method, found.exact) == ("copy", False)
+    assert_allclose(found.mean_wait, qj.solve(QUEUE, "direct").mean_wait, rtol=1e-9)
+
+
+def test_the_log_tells_the_method_its_chunks_and_each_compilation(caplog):
+    with caplog.at_level(logging.INFO, "qjax"):
+        qj.solve(qj.Queue(qj.erlang(11, mean=[2, 3]), qj.exponential(rate=1), 1, 2), "direct")
+    assert "direct: 2 queues of 11 x 1 phases, finite room, 11 states a level, in 1 chunks" in caplog.text
+    assert "compiling solve_chunk for direct" in caplog.text
+
+
+def assert_shapes(record):
+    for name, kind in typing.get_type_hints(type(record)).items():
+        value = getattr(record, name)
+        if isinstance(value, tuple):
+            assert_shapes(value)
+        else:
+            assert is_bearable(value, kind), name
+
+
+def test_the_records_that_cross_files_have_the_shapes_of_their_types():
+    problem = describe(qj.Queue(qj.erlang(2, mean=1), qj.erlang(3, mean=1), 4)).lanes(np.arange(1))
+    screened = jax.tree.map(lambda leaf: leaf[0], screen_chunk(problem.shape.but(unlimited=True), problem.chain))
+    with jaxtyping.jaxtyped("context"):
+        assert_shapes(screened)
+
+
+def test_annotations_are_checked_as_the_tests_run():
+    with pytest.raises(jaxtyping.TypeCheckError):
+        conditional.update(None, None, np.zeros(3), np.zeros(3))
