@@ -53,7 +53,7 @@ def _settling_level(load: float) -> int:
     queue = qj.Queue(qj.exponential(rate=3 * load), qj.erlang(5, mean=1), 3)
     problem = describe(queue)
     x = conditional_probabilities(
-        problem.shape.but(unlimited=True, servers=3, levels=64), jax.device_put(problem.chain), 4
+        problem.shape.but(unlimited=True, servers=3, levels=64), jax.device_put(problem.chain), jax.device_put(4)
     )
     return int(np.flatnonzero(np.abs(x[0].T - qj.limiting_distribution(queue).states()[1]).max(1) > 1e-3).max())
 

@@ -28,7 +28,7 @@ def probabilities(name: str, value: Any) -> Array:
     if shares.ndim == 0 or shares.shape[-1] == 0:
         raise ValueError(f"{name} must be a list of probabilities")
     total = shares.sum(-1, keepdims=True)
-    return shares / require(f"the sum of {name}", total, abs(total - 1) <= _ROUNDING, "1")
+    return shares / require(f"the sum of {name}", total, namespace(total).abs(total - 1) <= _ROUNDING, "1")
 
 
 def check_phases(count: float, cause: str) -> None:

@@ -125,7 +125,8 @@ def _anywhere(shape: Shape, model: tuple[Chain, Levels], t: Scalar) -> Wait:
         steps = state[0] + 1
         return steps, _wait_at(shape.but(traced=False), fixed, time * _STEP_BACK**steps)
 
-    steps, wait = repeat(failed, step_back, (jnp.float64(-1), Wait._make(jnp.full(3, jnp.nan))), None)
+    untried: tuple[Scalar, Wait] = (jnp.float64(-1), Wait._make(jnp.full(3, jnp.nan)))
+    steps, wait = repeat(failed, step_back, untried, None)
     if shape.traced:
         wait = _wait_at(shape, model, t * _STEP_BACK**steps)
     holds_at_t = (steps == 0) | (wait.tail <= 3 * _AGREEMENT)

@@ -53,7 +53,7 @@ def totals(records: Records, services: np.ndarray, time: float) -> Totals:
         busy=services[served].sum(),
         queued=np.nansum(waits),
         served_at_once=(waits == 0).sum(),
-        delayed=(waits > 0).sum(),
+        delayed=np.asarray((waits > 0).sum()),
         lost=np.isnan(waits).sum(),
         completions=served.sum(),
     )

@@ -82,7 +82,7 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
             raise ValueError(f"customers times queues is past the limit of {10 * limits.CUSTOMERS:,}: split the batch")
         found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
         sums, records = [list(each[0]) for each in found], [each[1] for each in found]
-    batches = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
+    batches: np.ndarray = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
     _warn_if_short(Totals(*batches).queued)
 
     def metrics(totals: np.ndarray) -> dict[str, Array]:

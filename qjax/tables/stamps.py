@@ -9,6 +9,9 @@ import pandas as pd
 from qjax.tables.reading import Sheet
 
 NO_DATE = pd.Timestamp("1900-01-01")  # the day given to a time of day alone
+_HARD_SPACES = (
+    "[\u00a0\u202f]"  # the characters themselves: Arrow's patterns, which pandas may use, have no such escape
+)
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b,?")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?", re.IGNORECASE)
 _DATED = re.compile(r"\d{4}[-/.年]\d|\d{8}[T ]|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
@@ -37,7 +40,7 @@ def _day_first(sheet: Sheet, column: str, parts: pd.DataFrame) -> bool:
 
 
 def _as_iso(sheet: Sheet, column: str, text: pd.Series) -> pd.Series:
-    text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True).str.replace(r"[\u00a0\u202f]", " ", regex=True)
+    text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True).str.replace(_HARD_SPACES, " ", regex=True)
     parts = text.str.extract(_DAY_AND_MONTH).dropna()
     if len(parts):
         day, month = (1, 3) if _day_first(sheet, column, parts) else (3, 1)

@@ -97,7 +97,8 @@ def _each_waiting(detail: Detail, question: str, counts: Array) -> Array:
         value = when(needed, lambda: _waiting(detail, question, jnp.maximum(j, least)), previous_value)
         return (j, value), value
 
-    return lax.scan(one, (jnp.float64(-1), jnp.float64(0)), counts)[1]
+    nothing_yet: tuple[Scalar, Scalar] = (jnp.float64(-1), jnp.float64(0))
+    return lax.scan(one, nothing_yet, counts)[1]
 
 
 def answer(
