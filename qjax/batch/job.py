@@ -15,6 +15,8 @@ from qjax.metrics.questions import QUANTILE
 from qjax.metrics.scalars import METRICS
 from qjax.tables.laws import find_law
 
+ERROR_COLUMN = "error_estimate"  # the last of every table
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:

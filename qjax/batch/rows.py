@@ -10,11 +10,11 @@ import numpy as np
 
 from qjax.batch import inputs
 from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
-from qjax.batch.job import Job, quantile_name
+from qjax.batch.job import ERROR_COLUMN, Job, quantile_name
 from qjax.engine.chunks import padded_count
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.messages import explain
-from qjax.engine.methods import CHOICES, METHODS
+from qjax.engine.messages import APPROXIMATED, explain, is_exact, stated_error
+from qjax.engine.methods import AUTO, CHOICES, METHODS
 from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.model.problem import describe
@@ -88,6 +88,8 @@ class _Results:
         self.slopes = {name: np.full(count, np.nan) for name in slopes}
         self.status, self.iterations = np.zeros((2, count), np.int64)
         self.method = columns.get("method", np.full(count, CHOICES.index(job.options.method))).copy()
+        self.exact = np.array([False, *(method.exact and not method.ladder for method in METHODS)])[self.method]
+        self.error = np.full(count, np.nan)
         self.message = np.full(count, "", object)
 
     def mark(self, fault: Fault) -> None:
@@ -99,6 +101,10 @@ class _Results:
         status = found.report.status
         self.values[:, rows], self.method[rows] = values.T, found.method + 1
         self.status[rows], self.iterations[rows] = status, found.report.iterations
+        climbed = np.array([bool(method.ladder) for method in METHODS])[found.method]
+        self.exact[rows] = np.where(climbed, found.report.exact, is_exact(found.method))
+        self.error[rows] = stated_error(found)
+        self.message[rows[~is_exact(found.method) & (options.method == AUTO)]] = APPROXIMATED
         self.message[rows[status == Status.UNSTABLE]] = _UNSTABLE
         for row in np.flatnonzero(status > Status.UNSTABLE).tolist():
             self.message[rows[row]] = explain(found, options, row)
@@ -109,13 +115,13 @@ class _Results:
         )
 
     def columns(self) -> Columns:
-        exact = np.array([False, *(method.exact for method in METHODS)])
         facts = {
             "method": np.array(CHOICES, object)[self.method],
-            "exact": exact[self.method],
+            "exact": self.exact,
             "iterations": self.iterations,
             "status": np.array(STATUS_TEXT, object)[self.status],
             "message": self.message,
+            ERROR_COLUMN: np.where(self.status == Status.OK, self.error, np.nan),
         }
         return dict(zip(self.names, self.values)) | self.slopes | facts
 

@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import itertools
 import logging
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 
 from qjax.batch.job import Job
 from qjax.batch.part import Part, Study, solve_part
+from qjax.engine.progress import on_terminal, working
 
 _RETRIES = 3
 
@@ -24,14 +24,14 @@ def part_rows(study: Study, wanted: int) -> int:
 @contextlib.contextmanager
 def progress_bar(total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Yield a function that counts rows. On a terminal they are shown on standard error."""
-    if not (sys.stderr and sys.stderr.isatty()):
+    if not on_terminal():
         yield lambda rows: None
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with working(None), Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Solving", total=total, completed=done)
         yield lambda rows: bar.advance(task, rows)
 

@@ -14,11 +14,14 @@ import filelock
 import jax
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from qjax import presets
+from qjax.batch.job import ERROR_COLUMN
 from qjax.batch.part import Study
 from qjax.errors import QjaxWarning
 from qjax.tables.files import TEMPORARY, replacing
+from qjax.tables.names import with_results
 
 FORMAT = 1
 _MANIFEST, _LOCK = "_manifest.json", "_lock"
@@ -138,6 +141,15 @@ def in_order(frames: list[pd.DataFrame], rows: int) -> pd.DataFrame:
     return table.reset_index(drop=True) if len(table) == rows else table
 
 
+def _read_part(path: Path, columns: list[str] | None) -> pd.DataFrame:
+    """Return a part's rows. Those that were stored without the last column get it empty."""
+    stored = [name for name in pq.read_schema(path).names if not name.startswith("__index_level_")]
+    if stored[-1] == ERROR_COLUMN:
+        return pd.read_parquet(path, columns=columns)
+    frame = with_results(pd.read_parquet(path), {ERROR_COLUMN: np.nan})
+    return frame if columns is None else frame[columns]
+
+
 def load(folder: str | os.PathLike, columns: list[str] | None = None) -> pd.DataFrame:
     """Return the table that `sweep(out=folder)` wrote, or only some of its `columns`.
 
@@ -145,7 +157,7 @@ def load(folder: str | os.PathLike, columns: list[str] | None = None) -> pd.Data
     """
     store = Store(Path(folder))
     sound, damaged = store.survey()
-    frames = [pd.read_parquet(path, columns=columns) for path in sound.values()]
+    frames = [_read_part(path, columns) for path in sound.values()]
     table = in_order(frames or [pd.DataFrame()], store.rows)
     table.attrs["complete"] = len(sound) == store.parts
     if not table.attrs["complete"]:

@@ -11,13 +11,12 @@ from qjax import limits
 from qjax.batch import store
 from qjax.batch.grid import Grid
 from qjax.batch.inputs import Laws
-from qjax.batch.job import Job, check_quantiles, listed, named_laws
+from qjax.batch.job import ERROR_COLUMN, Job, check_quantiles, listed, named_laws
 from qjax.batch.part import Study
 from qjax.batch.running import part_rows, progress_bar, solved_parts
 from qjax.batch.table import Table, laws_in
-from qjax.engine.messages import warn_of_approximation
-from qjax.engine.methods import AUTO, METHODS
-from qjax.engine.options import check_options
+from qjax.engine.messages import APPROXIMATED, warn_of_approximation, warn_of_error
+from qjax.engine.options import GOOD, check_options
 from qjax.model.rules import check_when_full
 from qjax.numerics.devices import find_devices
 from qjax.numerics.rules import non_negative
@@ -42,8 +41,7 @@ def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:
     )
 
 
-def _run(study: Study, out: str | os.PathLike | None, cluster: Any, asked: tuple[str, ...]) -> Any:
-    """Solve the study. `asked` holds the values of its `method`."""
+def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
     most = limits.ROWS_IN_MEMORY if out is None else limits.ROWS_ON_DISK
     if study.rows > most:
         way = (
@@ -55,14 +53,14 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any, asked: tuple
     # Small parts let a short sweep resume and spread, and large ones keep the lanes full.
     spread = out is not None or cluster is not None
     size = part_rows(study, int(np.clip(study.rows // 32, 64, _LARGEST_PART)) if spread else _LARGEST_PART)
-    unasked = [method.name for method in METHODS if not method.exact and method.name not in asked]
-    approximated = 0
+    approximated, errors = 0, [np.zeros(0)]
 
     def parts(size: int, numbers: Any, done: int) -> Any:
         nonlocal approximated
         with progress_bar(study.rows, done) as advance:
             for number, frame in solved_parts(study, size, numbers, cluster, advance):
-                approximated += int(frame["method"].isin(unasked).sum()) if AUTO in asked else 0
+                approximated += int((frame["message"] == APPROXIMATED).sum())
+                errors.append(frame[ERROR_COLUMN][frame[ERROR_COLUMN] > GOOD].to_numpy())
                 yield number, frame
 
     if out is None:
@@ -76,6 +74,7 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any, asked: tuple
                 folder.add(number, frame)
         result = Path(out)
     warn_of_approximation(approximated, study.rows, 4)
+    warn_of_error(np.concatenate(errors), study.rows, 4, max(GOOD, study.job.options.tol))
     return result
 
 
@@ -118,7 +117,7 @@ def sweep(
     for name in methods or (None,):
         check_options(name)
     grid = Grid(axes, methods, _job(named_laws(**axes), methods[0], asked))
-    return _run(grid, out, cluster, methods)
+    return _run(grid, out, cluster)
 
 
 def solve_table(
@@ -152,5 +151,5 @@ def solve_table(
     table = Table(frame, job, within)
     if out is not None:
         table.frame = storable(table.frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index())
-    result = _run(table, out, cluster, (method,))
+    result = _run(table, out, cluster)
     return result if out is not None else result.set_axis(frame.index)

@@ -45,7 +45,7 @@ def fit(
         Path | None, typer.Option("--out", "-o", help="Save the law as JSON, for --arrival or --service.")
     ] = None,
     phases: Phases = None,
-    max_phases: Annotated[int | None, typer.Option(help="Most phases to choose. Many servers need 2 or 3.")] = None,
+    max_phases: Annotated[int | None, typer.Option(help="Most phases to choose.")] = None,
     timestamps: Timestamps = False,
     markov: Annotated[
         bool, typer.Option("--markov", help="Fit Markov-modulated arrivals, which can come in bursts.")

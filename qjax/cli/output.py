@@ -18,6 +18,7 @@ _SHOWN_ROWS = 60
 _FIRST_TO_GO = (
     "iterations",
     "tail_decay",
+    "error_estimate",
     "abandon_probability",
     "mean_response",
     "mean_in_queue",

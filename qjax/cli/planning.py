@@ -8,7 +8,7 @@ import typer
 import qjax
 from qjax.cli import options as o
 from qjax.cli.output import show_record, show_table
-from qjax.cli.solving import solution_record
+from qjax.cli.solving import error_record, solution_record
 from qjax.tables.laws import find_law
 from qjax.tables.studies import read_settings
 
@@ -59,7 +59,7 @@ def dimension(
         return
     record: dict[str, Any] = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
     record |= {} if within is None else {"service_level": design.solution.service_level(within)}
-    show_record(record | solution_record(design.solution), as_json)
+    show_record(record | solution_record(design.solution) | error_record(design.solution), as_json)
 
 
 def optimize(
@@ -80,7 +80,8 @@ def optimize(
         check_target(history, source=file)
     best = optimize_stages(read_settings(file, ("costs", "limits")))
     sizes = {"servers": best.servers, "capacity": best.capacity}
-    show_record(sizes | best.params | {"cost": best.cost} | solution_record(best.solution), as_json)
+    record = sizes | best.params | {"cost": best.cost}
+    show_record(record | solution_record(best.solution) | error_record(best.solution), as_json)
     if history is not None:
         show_table(best.history, False, history)
 

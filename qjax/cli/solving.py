@@ -7,9 +7,10 @@ import typer
 
 import qjax
 from qjax import limits
-from qjax.batch.job import check_quantiles, quantile_name
+from qjax.batch.job import ERROR_COLUMN, check_quantiles, quantile_name
 from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
+from qjax.engine.methods import METHODS, NAMES
 from qjax.metrics.scalars import METRICS
 from qjax.model.rules import LEAST
 from qjax.numerics.devices import using_devices
@@ -17,7 +18,7 @@ from qjax.numerics.rules import as_counts, non_negative
 from qjax.tables.studies import read_settings
 
 Tol = Annotated[float | None, typer.Option(help="Relative error allowed; 1e-9 by default.")]
-MaxIterations = Annotated[int | None, typer.Option(help="Most iterations of a fixed point.")]
+MaxIterations = Annotated[int | None, typer.Option(help="Most iterations of a fixed point, or the highest degree.")]
 WhenFull = Annotated[str | None, typer.Option(help="lose arrivals (the default), or block their source.")]
 
 
@@ -27,6 +28,12 @@ def _given(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
 
 def solution_record(solution: Any) -> dict[str, Any]:
     return {name: getattr(solution, name) for name in (*METRICS, "method", "exact", "iterations")} | {"status": "ok"}
+
+
+def error_record(solution: Any) -> dict[str, Any]:
+    """Return the last field of a record: the error against the exact chain, if that is known."""
+    known = METHODS[NAMES.index(solution.method)].exact
+    return {ERROR_COLUMN: solution.error_estimate if known else None}
 
 
 def solve(
@@ -70,7 +77,7 @@ def solve(
             record["service_level"] = solution.service_level(non_negative("--answer-within", answer_within))
         if quantiles:
             record |= zip(map(quantile_name, quantiles), solution.wait_quantile(quantiles).tolist())
-    show_record(record, as_json)
+    show_record(record | error_record(solution), as_json)
 
 
 def sweep(

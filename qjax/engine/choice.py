@@ -1,20 +1,25 @@
 """Which methods can take a queue, and which of them `auto` prefers."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qjax.engine.methods import METHODS, candidates
+from qjax.engine.options import Options
 from qjax.errors import Refusal
 from qjax.metrics.questions import WAITS
 from qjax.model.chain import Shape
-from qjax.model.cost import Cost, Sizes
+from qjax.model.cost import CALL_SECONDS, COMPILE_SECONDS, Cost, Sizes
 from qjax.model.features import VARYING_SERVICE
 from qjax.solvers import Method
 
 # The count of iterations is a rough guess. So a method that needs none gets the close calls,
 _DOUBT = 3
-_NO_TIME = 0.05  # and everything that it solves within this many seconds.
+_NO_TIME = 0.05  # and any batch that it solves within this many seconds.
+_RUNGS = 8  # calls that a ladder typically takes
+_WORTH_A_TRY = 1.0  # seconds. A ladder may well end early, so it goes before any method that takes much longer
+_PROGRAMS = 4  # that one more method in a batch compiles
 
 
 def _use(methods: Sequence[Method], otherwise: str) -> str:
@@ -54,24 +59,77 @@ def fits(method: Method, cost: Cost) -> np.ndarray:
     return within
 
 
-def choose(methods: Sequence[Method], shape: Shape, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each queue a place in `methods`, and whether it fits that one.
+def full_degree(shape: Shape, sizes: Sizes) -> np.ndarray:
+    """Return the degree at which a ladder reaches the exact chain."""
+    return sizes.servers * (shape.service_phases > 1)
 
-    It is the fastest exact method that fits; or else the fastest other one that does.
+
+def _least_cost(method: Method, shape: Shape, sizes: Sizes) -> Cost:
+    """Return the cost that the size limits apply to. For a ladder it is that of the least degree with an estimate."""
+    if method.ladder:
+        sizes = sizes._replace(degree=np.minimum(method.ladder(shape).degrees[2], full_degree(shape, sizes)))
+    return method.cost(shape, sizes)
+
+
+def _expected_seconds(method: Method, shape: Shape, sizes: Sizes, least: Cost, options: Options) -> np.ndarray:
+    seconds = np.asarray(least.seconds)
+    if method.ladder:
+        ladder = method.ladder(shape)
+        degree = np.minimum(ladder.rough + 1 if options.goal else ladder.usual, full_degree(shape, sizes))
+        usual = method.cost(shape, sizes._replace(degree=degree)).seconds + _RUNGS * CALL_SECONDS / sizes.company
+        seconds = np.maximum(_DOUBT * np.minimum(usual, _WORTH_A_TRY), seconds)
+        seconds = np.where(full_degree(shape, sizes) > 0, seconds, np.inf)  # with one phase there is nothing to expand
+    elif method.iterates:
+        seconds = _DOUBT * seconds
+    return np.maximum(seconds, _NO_TIME / sizes.company) if method.iterates else seconds
+
+
+class Choice(NamedTuple):
+    """For each queue."""
+
+    place: np.ndarray  # in the list of candidates
+    fits: np.ndarray
+    rival_seconds: np.ndarray  # of the fastest other method that fits and is always exact; infinity without one
+
+
+def _with_fewer_methods(place: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Return the places without the methods that do not repay their own programs. `seconds` is [method, queue]."""
+    for method in np.argsort(np.bincount(place)).tolist():
+        own, others = place == method, np.setdiff1d(place, method)
+        if own.any() and len(others):
+            elsewhere = seconds[others][:, own]
+            if elsewhere.min(0).sum() < seconds[method, own].sum() + _PROGRAMS * COMPILE_SECONDS:
+                place[own] = others[elsewhere.argmin(0)]
+    return place
+
+
+def choose(methods: Sequence[Method], shape: Shape, sizes: Sizes, options: Options) -> Choice:
+    """Choose the fastest exact method that fits; or else the fastest other one that does.
+
+    Under `jit` a ladder cannot be climbed until it is exact, so there it comes after the other exact methods.
     """
-    seconds, ranks = [], []
-    for method in methods:
-        cost = method.cost(shape, sizes)
-        seconds.append(np.maximum(_DOUBT * cost.seconds, _NO_TIME) if method.iterates else cost.seconds)
-        ranks.append(np.where(fits(method, cost), 0, 2) + (not method.exact))
-    best = np.lexsort((np.array(seconds), np.array(ranks)), axis=0)[0]
-    return best, np.min(ranks, 0) < 2
+    blind = np.isnan(sizes.load).any() and options.goal is None
+    costs = [_least_cost(method, shape, sizes) for method in methods]
+    fitting = np.array([fits(method, cost) for method, cost in zip(methods, costs)])
+    seconds = np.array([_expected_seconds(method, shape, sizes, cost, options) for method, cost in zip(methods, costs)])
+    ranks = np.array([2 if not method.exact else int(blind and bool(method.ladder)) for method in methods])
+    if options.goal and options.goal.climbing:
+        ranks -= [bool(method.ladder) for method in methods]
+    ranks = np.where(fitting, 0, 4) + ranks[:, None]
+    place = np.lexsort((seconds, ranks), axis=0)[0]
+    place = _with_fewer_methods(place, np.where(fitting & (ranks == ranks.min(0)), seconds, np.inf))
+    rivals = [cost.seconds if method.exact and not method.ladder else np.inf for method, cost in zip(methods, costs)]
+    rival_seconds = np.min([np.where(able, time, np.inf) for able, time in zip(fitting, rivals)], 0)
+    rival_seconds = rival_seconds + _PROGRAMS * COMPILE_SECONDS / sizes.company
+    return Choice(place=place, fits=fitting.any(0), rival_seconds=rival_seconds)
 
 
 def size_message(method: Method, shape: Shape, size: Sizes, features: frozenset[str], questions: Iterable[str]) -> str:
     """Return which limit one queue passes, and the way out."""
-    cost = Cost._make(np.asarray(part).item() for part in method.cost(shape, size))
+    cost = Cost._make(np.asarray(part).item() for part in _least_cost(method, shape, size))
     limit = next(limit for limit in method.size_limits if limit.measure(cost) > limit.most)
-    others = [other for other in _able(METHODS, features, questions) if fits(other, other.cost(shape, size)).all()]
+    others = [
+        other for other in _able(METHODS, features, questions) if fits(other, _least_cost(other, shape, size)).all()
+    ]
     advice = _use([other for other in others if other.automatic], "simulate, or fewer phases or less room")
     return f"{limit.excess.format(most=limit.most, **cost._asdict())} for method {method.name!r}: {advice}"

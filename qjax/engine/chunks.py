@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Int
 
 from qjax.model.chain import Chain, Shape
-from qjax.model.cost import Cost
+from qjax.model.cost import Cost, Sizes
 from qjax.numerics.devices import working_bytes
-from qjax.solvers import Method
+from qjax.solvers import Effort, Method
 
 MANY = 64  # queues, from which a program that fits them exactly beats one that later calls can reuse
 
@@ -30,6 +30,7 @@ class Chunk(NamedTuple):
     cost: Cost  # of one lane
     rows: Int[np.ndarray, " lane"]  # the queue that each lane solves; spare lanes repeat one
     capacities: Int[np.ndarray, "lane slot"]
+    effort: Effort  # of each lane
     members: Int[np.ndarray, " member"]  # the queues that it answers
     places: Int[np.ndarray, " member"]  # and where, in the flattened [lane, slot]
 
@@ -62,12 +63,12 @@ def _lanes(cost: Cost, count: int) -> tuple[int, int]:
 
 
 def chunks_of(
-    method: Method, shape: Shape, cost: Cost, chain: Chain, rows: np.ndarray, family: np.ndarray
+    method: Method, shape: Shape, cost: Cost, chain: Chain, rows: np.ndarray, family: np.ndarray, sizes: Sizes
 ) -> Iterator[Chunk]:
     """Yield the calls that solve these queues. Those of one `family` share a lane, with a slot for each capacity."""
     capacity = np.asarray(chain.capacity)[rows]
     order = np.lexsort((capacity, family))
-    rows, family, capacity = rows[order], family[order], capacity[order]
+    rows, family, capacity, sizes = rows[order], family[order], capacity[order], sizes.subset(order)
     opens_family = np.r_[True, family[1:] != family[:-1]]
     closes_family = np.r_[opens_family[1:], True]
     family = np.cumsum(opens_family) - 1
@@ -76,24 +77,27 @@ def chunks_of(
     slots = 1 if slot.max() == 0 else max(_LEAST_SLOTS, 4 ** int(np.ceil(np.log2(slot.max() + 1) / 2)))
 
     # Lanes of like height side by side, since a chunk runs until its slowest lane is done.
-    tallest = rows[closes_family]
-    by_height = np.lexsort((chain.servers[tallest], np.log2(capacity[closes_family]) // _HEIGHT_CLASS))
+    tallest = np.flatnonzero(closes_family)
+    by_height = np.lexsort((sizes.servers[tallest], np.log2(capacity[tallest]) // _HEIGHT_CLASS))
     lane = np.argsort(by_height)[family]
     capacities = np.zeros((len(tallest), slots), np.int64)
     capacities[lane, slot] = capacity
 
-    lanes, abreast = _lanes(cost, len(tallest))
+    # Queues leave a ladder one by one, and those that remain must not need a program for fewer lanes.
+    lanes, abreast = _lanes(cost, int(sizes.company[0]) if method.ladder else len(tallest))
     shape = shape.but(abreast=abreast)
     by_lane = np.argsort(lane, kind="stable")
     firsts = np.arange(0, len(tallest), lanes)
     for first, mine in zip(firsts.tolist(), np.split(by_lane, np.searchsorted(lane[by_lane], firsts[1:]))):
         own = np.minimum(np.arange(first, first + lanes), len(tallest) - 1)
+        leaders = tallest[by_height[own]]
         yield Chunk(
             method=method,
             shape=shape,
             cost=cost,
-            rows=tallest[by_height[own]],
+            rows=rows[leaders],
             capacities=capacities[own],
+            effort=Effort(least=sizes.least[leaders], growth=sizes.growth[leaders], degree=sizes.degree[leaders]),
             members=rows[mine],
             places=(lane[mine] - first) * slots + slot[mine],
         )

@@ -1,25 +1,26 @@
 """Solving a flat batch: plan it, run it, try again where that helps, and put the results back in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from qjax import limits
-from qjax.engine.grouping import Attempt, plan
+from qjax.engine.grouping import Attempt, Group, chunks_of_group, plan
 from qjax.engine.kernels import Report
+from qjax.engine.ladder import GROWTH, climb
 from qjax.engine.methods import METHODS
 from qjax.engine.options import Options
+from qjax.engine.progress import working
 from qjax.engine.running import Memory, Points, Results, Runner
 from qjax.errors import Status
 from qjax.metrics.scalars import METRICS
 from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import is_traced, known, namespace, peek
-
-_GROWTH = 3  # of the levels, each time that an unlimited room needs more
+from qjax.solvers import Method
 
 
 class Evaluation(NamedTuple):
@@ -29,6 +30,7 @@ class Evaluation(NamedTuple):
     answers: Points
     method: Int[np.ndarray, " queue"]  # places in METHODS
     refused: dict[int, str]
+    doubts: Float[np.ndarray, "queue column"]  # a ladder's absolute errors, in the metrics and then in the answers
 
 
 def _too_large(questions: Points) -> Results:
@@ -39,6 +41,7 @@ def _too_large(questions: Points) -> Results:
         iterations=np.zeros(1, np.int64),
         error=np.full(1, np.nan),
         load=np.full(1, np.nan),
+        exact=np.zeros(1, bool),
         cramped=np.zeros(1, bool),
     )
     answers: Points = {question: np.full((1, points.shape[1]), np.nan) for question, points in questions.items()}
@@ -53,19 +56,55 @@ class _Ledger:
         self.source = np.zeros(count, np.int64)
         self.method = np.zeros(count, np.int64)
         self.refused: dict[int, str] = {}
+        self.doubts = np.zeros((count, len(METRICS) + sum(points.shape[1] for points in questions.values())))
+        self.least = np.zeros(count, np.int64)  # a level that an unlimited room must reach
+        self.answered = np.zeros(count, bool)  # by a ladder, though not exactly
 
-    def record(self, rows: np.ndarray, method: int, results: Results) -> None:
+    def record(self, rows: np.ndarray, method: Method, results: Results, doubts: np.ndarray | float = 0.0) -> None:
+        """Take these results, unless they are a failure in place of an answer."""
+        status = peek(results.report.status)
+        stands = np.ones(len(rows), bool) if status is None else (status == Status.OK) | ~self.answered[rows]
         self.parts.append(results)
-        self.source[rows], self.method[rows] = self.length + np.arange(len(rows)), method
+        self.source[rows[stands]] = self.length + np.flatnonzero(stands)
+        self.method[rows[stands]] = METHODS.index(method)
+        self.doubts[rows] = np.where(stands[:, None], doubts, self.doubts[rows])
         self.length += len(rows)
 
-    def refuse(self, row: int, method: int, reason: str) -> None:
-        self.source[row], self.method[row], self.refused[row] = 0, method, reason
+    def refuse(self, row: int, method: Method, reason: str) -> None:
+        self.source[row], self.method[row], self.refused[row] = 0, METHODS.index(method), reason
 
     def results(self) -> Results:
         return jax.tree.map(lambda *pieces: namespace(pieces).concatenate(pieces)[self.source], *self.parts)
 
 
+def _run_plain(runner: Runner, ledger: _Ledger, attempt: Attempt, groups: list[Group]) -> Iterator[Attempt]:
+    """Solve the groups of the methods that have no ladder, and yield the attempts that must follow."""
+    chunks = [chunk for group in groups for chunk in chunks_of_group(group, runner.problem.chain)]
+    short, stalled = np.zeros((2, len(ledger.least)), bool)
+    for chunk, (results, reach) in zip(chunks, runner.run_all(chunks)):
+        rows, cramped = chunk.members, peek(results.report.cramped)
+        ledger.record(rows, chunk.method, results)
+        if cramped is not None and chunk.shape.levels < limits.LEVELS:
+            short[rows] = cramped | (reach > ledger.least[rows])
+            ledger.least[rows] = np.maximum(ledger.least[rows], reach)
+            failed = (known(results.report.status) == Status.NOT_CONVERGED) & ~short[rows]
+            stalled[rows] = failed & (chunk.method.iterates and chunk.method.exact)
+    if short.any():
+        yield attempt._replace(rows=np.flatnonzero(short), growth=attempt.growth * GROWTH)
+    for group in groups:
+        if stalled[group.rows].any():
+            yield attempt._replace(rows=group.rows[stalled[group.rows]], failed=(*attempt.failed, group.method))
+
+
+def _run_ladder(runner: Runner, ledger: _Ledger, attempt: Attempt, group: Group) -> Iterator[Attempt]:
+    climbed = climb(runner, group)
+    ledger.record(group.rows, group.method, climbed.results, climbed.doubts)
+    if climbed.unfinished.any():
+        ledger.answered[group.rows] = known(climbed.results.report.status) == Status.OK
+        yield attempt._replace(rows=group.rows[climbed.unfinished], failed=(*attempt.failed, group.method))
+
+
+@working("Solving")
 def evaluate(
     problem: Problem,
     options: Options,
@@ -75,36 +114,27 @@ def evaluate(
 ) -> Evaluation:
     """Solve a flat batch. `questions` maps the names of `Solution`'s functions to points.
 
-    A queue whose unlimited room turns out to need more levels is solved again. So is, by another method, one that
-    `auto` gave to an iteration that failed. `advance` is told of each count of queues that has had its first attempt.
+    A queue whose unlimited room turns out to need more levels is solved again. So is, by another exact method, one that
+    `auto` gave to a method that fell short. `advance` is told of each count of queues that has had its first attempt.
     """
     questions, count = questions or {}, len(problem.impatient)
     shape = problem.shape.but(traced=is_traced(problem.chain, problem.counts), traced_counts=bool(problem.counts))
-    problem, least = problem._replace(shape=shape), np.zeros(count, np.int64)
-    runner = Runner(problem=problem, options=options, questions=questions, least=least, memory=memory)
+    problem = problem._replace(shape=shape)
+    runner = Runner(problem=problem, options=options, questions=questions, memory=memory, advance=advance)
     ledger, attempts = _Ledger(count, questions), [Attempt(rows=np.arange(count))]
     while attempts:
         attempt = attempts.pop()
-        chunks, refused = plan(problem, attempt, options.method, frozenset(questions), least)
+        groups, refused = plan(problem, attempt, options, frozenset(questions), ledger.least)
         if not attempt.failed:  # a second method that does not fit leaves the first one's verdict
             for row, (method, reason) in refused.items():
-                ledger.refuse(row, METHODS.index(method), reason)
-        short, stalled = np.zeros((2, count), bool)
-        for chunk, (results, reach) in zip(chunks, runner.run_all(chunks, advance)):
-            rows, cramped = chunk.members, peek(results.report.cramped)
-            ledger.record(rows, METHODS.index(chunk.method), results)
-            if cramped is not None and chunk.shape.levels < limits.LEVELS:
-                short[rows] = cramped | (reach > least[rows])
-                least[rows] = np.maximum(least[rows], reach)
-                failed = (known(results.report.status) == Status.NOT_CONVERGED) & ~short[rows]
-                stalled[rows] = failed & (chunk.method.iterates and chunk.method.exact)
-        if short.any():
-            attempts.append(attempt._replace(rows=np.flatnonzero(short), growth=attempt.growth * _GROWTH))
-        for place in np.unique(ledger.method[stalled]).tolist():
-            rows = np.flatnonzero(stalled & (ledger.method == place))
-            attempts.append(attempt._replace(rows=rows, failed=(*attempt.failed, METHODS[place])))
-        advance = None
+                ledger.refuse(row, method, reason)
+        attempts += _run_plain(runner, ledger, attempt, [group for group in groups if not group.method.ladder])
+        for group in groups:
+            attempts += _run_ladder(runner, ledger, attempt, group) if group.method.ladder else ()
+        runner = runner._replace(advance=None)
     report, answers = ledger.results()
     has_no_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
     report = report._replace(metrics=namespace(report.metrics).where(has_no_decay, np.nan, report.metrics))
-    return Evaluation(report=report, answers=answers, method=ledger.method, refused=ledger.refused)
+    return Evaluation(
+        report=report, answers=answers, method=ledger.method, refused=ledger.refused, doubts=ledger.doubts
+    )

@@ -12,11 +12,11 @@ from qjax.engine.screening import Screened, screen
 from qjax.errors import Status
 from qjax.metrics.scalars import METRICS, scalar_metrics
 from qjax.model.chain import Chain, Shape
-from qjax.numerics.arrays import Array, Count, Tree
+from qjax.numerics.arrays import Array, Tree
 from qjax.numerics.compiling import program
 from qjax.numerics.fixed_point import Control
 from qjax.numerics.loops import void_unless
-from qjax.solvers import Method, Task
+from qjax.solvers import Effort, Method, Task
 
 
 class Report(NamedTuple):
@@ -27,6 +27,7 @@ class Report(NamedTuple):
     iterations: Int[Array, " *queue"]
     error: Float[Array, " *queue"]
     load: Float[Array, " *queue"]
+    exact: Bool[Array, " *queue"]
     cramped: Bool[Array, " *queue"]  # an unlimited room needs more levels
 
 
@@ -56,12 +57,12 @@ def solve_chunk(
     screened: Screened,
     control: Control,
     capacities: Int[Array, "lane slot"],
-    least: Int[Array, " lane"],
+    effort: Effort,
 ) -> tuple[Report, Any]:
     """Return the report as [lane, slot], and what `answer_chunk` needs if the method has it."""
 
-    def lane(screened: Screened, capacities: Array, least: Count) -> tuple[Report, Any]:
-        task = Task(chain=screened.chain, tail=screened.tail, control=control, capacities=capacities, least=least)
+    def lane(screened: Screened, effort: Effort, capacities: Array) -> tuple[Report, Any]:
+        task = Task(chain=screened.chain, tail=screened.tail, control=control, capacities=capacities, effort=effort)
         outcome = method.solve(shape, task)
         geometric = outcome.geometric or task.tail.geometric
         metrics = scalar_metrics(task.chain, shape, outcome.totals, geometric).reshape(-1, len(METRICS))
@@ -78,11 +79,12 @@ def solve_chunk(
             iterations=each_slot(jnp.where(started, outcome.iterations, 0)),
             error=each_slot(jnp.where(started, outcome.error, jnp.nan)),
             load=each_slot(screened.load),
+            exact=jnp.full(status.shape, method.exact),
             cramped=each_slot(outcome.cramped & started),
         )
         return report, outcome.detail
 
-    return _over_lanes(shape, lane, screened, capacities, least)
+    return _over_lanes(shape, lane, screened, effort, capacities)
 
 
 @program(static=3)

@@ -7,11 +7,14 @@ import numpy as np
 from qjax import limits
 from qjax.engine.evaluation import Evaluation
 from qjax.engine.methods import AUTO, METHODS
-from qjax.engine.options import Options
+from qjax.engine.options import GOOD, Options
 from qjax.errors import QjaxWarning, Status
 from qjax.numerics.arrays import known
 
 _SATURATED = 1e-5  # distance of the load from 1, within which rounding is the likely cause of a failure
+
+_LAST_RESORTS = " or ".join(repr(method.name) for method in METHODS if method.automatic and not method.exact)
+APPROXIMATED = f"too large for the exact methods, so the approximation {_LAST_RESORTS} was used"
 
 
 def instability(load: float) -> str:
@@ -31,6 +34,11 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
         return instability(load)
     if status == Status.INVALID:
         return "a law has a negative, zero or NaN rate, or a probability out of range"
+    method = METHODS[evaluation.method[row]]
+    if method.ladder and known(report.error)[row] == np.inf:
+        capped = known(report.iterations)[row] >= options.max_iterations
+        remedy = "raise max_iterations" if capped else "use a law with fewer phases, or simulate"
+        return f"method {method.name!r} did not converge: no degree gave a usable answer; {remedy}"
     if known(report.cramped)[row]:
         remedy = f"the queue grows past the limit of {limits.LEVELS:,} levels; shorten the patience"
     elif known(report.iterations)[row] >= options.max_iterations:
@@ -40,7 +48,7 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
     else:
         remedy = "raise tol or try another method"
     error = f"the error is about {known(report.error)[row]:.2g}, above tol={options.tol:g}"
-    return f"method {METHODS[evaluation.method[row]].name!r} did not converge: {error}; {remedy}"
+    return f"method {method.name!r} did not converge: {error}; {remedy}"
 
 
 def is_exact(methods: np.ndarray) -> np.ndarray:
@@ -48,15 +56,35 @@ def is_exact(methods: np.ndarray) -> np.ndarray:
     return np.array([method.exact for method in METHODS])[methods]
 
 
+def stated_error(evaluation: Evaluation) -> np.ndarray:
+    """Return the error against the exact chain, or NaN where that is unknown."""
+    report = evaluation.report
+    return np.where(is_exact(evaluation.method) & (known(report.status) == Status.OK), known(report.error), np.nan)
+
+
+def _these(count: int, total: int) -> str:
+    return "this queue is" if total == 1 else f"{count:,} of {total:,} queues {'is' if count == 1 else 'are'}"
+
+
 def warn_of_approximation(count: int, total: int, stacklevel: int) -> None:
     """Tell that `auto` has approximated this many of the queues, if any."""
     if count:
-        which = "this queue is" if total == 1 else f"{count:,} queues are"
-        names = " or ".join(repr(method.name) for method in METHODS if method.automatic and not method.exact)
-        message = f"{which} too large for the exact methods, so the approximation {names} was used"
+        warnings.warn(f"{_these(count, total)} {APPROXIMATED}", QjaxWarning, stacklevel=stacklevel)
+
+
+def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: float = GOOD) -> None:
+    """Tell of the relative errors above those allowed, if there are any."""
+    if len(large := errors[errors > allowed]):
+        message = (
+            f"{_these(len(large), total)} not solved exactly: the error may be {large.max():.2g} of a value. "
+            "A law with fewer phases converges further, and simulate gives a check"
+        )
         warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
 
 
-def warn_if_approximated(options: Options, methods: np.ndarray) -> None:
+def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarray | None) -> None:
+    """Tell of any approximation that the user did not ask for. `errors` is None under `jit`."""
     if options.method == AUTO:
         warn_of_approximation(int((~is_exact(methods.astype(int))).sum()), len(methods), 5)
+    if errors is not None and options.goal is None:
+        warn_of_error(errors, len(methods), 5, max(GOOD, options.tol))

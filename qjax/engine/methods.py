@@ -1,7 +1,7 @@
 """The list of methods. The rest of the package knows a method only by its record."""
 
 from qjax.errors import unknown
-from qjax.solvers import Method, conditional, decomposition, direct, le_gall, reduced, takahashi_takami
+from qjax.solvers import Method, conditional, decomposition, direct, expansion, le_gall, reduced, takahashi_takami
 
 # A new one goes last: a sweep's folder identifies its methods by their places here.
 METHODS = (
@@ -11,6 +11,7 @@ METHODS = (
     reduced.METHOD,
     decomposition.METHOD,
     le_gall.METHOD,
+    expansion.METHOD,
 )
 
 AUTO = "auto"

@@ -57,8 +57,13 @@ def shared_shapes(
     typical = Sizes._make(np.mean(part, keepdims=True) for part in sizes)
 
     def cost(size: _Padded) -> Cost:
-        lane = typical._replace(servers=np.array([size.servers]), steady_from=np.array([size.servers]))
-        if shape.keep:
+        servers = np.array([size.servers])
+        lane = (
+            typical._replace(degree=servers)
+            if method.ladder
+            else typical._replace(servers=servers, steady_from=servers)
+        )
+        if shape.keep and not method.ladder:
             lane = lane._replace(levels=np.array([size.levels]))
         return method.cost(shape.but(**size._asdict()), lane)
 
@@ -68,7 +73,7 @@ def shared_shapes(
         return np.asarray(lane.seconds + skipping).item() if fits(method, lane).all() else np.inf
 
     # Only with two phases is a level's width linear in the servers, so that a few spare ones are cheap.
-    pads_servers = shape.service_phases == 2 and servers.any() and not shape.coupled
+    pads_servers = shape.service_phases == 2 and servers.any() and not (shape.coupled or method.ladder)
     rounded_servers = _round_up(servers + 1, steps=16, least=8) - 1 if pads_servers else servers
     heavy = levels * method.cost(shape, sizes).width > _HEAVY
     rounded_levels = np.where(heavy, _round_up(levels, steps=8, least=8), _round_up(levels, steps=2, least=32))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from qjax.engine.chunks import Chunk
 from qjax.engine.kernels import Report, answer_chunk, screen_chunk, solve_chunk
@@ -60,17 +60,18 @@ class Runner(NamedTuple):
     problem: Problem
     options: Options
     questions: Points
-    least: Int[np.ndarray, " queue"]  # a level that an unlimited room must reach
     memory: Memory | None
+    advance: Callable[[int], None] | None = None  # is told of each count of queues that is solved
 
     def _solve(self, chunk: Chunk) -> _Solved:
-        least = self.least[chunk.rows]
-        key = (chunk.method, chunk.shape, chunk.rows.tobytes(), least.tobytes())
+        key = (chunk.method, chunk.shape, np.stack([chunk.rows, *chunk.effort]).tobytes())
         if self.memory and key in self.memory.chunks:
             return self.memory.chunks[key]
         screened = screen_chunk(chunk.shape, jax.tree.map(lambda leaf: leaf[chunk.rows], self.problem.actual()))
         control = Control(tol=np.asarray(self.options.tol), max_iterations=np.asarray(self.options.max_iterations))
-        solved = _Solved(screened, *solve_chunk(chunk.method, chunk.shape, screened, control, chunk.capacities, least))
+        solved = _Solved(
+            screened, *solve_chunk(chunk.method, chunk.shape, screened, control, chunk.capacities, chunk.effort)
+        )
         if self.memory:
             self.memory.keep(key, solved)
         return solved
@@ -91,11 +92,13 @@ class Runner(NamedTuple):
         Far levels have too little mass to move the cut-off, but their own probabilities must be right as well.
         """
         reach = np.zeros(len(chunk.rows), np.int64)
-        if not (chunk.shape.unlimited and isinstance(detail, Levels)):
+        parts = jax.tree.leaves(detail, is_leaf=lambda part: isinstance(part, Levels))
+        levels = next((part for part in parts if isinstance(part, Levels)), None)
+        if levels is None or not chunk.shape.unlimited:
             return reach
         for question in COUNTS & self.questions.keys():
             points = peek(self.questions[question][chunk.rows])
-            last, unsettled, mass = peek(detail.last), peek(detail.unsettled), peek(detail.mass)
+            last, unsettled, mass = peek(levels.last), peek(levels.unsettled), peek(levels.mass)
             if points is None or last is None or unsettled is None or mass is None:
                 continue
             highest = points.max(1) + self.problem.chain.servers[chunk.rows] * (question == "queue_tail")
@@ -119,11 +122,11 @@ class Runner(NamedTuple):
         )
         return results, self._reach(chunk, solved.detail)[chunk.places // chunk.capacities.shape[1]]
 
-    def run_all(self, chunks: list[Chunk], advance: Callable[[int], None] | None) -> list[tuple[Results, np.ndarray]]:
+    def run_all(self, chunks: list[Chunk]) -> list[tuple[Results, np.ndarray]]:
         def run(chunk: Chunk) -> tuple[Results, np.ndarray]:
             result = self.run(chunk)
-            if advance:
-                advance(len(chunk.members))
+            if self.advance:
+                self.advance(len(chunk.members))
             return result
 
         if self.problem.shape.traced or is_traced(self.questions) or staging():  # other threads would miss the trace

@@ -10,9 +10,9 @@ import numpy as np
 from qjax.distributions.laws import common_batch
 from qjax.engine.display import Printable
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.messages import explain, is_exact, warn_if_approximated
-from qjax.engine.methods import NAMES
-from qjax.engine.options import Options, check_options
+from qjax.engine.messages import explain, is_exact, stated_error, warn_if_approximated, warn_of_error
+from qjax.engine.methods import METHODS, NAMES
+from qjax.engine.options import GOOD, Options, check_options
 from qjax.engine.running import Memory
 from qjax.errors import STATUS_TEXT, SolveError, Status
 from qjax.metrics import questions
@@ -21,7 +21,7 @@ from qjax.model.problem import COUNTS, Problem, describe
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, Numbers, is_traced, namespace, peek
 
-_ARRAYS = (*METRICS, "status", "iterations", "error_estimate")
+_ARRAYS = (*METRICS, "status", "iterations", "error_estimate", "_exact")
 # The points of a question are padded to few lengths, so that few programs are compiled. A wait's points are dear.
 _UNPADDED_TIMES = 4
 _TIMES_AT_ONCE = 16
@@ -57,6 +57,7 @@ class Solution(Printable):
     status: jax.Array
     iterations: jax.Array
     error_estimate: jax.Array
+    _exact: jax.Array
     _chain: Any
     _facts: "_Facts"
     _memory: Memory = dataclasses.field(default_factory=Memory)
@@ -68,9 +69,18 @@ class Solution(Printable):
         return NAMES[used.flat[0]] if len(np.unique(used)) == 1 else np.array(NAMES)[used]
 
     @property
+    def _climbed(self) -> bool:
+        return any(METHODS[place].ladder for place in np.unique(self._facts.array("methods")))
+
+    @property
     def exact(self) -> Any:
-        """Whether that method is exact; an array if a batch has both kinds."""
-        exact = is_exact(self._facts.array("methods"))
+        """Whether the metrics are within `tol` of the exact chain's; an array if a batch has both kinds.
+
+        For `method="expansion"` that is known only once it has run, so under `jit` this may be traced.
+        """
+        exact = peek(self._exact) if self._climbed else is_exact(self._facts.array("methods"))
+        if exact is None:
+            return self._exact
         return bool(exact.all()) if len(np.unique(exact)) <= 1 else exact
 
     def pmf(self, n: Numbers) -> jax.Array:
@@ -126,13 +136,24 @@ class Solution(Printable):
             found = evaluate(problem.lanes(index), options, {question: rows[index]}, memory)
             if facts.throw:
                 _raise_failure(found, options, batch, index, question)
+            self._warn_if_worse(found, index)
             pieces.append(found.answers[question])
         return namespace(pieces).concatenate(pieces)[np.argsort(np.argsort(groups, kind="stable"))]
+
+    def _warn_if_worse(self, found: Evaluation, index: np.ndarray) -> None:
+        """Tell of answers that are less accurate than the scalar metrics have led the user to expect."""
+        exact, own = peek(self._exact), peek(self.error_estimate)
+        if exact is not None and own is not None and peek(found.report.error) is not None:
+            expected = np.where(exact, self._facts.options.tol, np.fmax(own, GOOD)).ravel()[index]
+            errors = stated_error(found)
+            warn_of_error(np.where(errors > expected, errors, 0), len(index), 6, allowed=0)
 
     def _rows(self) -> list[tuple[str, Any]]:
         status = peek(self.status)
         names = None if status is None else np.array(STATUS_TEXT)[status]
         facts = [("method", self.method), ("exact", self.exact), ("status", names)]
+        if self._climbed:
+            facts.append(("error_estimate", self.error_estimate))
         return [(name, getattr(self, name)) for name in METRICS] + facts
 
 
@@ -206,11 +227,12 @@ def solve(
 
     Args:
         queue: What to solve.
-        method: "conditional", "takahashi-takami" or "direct", which are exact; "reduced", "decomposition" or
-            "le-gall", which are not; or "auto": the fastest exact method, and past their limits "reduced" with a
-            warning.
+        method: "direct", "conditional" or "takahashi-takami", which are exact; "expansion", which is exact if it can
+            meet `tol` within its budget of work, and otherwise states its error; "reduced", "decomposition" or
+            "le-gall", which approximate; or "auto": the fastest way to an exact answer, then "expansion", and for what
+            that cannot take, "reduced" with a warning.
         tol: The relative error allowed in the metrics, against the method's own fixed point.
-        max_iterations: The most iterations of a fixed point; 10,000 by default.
+        max_iterations: The most iterations of a fixed point, or the highest degree of the expansion; 10,000 by default.
         throw: Whether a failed solve raises `SolveError`. If not, or if the call is traced, its status says why and
             its metrics are NaN.
 
@@ -228,9 +250,15 @@ def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
     found = evaluate(problem.lanes(index), options, memory=memory)
     if throw:
         _raise_failure(found, options, batch, index)
-    warn_if_approximated(options, found.method)
+    warn_if_approximated(options, found.method, None if peek(found.report.error) is None else stated_error(found))
     report = found.report
-    values = [*(report.metrics[:, i] for i in range(len(METRICS))), report.status, report.iterations, report.error]
+    values = [
+        *(report.metrics[:, i] for i in range(len(METRICS))),
+        report.status,
+        report.iterations,
+        report.error,
+        report.exact,
+    ]
     integers = {name: getattr(problem.chain, name) for name in COUNTS}
     integers |= {"impatient": problem.impatient, "methods": found.method}
     frozen = tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items())

@@ -1,25 +1,28 @@
 """From the law of the wait at one time, however a method finds it, to tails, service levels and quantiles."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from qjax.numerics.arrays import Count, Flag, Scalar, Tree, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, Tree, ratio
 from qjax.numerics.loops import repeat
 from qjax.numerics.roots import as_root
 
 _MOST_STEPS = 100
 _REACH = 4  # the most by which one step multiplies the time
 
+AtTimes: TypeAlias = Float[Array, " *times"]
+
 
 class Wait(NamedTuple):
-    """The wait's law at one time."""
+    """The wait's law at one time, or at several."""
 
-    tail: Scalar  # share of admitted arrivals that wait longer
-    density: Scalar
-    served: Scalar  # share of offered arrivals that have started service
+    tail: AtTimes  # share of admitted arrivals that wait longer
+    density: AtTimes
+    served: AtTimes  # share of offered arrivals that have started service
 
 
 class Flows(NamedTuple):
@@ -33,7 +36,7 @@ class Flows(NamedTuple):
     def admitted(self) -> Scalar:
         return self.at_once + self.delayed
 
-    def wait(self, t: Scalar, waiting: Scalar, density: Scalar, started: Scalar) -> Wait:
+    def wait(self, t: AtTimes, waiting: AtTimes, density: AtTimes, started: AtTimes) -> Wait:
         """Return the law at any t, from the rates of delayed arrivals that still wait, and that have started, by then.
 
         Those two are read for t > 0 only, and `waiting` for a finite t only.
@@ -94,6 +97,6 @@ def quantile(law: Callable[[Tree, Scalar], Wait], model: Tree, delayed: Scalar, 
     return jnp.where(waits, t, without_root)
 
 
-def read_off(question: str, wait: Wait) -> Scalar:
+def read_off(question: str, wait: Wait) -> AtTimes:
     """Return "wait_tail" or "service_level"."""
     return wait.tail if question == "wait_tail" else wait.served

@@ -3,22 +3,24 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qjax import limits
+from qjax.batch.job import ERROR_COLUMN
 from qjax.distributions.laws import Law
 from qjax.engine.display import Printable
-from qjax.engine.options import Options, check_options
+from qjax.engine.options import check_options
+from qjax.engine.progress import working
 from qjax.engine.solution import Solution, solve
 from qjax.errors import TargetError
-from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.numerics.rules import as_counts, one_number
+from qjax.planning.measuring import Gauge, Measured, warn_of_close_call
 from qjax.planning.search import fewest_servers, fewest_slots
-from qjax.planning.targets import Measures, Targets, measure, targets_from
+from qjax.planning.targets import Targets, targets_from
 
 _MOST_SLOTS = 10**9
 
@@ -26,10 +28,13 @@ _MOST_SLOTS = 10**9
 @dataclasses.dataclass(frozen=True)
 class _Task:
     queue: Queue  # with one server
-    targets: Targets
+    gauge: Gauge
     server_cost: float
     slot_cost: float
-    options: Options
+
+    @property
+    def targets(self) -> Targets:
+        return self.gauge.targets
 
     @property
     def finite(self) -> bool:
@@ -37,9 +42,6 @@ class _Task:
 
     def sized(self, servers: Any, room: Any = None) -> Queue:
         return dataclasses.replace(self.queue, servers=servers, capacity=None if room is None else servers + room)
-
-    def measure(self, servers: Any, room: Any = None, waits: bool = True) -> Measures:
-        return measure(self.sized(servers, room), self.targets.within if waits else None, self.options)
 
     def cost(self, servers: Any, room: Any) -> Any:
         return self.server_cost * servers + (0 if room is None else self.slot_cost * room)
@@ -72,16 +74,16 @@ class Design(Printable):
             own = self.capacity - self.servers
             rooms = np.linspace(0, 2 * own + 8, 63 if task.targets.within is None else 15).astype(np.int64)
             servers, room = (axis.ravel() for axis in np.meshgrid(servers, np.union1d(rooms, own), indexing="ij"))
-        measures = task.measure(servers, room)
+        found = task.gauge.report(task.sized(servers, room))
+        measures = found.values
         sizes = {
             "servers": servers,
             "capacity": np.inf if room is None else servers + room,
             "cost": task.cost(servers, room),
         }
         quality = {"worst_ratio": task.targets.worst(measures), "meets": task.targets.met(measures)}
-        table = (
-            pd.DataFrame(sizes | quality | measures).drop(columns=["method", "tail_decay"]).dropna(subset="mean_wait")
-        )
+        table = pd.DataFrame(sizes | quality | measures | {ERROR_COLUMN: found.error})
+        table = table.drop(columns="tail_decay").dropna(subset="mean_wait")
         table = table.sort_values(["cost", "worst_ratio"], kind="stable")
         return table[table.worst_ratio < table.worst_ratio.cummin().shift(fill_value=np.inf)].reset_index(drop=True)
 
@@ -93,25 +95,45 @@ class Design(Printable):
         return [*rows, *level, *(row for row in self.solution._rows() if row[0] not in ("tail_decay", "status"))]
 
 
-def _with_room(task: _Task, least: int, most: int) -> tuple[int, int] | None:
+class _Found(NamedTuple):
+    servers: int
+    room: int | None
+    unclear: bool  # this system, or a cheaper one, is within its error of a target
+
+
+def _with_room(task: _Task, least: int, most: int) -> _Found | None:
     """Return the cheapest servers and waiting room. Servers are added for as long as they alone cost less."""
-    best, cheapest, shape = None, math.inf, describe(task.queue).shape
+    best, cheapest = None, math.inf
+    unclear: list[tuple[float, int, int]] = []
+
+    def decide(servers: int, rooms: np.ndarray, waits: bool) -> Measured:
+        found = task.gauge.decide(task.sized(servers, rooms), waits)
+        close = task.targets.unclear(found.values, found.doubts)
+        unclear.extend((task.cost(servers, room), servers, room) for room in rooms[close].tolist())
+        return found
+
     for servers in range(least, most + 1):
         # Ties go to fewer servers, also where rounding would break them.
         spare = cheapest * (1 - 1e-12) - task.cost(servers, 0)
         if spare <= 0:
             break
         affordable = math.ceil(min(spare / task.slot_cost, _MOST_SLOTS)) - 1 if task.slot_cost else _MOST_SLOTS
-        shared = shape.but(servers=servers).width <= 1000
-        room = fewest_slots(functools.partial(task.measure, servers), task.targets, affordable, shared)
+        room = fewest_slots(functools.partial(decide, servers), task.targets, affordable)
         if room is not None:
             best, cheapest = (servers, room), task.cost(servers, room)
-    return best
+    return best and _Found(*best, unclear=any(each <= (cheapest, *best) for each in unclear))
+
+
+def _without_room(task: _Task, least: int, guess: int, most: int) -> _Found | None:
+    bounds = np.array([least]), np.array([guess]), most
+    found = fewest_servers(lambda _, servers: task.sized(servers), task.gauge, task.gauge.decide, *bounds)
+    servers = int(found.servers[0])
+    return _Found(servers, None, unclear=bool(found.unclear[0])) if servers <= most else None
 
 
 def _closest(task: _Task, servers: int, name: str | None) -> TargetError:
     rooms = np.unique(np.geomspace(1, 64 + 4 * servers, 16).astype(np.int64) - 1) if task.finite else None
-    measures = task.measure(servers, rooms)
+    measures = task.gauge.report(task.sized(servers, rooms)).values
     best = int(np.argmin(task.targets.worst(measures, name)))
     where = f"with {servers} servers" + ("" if rooms is None else f" and capacity {servers + rooms[best]}")
     if np.isnan(measures["mean_wait"][best]):
@@ -157,21 +179,29 @@ def dimension(
         max_abandon=max_abandon,
     )
     patience = None if patience is None or patience == math.inf else one_number("patience", patience)
-    costs = one_number("server_cost", server_cost), one_number("slot_cost", slot_cost)
-    task = _Task(Queue(arrival, service, 1, patience=patience), targets, *costs, check_options(method))  # type: ignore[arg-type]
+    task = _Task(
+        queue=Queue(arrival, service, 1, patience=patience),  # type: ignore[arg-type]
+        gauge=Gauge(targets, check_options(method)),
+        server_cost=one_number("server_cost", server_cost),
+        slot_cost=one_number("slot_cost", slot_cost),
+    )
     most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
     offered = float(service.mean / arrival.mean)
     least, usual = int(targets.least_servers(offered, patience)), math.ceil(offered + math.sqrt(offered))
     if name := targets.impossible(patience is not None, may_wait=not task.finite):
         raise _closest(task, min(usual + 2 * math.isqrt(usual) + 2, most), name)
-    if task.finite:
-        found: Any = _with_room(task, least, most)
-    else:
-        servers = fewest_servers(
-            lambda _, servers: task.measure(servers), targets, np.array([least]), np.array([usual]), most
-        )[0]
-        found = (int(servers[0]), None) if servers[0] <= most else None
-    if found is None:
-        raise _closest(task, most, None)
-    queue = task.sized(*found)
-    return Design(queue.servers, queue.capacity, task.cost(*found), solve(queue, method), task)
+    with working("Dimensioning"):
+        found = _with_room(task, least, most) if task.finite else _without_room(task, least, usual, most)
+        if found is None:
+            raise _closest(task, most, None)
+        queue = task.sized(found.servers, found.room)
+        solution = solve(queue, method)
+    if found.unclear:
+        warn_of_close_call("this plan is", "the cheapest system may be its neighbour. One more server or slot is safe")
+    return Design(
+        servers=queue.servers,
+        capacity=queue.capacity,
+        cost=task.cost(found.servers, found.room),
+        solution=solution,
+        _task=task,
+    )

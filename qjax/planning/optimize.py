@@ -11,12 +11,18 @@ from scipy.stats import qmc
 
 from qjax.engine.display import Printable
 from qjax.engine.options import check_options
+from qjax.engine.progress import working
 from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
 from qjax.numerics.arrays import Array
 from qjax.planning.descent import Point, descend
 from qjax.planning.objective import Box, Objective
 from qjax.planning.targets import targets_by_metric
+
+_MOST_CONFIRMED = 20  # evaluations that are solved in full, before the targets count as out of reach
+_MOST_ROUNDS = 3
+_PLACED = 1e-3  # the relative error in a target that is not worth another round, if it errs on the safe side
+_OVERSHOOT = 0.05  # of a correction, to the safe side, since it was measured at the winner before
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +54,7 @@ class _Log:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.cheapest = objective, np.inf
+        self.round_start = 0
         self.steps: list[tuple[Array, ...]] = []
 
     def evaluate(self, candidates: np.ndarray, x: np.ndarray) -> Point:
@@ -57,11 +64,15 @@ class _Log:
         self.cheapest = min(self.cheapest, float(point.values[feasible, 0].min(initial=np.inf)))
         return point
 
-    def columns(self) -> list[np.ndarray]:
-        return [np.concatenate(parts) for parts in zip(*self.steps)]
+    def columns(self, first: int | None = None) -> list[np.ndarray]:
+        """Return the evaluations from this step on; by default, those of the present round."""
+        return [np.concatenate(parts) for parts in zip(*self.steps[self.round_start if first is None else first :])]
+
+    def new_round(self) -> None:
+        self.round_start, self.cheapest = len(self.steps), np.inf
 
     def frame(self) -> pd.DataFrame:
-        step, candidates, x, values, feasible = self.columns()
+        step, candidates, x, values, feasible = self.columns(0)
         servers, capacity = self.objective.given[candidates].T
         sizes = {
             "step": step,
@@ -109,6 +120,48 @@ def _nothing_feasible(log: _Log) -> SolveError:
     return TargetError(f"the limit {name} = {objective.targets.bounds[name]:g} cannot be met: {closest}")
 
 
+def _best_rows(log: _Log) -> np.ndarray:
+    """Return the round's cheapest feasible evaluations, in order."""
+    _, candidates, _, values, feasible = log.columns()
+    return np.lexsort((candidates, values[:, 0], ~feasible))[: min(feasible.sum(), _MOST_CONFIRMED)]
+
+
+def _confirm(log: _Log, row: int) -> tuple[Optimum, np.ndarray]:
+    """Return one of the round's evaluations with a solve of its own, and its scores by that."""
+    objective, (_, candidates, x, _, _) = log.objective, log.columns()
+    count, room = objective.candidates[candidates[row]]
+    solution = solve(objective.queue(x[row], count, room), objective.method)
+    scores = np.asarray(objective.scores(x[row], count, room, solution))
+    params = {name: float(value) for name, value in objective.box.values(x[row]).items()}
+    found = Optimum(
+        params=params, servers=count, capacity=room, cost=float(scores[0]), solution=solution, history=log.frame()
+    )
+    return found, scores
+
+
+def _descend(log: _Log, start: Point) -> None:
+    if log.objective.box.bounds and descend(log.evaluate, start, lambda: log.cheapest).any():
+        warnings.warn("the descent stopped before it settled, so a cheaper system may exist", QjaxWarning, stacklevel=3)
+
+
+def _correct(log: _Log) -> Optimum | None:
+    """Descend again while a full solve of the winner shows that the fixed degree has misplaced the targets."""
+    for _ in range(_MOST_ROUNDS):
+        if not len(rows := _best_rows(log)):
+            break
+        _, candidates, x, values, feasible = log.columns()
+        found, scores = _confirm(log, rows[0])
+        shift = (scores - values[rows[0]])[1:]
+        if (scores[1:] <= 0).all() and (shift > -_PLACED).all():
+            return found
+        log.objective.offsets[1:] += shift + _OVERSHOOT * np.abs(shift)
+        order = np.lexsort((values[:, 0], ~feasible))
+        each, first = np.unique(candidates[order], return_index=True)
+        log.new_round()
+        _descend(log, log.evaluate(each, x[order[first]]))
+    return None
+
+
 def optimize(
     build: Callable,
     cost: Callable,
@@ -139,15 +192,12 @@ def optimize(
     check_options(method)
     objective = Objective(build, cost, Box(params), targets_by_metric(limits or {}), servers, capacity, method)
     log = _Log(objective)
-    start = _starts(log)
-    if params and descend(log.evaluate, start, lambda: log.cheapest).any():
-        warnings.warn("the descent stopped before it settled, so a cheaper system may exist", QjaxWarning, stacklevel=2)
-    _, candidates, x, values, feasible = log.columns()
-    for row in np.lexsort((candidates, values[:, 0], ~feasible))[: min(feasible.sum(), 20)]:
-        count, room = objective.candidates[candidates[row]]
-        solution = solve(objective.queue(x[row], count, room), method)
-        scores = np.asarray(objective.scores(x[row], count, room, solution))
-        if (scores[1:] <= 0).all():
-            found = {name: float(value) for name, value in objective.box.values(x[row]).items()}
-            return Optimum(found, count, room, float(scores[0]), solution, log.frame())
-    raise _nothing_feasible(log)
+    with working("Optimising"):
+        _descend(log, _starts(log))
+        if objective.rough and (corrected := _correct(log)):
+            return corrected
+        for row in _best_rows(log).tolist():
+            found, scores = _confirm(log, row)
+            if (scores[1:] <= 0).all():
+                return found
+        raise _nothing_feasible(log)

@@ -1,71 +1,108 @@
 """Searches over whole numbers of servers and slots, many at a time."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from qjax.planning.targets import Measures, Targets
+from qjax.engine.options import ByName
+from qjax.model.queue import Queue
+from qjax.planning.measuring import Gauge, Measured
+from qjax.planning.targets import Targets
 
 _FAN = 64  # rooms tried at once, which share one pass over the levels
+_STRETCH = 16  # rooms whose service levels are solved at once, each on its own
 _RISING = ("mean_wait", "utilization", "abandon_probability")  # more room never lowers these
 
 
-def fewest_servers(
-    measure: Callable[[np.ndarray, np.ndarray], Measures],
+class Fewest(NamedTuple):
+    """One entry a search."""
+
+    servers: np.ndarray
+    values: ByName  # with those servers, and their `error_estimate` and `method`
+    unclear: np.ndarray  # whether they, or one fewer, are within their error of a target
+
+
+def first_guess(offered: np.ndarray | float) -> np.ndarray:
+    """Return about what Erlang C needs for 80% within a ninth of the mean service."""
+    return np.ceil(offered + 0.8 * np.power(offered, 0.45)).astype(np.int64)
+
+
+def _bracket(
+    measure: Callable[[np.ndarray, np.ndarray], Measured],
     targets: Targets,
     least: np.ndarray,
     guess: np.ndarray,
     most: int,
-) -> tuple[np.ndarray, Measures]:
-    """Return the fewest servers that meet the targets with unlimited room, or `most` + 1, and their metrics.
-
-    There, more servers never hurt. Each search strides from its guess until it has a bracket, and then halves it.
-    `measure(rows, servers)` solves one candidate for each of those searches.
-    """
+) -> Fewest:
+    """Each search strides from its guess until it has a bracket, and then halves it."""
     failing, meeting = np.minimum(least - 1, most), np.full(len(least), most + 1)
+    unclear = np.zeros((2, len(least)), bool)  # at the failing end, and at the meeting one
     trial, stride, best = guess.copy(), 1, dict[str, np.ndarray]()
     while len(rows := np.flatnonzero(meeting - failing > 1)):
         servers = np.clip(trial[rows], failing[rows] + 1, meeting[rows] - 1)
-        measures = measure(rows, servers)
-        good = targets.met(measures)
+        found = measure(rows, servers)
+        good = targets.met(found.values)
         meeting[rows[good]], failing[rows[~good]] = servers[good], servers[~good]
-        for name, values in measures.items():
+        unclear[good.astype(int), rows] = targets.unclear(found.values, found.doubts) & ~np.isnan(
+            found.values["mean_wait"]
+        )
+        for name, values in (found.values | {"error_estimate": found.error, "method": found.method}).items():
             best.setdefault(name, np.full(len(least), np.nan))[rows[good]] = values[good]
         middle = (failing[rows] + meeting[rows]) // 2
         trial[rows] = np.where(good, np.maximum(servers - stride, middle), np.minimum(servers + stride, middle))
         stride = min(2 * stride, most)
-    return meeting, best
+    return Fewest(servers=meeting, values=best, unclear=unclear.any(0))
 
 
-def fewest_slots(
-    measure: Callable[[np.ndarray, bool], Measures], targets: Targets, most: int, shared: bool
-) -> int | None:
+def fewest_servers(
+    queues: Callable[[np.ndarray, np.ndarray], Queue],
+    gauge: Gauge,
+    settle: Callable[[Queue], Measured],
+    least: np.ndarray,
+    guess: np.ndarray,
+    most: int,
+) -> Fewest:
+    """Return the fewest servers that meet the targets with unlimited room, or `most` + 1. There more never hurt.
+
+    `queues(rows, servers)` makes one candidate for each of those searches. A rough search comes first. Unless it was
+    exact, `settle` then solves its winner, the neighbour, and whatever more those two call for.
+    """
+    near = min(most, 4 * int(np.maximum(guess, least).max()) + 64)  # a rough answer that is nonsense must not lead far
+    rough = _bracket(lambda *which: gauge.roughly(queues(*which)), gauge.targets, least, guess, near)
+    if not gauge.climbed and (near == most or rough.servers.max() <= near):
+        return rough
+    return _bracket(lambda *which: settle(queues(*which)), gauge.targets, least, rough.servers, most)
+
+
+def fewest_slots(measure: Callable[[np.ndarray, bool], Measured], targets: Targets, most: int) -> int | None:
     """Return the least waiting room, up to `most`, in which one count of servers meets the targets.
 
     Loss falls with the room, and waits rise. The service level does both, so from the least room that meets the loss
     target it is followed slot by slot, until even those admitted wait too long.
-    `measure(rooms, with_service_level)` solves some rooms; `shared` says whether many cost little more than one.
+    `measure(rooms, with_service_level)` solves some rooms, which costs little more than one.
     """
-    fan = _FAN if shared else 2
-    low, high, reach = 0, most + 1, fan  # the room that settles the loss is in [low, high]
+    low, high, reach = 0, most + 1, _FAN  # the room that settles the loss is in [low, high]
     feasible = False
     while low < high:
-        rooms = np.unique(np.linspace(low, min(high - 1, low + reach - 1), fan).astype(np.int64))
-        measures = measure(rooms, False)
-        settled = targets.met(measures, ["loss_probability"]) | ~targets.met(measures, _RISING)
+        rooms = np.unique(np.linspace(low, min(high - 1, low + reach - 1), _FAN).astype(np.int64))
+        found = measure(rooms, False)
+        hopeless = targets.surely_missed(found.values, found.doubts, _RISING) | np.isnan(found.values["mean_wait"])
+        settled = targets.met(found.values, ["loss_probability"]) | hopeless
         first = int(settled.argmax()) if settled.any() else len(rooms)
         low, reach = int(rooms[first - 1]) + 1 if first else low, 8 * reach
         if settled.any():
-            high, feasible = int(rooms[first]), bool(targets.met(measures, ["loss_probability", *_RISING])[first])
+            high, feasible = int(rooms[first]), bool(targets.met(found.values, ["loss_probability", *_RISING])[first])
     if not feasible or targets.within is None:
         return high if feasible else None
     step = 1
     while high <= most:
-        measures = measure(np.arange(high, min(high + step, most + 1)), True)
-        if (good := targets.met(measures)).any():
+        found = measure(np.arange(high, min(high + step, most + 1)), True)
+        values, doubts = found.values, found.doubts
+        if (good := targets.met(values)).any():
             return high + int(good.argmax())
-        of_admitted = measures["service_level"] / (1 - measures["loss_probability"])
-        if (of_admitted < targets.bounds["service_level"]).any() or not targets.met(measures, _RISING).all():
+        of_admitted = (values["service_level"] + doubts["service_level"]) / (1 - values["loss_probability"])
+        if (~(of_admitted >= targets.bounds["service_level"]) | targets.surely_missed(values, doubts, _RISING)).any():
             return None
-        high, step = high + step, 16 if shared else 1
+        high, step = high + step, _STRETCH
     return None

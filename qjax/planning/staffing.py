@@ -7,19 +7,22 @@ import numpy as np
 import pandas as pd
 
 from qjax import limits
+from qjax.batch.job import ERROR_COLUMN
 from qjax.distributions.families import exponential
 from qjax.distributions.laws import PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.engine.messages import warn_if_approximated
 from qjax.engine.options import Options
+from qjax.engine.progress import working
 from qjax.errors import QjaxWarning, TargetError, unknown
 from qjax.model.queue import Queue
 from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, SHARE, one_number, positive
-from qjax.planning.search import fewest_servers
-from qjax.planning.targets import ARGUMENTS, Measures, Targets, measure, targets_from
+from qjax.planning.measuring import Gauge, warn_of_close_call
+from qjax.planning.search import Fewest, fewest_servers, first_guess
+from qjax.planning.targets import ARGUMENTS, Targets, targets_from
 from qjax.tables.names import with_results
 
-_SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization")
+_SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
 
 
 def interval_of(starts: pd.Series) -> float:
@@ -43,27 +46,24 @@ def interval_of(starts: pd.Series) -> float:
     return float(interval)
 
 
-def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Targets, patience: float | None) -> Any:
-    offered, options = rate * aht, Options()
+def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Targets, patience: float | None) -> Fewest:
+    offered, gauge = rate * aht, Gauge(targets, Options(), company=len(rate))
 
-    def solved(rows: np.ndarray, servers: np.ndarray) -> Measures:
-        queue = Queue(exponential(rate=rate[rows]), shape.with_mean(aht[rows]), servers, patience=patience)
-        return measure(queue, targets.within, options)
+    def queues(rows: np.ndarray, servers: np.ndarray) -> Queue:
+        return Queue(exponential(rate=rate[rows]), shape.with_mean(aht[rows]), servers, patience=patience)
 
-    least = targets.least_servers(offered, patience)
-    if shape._size > 1:  # exponential handle times are cheap to solve, and come close
-        guess = _agents(rate, aht, exponential(mean=1), targets, patience)[0]
-    else:
-        guess = np.ceil(offered + 0.8 * offered**0.45).astype(np.int64)
     if name := targets.impossible(patience is not None, may_wait=True):
         servers = np.ceil(offered[:1] + 4 * offered[:1] ** 0.5 + 2).astype(np.int64)
-        raise TargetError(targets.miss(solved(np.arange(1), servers), f"with {servers[0]} agents", name))
-    agents, measures = fewest_servers(solved, targets, least, guess, limits.SERVERS)
-    if agents.max() > limits.SERVERS:
+        closest = gauge.report(queues(np.arange(1), servers)).values
+        raise TargetError(targets.miss(closest, f"with {servers[0]} agents", name))
+    least = targets.least_servers(offered, patience)
+    with working("Staffing"):
+        found = fewest_servers(queues, gauge, gauge.confirm, least, first_guess(offered), limits.SERVERS)
+    if found.servers.max() > limits.SERVERS:
         names = " and ".join(ARGUMENTS[name] for name in targets.bounds)
         raise TargetError(f"{names} cannot be met: a load of {offered.max():.3g} needs over {limits.SERVERS:,} agents")
-    warn_if_approximated(options, measures["method"])
-    return agents, measures
+    warn_if_approximated(gauge.options, found.values["method"], found.values[ERROR_COLUMN])
+    return found
 
 
 def _column(forecast: pd.DataFrame, name: str) -> pd.Series:
@@ -122,10 +122,13 @@ def staff(
     agents, metrics = np.zeros(len(calls), np.int64), {name: np.full(len(calls), np.nan) for name in _SHOWN}
     if busy.any():
         distinct, back = np.unique(calls[busy] / length + 1j * aht[busy], return_inverse=True)
-        found, measures = _agents(distinct.real, distinct.imag, shape, targets, patience)
-        agents[busy] = found[back]
-        for name in metrics.keys() & measures.keys():
-            metrics[name][busy] = measures[name][back]
+        found = _agents(distinct.real, distinct.imag, shape, targets, patience)
+        agents[busy] = found.servers[back]
+        for name in metrics.keys() & found.values.keys():
+            metrics[name][busy] = found.values[name][back]
+        if len(close := forecast.index[busy][found.unclear[back]]):
+            rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
+            warn_of_close_call(rows, "the fewest agents may be one more or one less")
     if targets.within is None:
         del metrics["service_level"]
     return with_results(forecast, {"agents": agents, "scheduled": agents / (1 - shrinkage)} | metrics)

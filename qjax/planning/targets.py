@@ -1,4 +1,4 @@
-"""Planning targets, and measuring queues against them."""
+"""Planning targets, and the test of whether a queue meets them."""
 
 import dataclasses
 import math
@@ -7,13 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qjax.engine.evaluation import evaluate
-from qjax.engine.messages import explain
-from qjax.engine.options import Options
-from qjax.errors import SolveError, Status, unknown
+from qjax.errors import unknown
 from qjax.metrics.scalars import METRICS, shortfall
-from qjax.model.problem import describe
-from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, namespace
 from qjax.numerics.rules import NON_NEGATIVE, SHARE, one_number
 
@@ -44,6 +39,30 @@ class Targets:
         for name in self.bounds.keys() & set(self.bounds if names is None else names):
             good = good & (shortfall(name, measures[name]) <= shortfall(name, self.bounds[name]))
         return good
+
+    def _margins(self, values: Measures, doubts: Measures, names: Iterable[str] | None) -> list[tuple[Any, Any]]:
+        """Return by how much each target that was measured is missed, and the error in that."""
+        return [
+            (shortfall(name, values[name]) - shortfall(name, self.bounds[name]), doubts[name])
+            for name in self.bounds.keys() & values.keys() & set(self.bounds if names is None else names)
+        ]
+
+    def surely_missed(self, values: Measures, doubts: Measures, names: Iterable[str] | None = None) -> np.ndarray:
+        """Return which queues miss a target by more than their error."""
+        missed = [margin > doubt for margin, doubt in self._margins(values, doubts, names)]
+        return np.any([np.zeros(len(values["mean_wait"]), bool), *missed], 0)
+
+    def unclear(self, values: Measures, doubts: Measures) -> np.ndarray:
+        """Return which queues could meet the targets, and could miss them, within their errors."""
+        met = [margin + doubt <= 0 for margin, doubt in self._margins(values, doubts, None)]
+        return ~(np.all(met, 0) | self.surely_missed(values, doubts))
+
+    def at_worst(self, values: Measures, doubts: Measures) -> Measures:
+        """Return the metrics with each one that has a target moved against it by its error."""
+        return values | {
+            name: shortfall(name, shortfall(name, values[name]) + doubts[name]) if doubts[name].any() else values[name]
+            for name in self.bounds
+        }
 
     def ratios(self, measures: Mapping[str, Array]) -> dict[str, Any]:
         """Return each metric's shortfall over its bound's, so that 1 just meets it."""
@@ -111,26 +130,3 @@ def targets_by_metric(given: Mapping[str, Any]) -> Targets:
         else:
             raise unknown("metric in limits", name, (*METRICS, "service_level"))
     return Targets(bounds, within)
-
-
-def measure(queue: Queue, within: float | None, options: Options) -> Measures:
-    """Return the metrics of a batch, flat, and the `method` of each queue.
-
-    An unstable queue has NaN. Any other failure raises, since a search that skipped it could miss the answer.
-    """
-    problem = describe(queue)
-    count = math.prod(problem.batch_shape)
-    problem = problem.lanes(np.arange(count))
-    found = evaluate(problem, options, {} if within is None else {"service_level": np.full((count, 1), within)})
-    measures = dict(zip(METRICS, found.report.metrics.T)) | {name: value[:, 0] for name, value in found.answers.items()}
-    status = np.asarray(found.report.status)
-    # So near a load of 1 that rounding hides the answer, a queue is as good as unstable.
-    saturated = (np.abs(found.report.load - 1) < 1e-6) & (status == Status.NOT_CONVERGED)
-    if len(failed := np.flatnonzero((status > Status.UNSTABLE) & ~saturated)):
-        row = int(failed[0])
-        raise SolveError(
-            f"with {problem.chain.servers[row]} servers, {explain(found, options, row)}", Status(status[row])
-        )
-    if np.isnan(measures.get("service_level", measures["mean_wait"])[status == Status.OK]).any():
-        raise SolveError("the service level did not converge: use simulate for this queue")
-    return measures | {"method": found.method}

@@ -15,6 +15,14 @@ from qjax.numerics.arrays import Array, Count, Flag, Scalar
 from qjax.numerics.fixed_point import Control
 
 
+class Effort(NamedTuple):
+    """How far a solve must go. The engine raises these from one attempt to the next."""
+
+    least: Count  # a level that an unlimited room must reach
+    growth: Count  # a factor on any guess at how many levels matter
+    degree: Count  # for a method with a `Ladder`; past the servers it asks for the full degree with other rounding
+
+
 class Task(NamedTuple):
     """One queue to solve. It is valid, and stable."""
 
@@ -22,7 +30,7 @@ class Task(NamedTuple):
     tail: Tail
     control: Control
     capacities: Int[Array, " slots"]  # ascending, then zeros; there are several only where the layout `shares`
-    least: Count  # a level that an unlimited room must reach
+    effort: Effort
 
 
 class Outcome(NamedTuple):
@@ -44,6 +52,14 @@ class Layout(NamedTuple):
     shares: np.ndarray | bool = False  # whether one lane can solve several capacities of the queue
 
 
+class Ladder(NamedTuple):
+    """The degrees of a method that tends to the exact chain, and is that chain at the degree of all the servers."""
+
+    degrees: tuple[int, ...]
+    rough: int  # one that tells roughly where a target is met
+    usual: int  # one that typically meets the default `tol`
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Method:
     name: str
@@ -58,6 +74,7 @@ class Method:
     questions: frozenset[str] = frozenset()  # that `answer` takes
     automatic: bool = False  # whether `auto` may choose it
     iterates: bool = False  # if so its cost is a rough guess, and `auto` turns to another method when it fails
+    ladder: Callable[[Shape], Ladder] | None = None  # if given, a result is `exact` only once it has met `tol`
 
     def __str__(self) -> str:
         return self.name

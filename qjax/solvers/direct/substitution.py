@@ -120,7 +120,7 @@ def conditional_probabilities(
 
 
 def solve(shape: Shape, task: Task) -> Outcome:
-    """Return the distribution. An unlimited room is followed up to `task.least`, and on until it has settled."""
+    """Return the distribution. An unlimited room is followed up to `task.effort.least`, and on until it has settled."""
     chain, geometric = task.chain, task.tail.geometric
     ceiling = shape.levels - 1
     last: Count
@@ -130,7 +130,9 @@ def solve(shape: Shape, task: Task) -> Outcome:
         x = jnp.asarray(x).at[..., -1:].set(tail_states(chain, shape, task.tail))
     else:
         last = (
-            jnp.clip(task.least, enough_room(shape, task, ceiling)[0], ceiling) if shape.unlimited else chain.capacity
+            jnp.clip(task.effort.least, enough_room(shape, task, ceiling)[0], ceiling)
+            if shape.unlimited
+            else chain.capacity
         )
         x = jnp.asarray(conditional_probabilities(shape, chain, last))
 

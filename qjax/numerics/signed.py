@@ -1,0 +1,98 @@
+"""Linear algebra of matrices whose entries have any sign, without LAPACK.
+
+Nothing here pivots. That is stable for the matrices that it is meant for, whose symmetric part is positive definite.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from qjax.numerics.arrays import Array, Count, Flag
+from qjax.numerics.loops import repeat
+
+_BLOCK = 16  # rows, about the most for which eliminating one at a time beats matrix products
+_MOST_BLOCKS = 6  # each takes a pass over the whole matrix
+_SERIES_NORM = 0.25  # at which
+_SERIES_TERMS = 12  # this many terms of the exponential series reach rounding
+_MOST_SQUARINGS = 64
+
+
+def _invert_by_rows(matrix: Array) -> Array:
+    size = len(matrix)
+
+    def eliminate(turn: Count, matrix: Array) -> Array:
+        k = size - 1 - turn
+        row = lax.dynamic_index_in_dim(matrix, k, 0, keepdims=False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 0, keepdims=False, allow_negative_indices=False)
+        here = jnp.arange(size) == k
+        rest = jnp.where(here[:, None] | here, 0, matrix)
+        return rest + (jnp.where(here, 1, -column) / pivot)[:, None] * jnp.where(here, 1, row)
+
+    return lax.fori_loop(0, size, eliminate, matrix)
+
+
+@jax.jit
+def _invert(matrix: Array) -> Array:
+    """Gauss-Jordan elimination in place, from the last row to the first, a block at a time."""
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix
+    if size <= 1.5 * _BLOCK:
+        return _invert_by_rows(matrix)
+    blocks = min(-(-size // _BLOCK), _MOST_BLOCKS)
+    width = -(-size // blocks)
+    index = jnp.arange(blocks * width)
+
+    def eliminate(turn: Count, matrix: Array) -> Array:
+        first = (blocks - 1 - turn) * width
+
+        def cut(array: Array, axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(array, first, width, axis, allow_negative_indices=False)
+
+        rows = cut(matrix, 0)
+        inside = (index >= first) & (index < first + width)
+        unit = index[:, None] - first == jnp.arange(width)
+        columns = jnp.where(inside[:, None], unit, -cut(matrix, 1)) @ _invert(cut(rows, 1))
+        rest = jnp.where(inside[:, None] | inside, 0, matrix)
+        return rest + columns @ jnp.where(inside, unit.T, rows)
+
+    padded = jnp.pad(matrix, (0, len(index) - size)) + jnp.diag(1.0 * (index >= size))
+    return lax.fori_loop(0, blocks, eliminate, padded)[:size, :size]
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Return the inverse. The first rows are eliminated last, so a direction that is nearly singular belongs there."""
+    return _invert(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverted = inverse(*primals)
+    return inverted, -inverted @ tangents[0] @ inverted
+
+
+def exponential(matrix: Float[Array, "n n"], traced: bool) -> Float[Array, "n n"]:
+    """Return exp(matrix), by a short series and repeated squaring. `traced` allows reverse-mode derivatives."""
+    unit = jnp.eye(len(matrix))
+    norm = lax.stop_gradient(jnp.abs(matrix).sum(1).max())
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _SERIES_NORM, 1)))
+    small = matrix / 2**squarings
+
+    # The identity is left out until the end. Beside it, the slow rates of a stiff matrix would round away.
+    def add_term(series: Array, order: Array) -> tuple[Array, None]:
+        return small @ (unit + series) / order, None
+
+    def unfinished(state: tuple[Array, Count]) -> Flag:
+        return state[1] < jnp.minimum(squarings, _MOST_SQUARINGS)
+
+    def square(state: tuple[Array, Count]) -> tuple[Array, Count]:
+        change, done = state
+        return 2 * change + change @ change, done + 1
+
+    zero: Array = jnp.zeros_like(small)
+    start: tuple[Array, Count] = (lax.scan(add_term, zero, jnp.arange(_SERIES_TERMS, 0.0, -1))[0], jnp.int64(0))
+    change, _ = repeat(unfinished, square, start, _MOST_SQUARINGS if traced else None)
+    return jnp.where(squarings <= _MOST_SQUARINGS, unit + change, jnp.nan)

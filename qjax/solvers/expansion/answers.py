@@ -1,0 +1,160 @@
+"""The expansion's distributions.
+
+Let y(k, t) be the rate of arrivals that have waited for t and still have k others ahead. With L the busy servers' own
+moves, D their completions with the next start, and theta the rate of abandoning:
+
+    y(k)' = y(k) (L - (k + 1) theta) + y(k + 1) (D + (k + 1) theta).
+
+In a room that ends this is followed step by step, by uniformization. In a geometric one y(k) = y(0) R^k, and since R
+commutes with L + R D, the rate of those who still wait is
+
+    x(c) (I - R)^-1 exp((L + R D) t) U 1.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Float
+
+from qjax.metrics.questions import COUNTS, count_probability
+from qjax.metrics.totals import Totals
+from qjax.metrics.waits import AtTimes, Flows, Wait, quantile, read_off
+from qjax.model.chain import Chain, Keep, Shape
+from qjax.numerics.arrays import Array, Count, Flag, Scalar
+from qjax.numerics.loops import repeat
+from qjax.numerics.signed import exponential
+from qjax.solvers.expansion.elimination import Window
+from qjax.solvers.expansion.geometric import Matrices
+from qjax.solvers.expansion.terms import Blocks
+
+_MOST_STEPS = 2**18  # of a uniformization; a law so stiff that it needs more gives NaN
+_DEVIATIONS = 9  # of the Poisson count of steps, past which less than 1e-18 is left
+_NEGLIGIBLE = 1e-17  # share of the delayed arrivals, at which nobody is taken to be waiting
+_E_FOLDS = 1e4  # mean delays, after which nobody waits in a geometric room
+_BITS = 64  # of a level's number
+
+
+def _flows(shape: Shape, totals: Totals) -> Flows:
+    admitted = totals.served_at_once + totals.delayed
+    offered = admitted if shape.unlimited else admitted + totals.lost
+    return Flows(offered=offered, at_once=totals.served_at_once, delayed=totals.delayed)
+
+
+def _geometric_wait(shape: Shape, found: Matrices, t: Scalar) -> Wait:
+    flows = _flows(shape, found.totals)
+    level = Blocks(found.model, shape, found.model.chain.servers + 1)
+    generator = level.servers_local + found.step @ level.down
+    longest = lax.stop_gradient(_E_FOLDS * jnp.abs(found.totals.queued / flows.delayed))
+    time = jnp.where(t > 0, jnp.fmin(t, longest), 0)
+    state = found.onward @ exponential(generator * jnp.where(flows.delayed != 0, time, 0), shape.traced)
+    arriving = level.on_mass(level.offered)
+    waiting = state @ arriving
+    return flows.wait(t, waiting, -state @ generator @ arriving, flows.delayed - waiting)
+
+
+class _Steps(NamedTuple):
+    """A uniformization so far. Each sum is weighted by the chance of that many steps within t."""
+
+    count: Count
+    y: Float[Array, "ahead term"]
+    weight: AtTimes  # the sum of those chances
+    served: Scalar  # within this many steps
+    waiting: AtTimes
+    density: AtTimes
+    started: AtTimes
+
+
+def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
+    """Return the law at one time, or at several, which then share their steps."""
+    chain, flows = found.model.chain, _flows(shape, found.totals)
+    joining = jnp.asarray(found.levels.joining)
+    if shape.keep == Keep.LEVELS:  # the levels with a free server were kept too
+        joining = jnp.roll(
+            jnp.where((jnp.arange(len(joining)) < chain.servers)[:, None], 0, joining), -chain.servers, 0
+        )
+    moves, advance = found.model.servers.moves(chain.servers), found.model.advance
+    abandoning = chain.abandon_rate * jnp.arange(1, len(joining) + 1)[:, None]
+    pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate * found.levels.last)
+    mean = pace * jnp.where(t > 0, jnp.minimum(t, 1e3 * _MOST_STEPS / pace), 1 / pace)
+
+    def unfinished(steps: _Steps) -> Flag:
+        someone_waits = jnp.abs(steps.y).sum() > _NEGLIGIBLE * jnp.abs(flows.delayed)
+        return someone_waits & jnp.any(steps.count < mean + _DEVIATIONS * (jnp.sqrt(mean) + 2))
+
+    def step(steps: _Steps) -> _Steps:
+        y = steps.y
+        chance = jnp.exp(steps.count * jnp.log(mean) - mean - gammaln(steps.count + 1.0))
+        advancing = y @ advance
+        from_behind = jnp.pad(advancing[1:] + abandoning[:-1] * y[1:], ((0, 1), (0, 0)))
+        waiting, starting = y[:, 0].sum(), advancing[0, 0]
+        return _Steps(
+            count=steps.count + 1,
+            y=y + (y @ moves - abandoning * y + from_behind) / pace,
+            weight=steps.weight + chance,
+            served=steps.served + starting / pace,
+            waiting=steps.waiting + chance * waiting,
+            density=steps.density + chance * (starting + chain.abandon_rate * waiting),
+            started=steps.started + chance * steps.served,
+        )
+
+    zero = jnp.zeros_like(t)
+    first = _Steps(
+        count=jnp.int64(0), y=joining, weight=zero, served=jnp.float64(0), waiting=zero, density=zero, started=zero
+    )
+    bound = _MOST_STEPS if shape.traced else None
+    last = repeat(lambda steps: unfinished(steps) & (steps.count < _MOST_STEPS), step, first, bound)
+    failed = jnp.where(unfinished(last), jnp.nan, 0)
+    started = last.started + (1 - last.weight) * last.served
+    return flows.wait(t, last.waiting + failed, last.density, started + failed)
+
+
+def _times_powers(shape: Shape, x: Array, step: Array, powers: Array) -> Float[Array, "points state"]:
+    """Return x R^k for each k, by its binary digits."""
+
+    def one_digit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        xs, square, rest = state
+        return jnp.where((rest % 2 == 1)[:, None], xs @ square, xs), square @ square, rest // 2
+
+    start: tuple[Array, Array, Array] = (jnp.tile(x, (len(powers), 1)), step, powers)
+    return repeat(lambda state: jnp.any(state[2] > 0), one_digit, start, _BITS if shape.traced else None)[0]
+
+
+def _geometric_count(shape: Shape, question: str, found: Matrices, points: Array) -> Array:
+    assert found.lower is not None
+    servers = found.model.chain.servers
+    level = Blocks(found.model, shape, servers)
+    numbers = jnp.clip(points, -1, 2.0**62).astype(int)
+    if question == "queue_tail":
+        return jnp.where(
+            points > 0, _times_powers(shape, found.onward, found.step, jnp.maximum(numbers, 0)) @ level.mass, 1
+        )
+    higher = _times_powers(shape, found.first, found.step, jnp.maximum(numbers - servers, 0))
+    xs = jnp.where((numbers < servers)[:, None], found.lower[jnp.clip(numbers, 0, servers)], higher)
+    seen = level.mass if question == "pmf" else level.on_mass(level.offered) / _flows(shape, found.totals).offered
+    return jnp.where(points >= 0, xs @ seen, 0)
+
+
+def answer(
+    shape: Shape,
+    question: str,
+    chain: Chain,
+    found: Matrices | Window,
+    mean_wait: Scalar,
+    points: Float[Array, " points"],
+) -> Float[Array, " points"]:
+    """Return one of `Solution`'s functions at each of the points. At a low degree a probability may be negative."""
+    if question in COUNTS:
+        if isinstance(found, Matrices):
+            return _geometric_count(shape, question, found, points)
+        return count_probability(question, chain, found.levels, points)
+    law: Callable = partial(_geometric_wait if isinstance(found, Matrices) else _window_wait, shape)
+    if question == "wait_quantile":
+        flows = _flows(shape, found.totals)
+        return lax.map(lambda q: quantile(law, found, flows.delayed / flows.admitted, mean_wait, q), points)
+    if isinstance(found, Window):
+        return read_off(question, law(found, points))
+    return lax.map(lambda t: read_off(question, law(found, t)), points)

@@ -1,0 +1,147 @@
+"""The expansion against the exact chain, a separate prototype and closed forms."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from reference import CASES, DATA, EXACT, assert_matches, metrics, queue, state_dependent
+
+import qjax as qj
+from benchmarks.random_queues import compare, random_queues
+
+LARGE = json.loads((DATA / "large.json").read_text())
+SIX = qj.PhaseType(**LARGE["laws"]["six"])
+WILD = qj.from_moments(1, 2)
+SMALL = ["M/M/3/12, load exactly 1", "M/E5/3", "H2/H2/16", "H2/H2/16/64", "H2/H2/16/600, tiny loss", "cyclic laws"]
+SMALL += ["blocked source", "impatient, finite", "impatient, overloaded, unlimited"]
+SMALL += [name for name, case in CASES.items() if "d0" in case["arrival"]]
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_reference_case(name):
+    case, solution = CASES[name], qj.solve(queue(name), "expansion")
+    assert solution.exact is True and solution.error_estimate <= 1e-9
+    assert_matches(solution, case["expect"])
+    for question in ("wait_tail", "service_level") if "times" in case else ():
+        assert_allclose(getattr(solution, question)(case["times"]), case["expect"][question], rtol=0, atol=1e-7)
+
+
+def test_finite_sources():
+    assert_matches(qj.solve(state_dependent()[0], "expansion"), EXACT["state_dependent"][0]["expect"])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4),
+        qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4, 12),
+        qj.Queue(qj.exponential(rate=5), WILD, 4, patience=2),
+        qj.Queue(lambda n, busy: qj.exponential(rate=3 + 4 / (1 + n)), WILD, 4, steady_from=7),
+    ],
+    ids=["unlimited", "finite", "patience", "state-dependent arrivals"],
+)
+def test_at_full_degree_every_distribution_is_that_of_direct(model):
+    ours, exact = qj.solve(model, "expansion"), qj.solve(model, "direct")
+    assert ours.iterations == 4
+    assert_matches(ours, metrics(exact), 1e-10)
+    for question in ("pmf", "arrival_pmf", "queue_tail"):
+        points = [-1, 0, 3, 4, 5, 12, 13, 40]
+        assert_allclose(getattr(ours, question)(points), getattr(exact, question)(points), rtol=1e-8, err_msg=question)
+    times = [-1, 0, 0.5, 4, np.inf]
+    assert_allclose(ours.service_level(times), exact.service_level(times), atol=1e-9)
+    assert_allclose(ours.wait_quantile([0.01, 0.95]), exact.wait_quantile([0.01, 0.95]), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.*not solved exactly")
+@pytest.mark.parametrize("case", LARGE["cases"], ids=lambda case: f"{case['service']}-{case['servers']}")
+def test_large_case(case):
+    law = qj.PhaseType(**LARGE["laws"][case["service"]])
+    inputs = {name: case[name] for name in ("arrival_rate", "arrival_cv", "servers", "capacity", "patience")}
+    row = qj.sweep(**inputs, service=law, answer_within=case["within"]).iloc[0]
+    assert row.method == "expansion"
+    for name in ("mean_in_system", "mean_wait", "wait_probability", "loss_probability", "service_level"):
+        value, change = case[name]
+        printed = 5e-12  # the file has twelve digits
+        assert abs(row[name] / value - 1) <= min(1e-3, row.error_estimate + 10 * change + printed), name
+
+
+def test_erlang_loss_does_not_depend_on_the_law():
+    loss = 1.0
+    for servers in range(1, 2001):
+        loss = 1950 * loss / (servers + 1950 * loss)
+    solution = qj.solve(qj.Queue(qj.exponential(rate=1950), SIX, 2000, 2000))
+    assert (solution.method, solution.exact) == ("expansion", True)
+    assert_allclose(solution.loss_probability, loss, rtol=1e-9)
+
+
+def test_long_lulls_reach_below_the_first_floor():
+    lulls = qj.MarkovArrivals([[-190.01, 0.01], [0.2, -1.2]], [[190, 0], [0, 1]])
+    model = qj.Queue(lulls.with_mean(1 / 1800), qj.exponential(mean=1), 2000, 2000)
+    assert_matches(qj.solve(model, "expansion"), metrics(qj.solve(model, "direct")), 1e-9)
+
+
+@pytest.mark.parametrize(("phases", "room", "poisson", "servers"), [(2, "finite", False, 30), (3, "unlimited", True, 12)])
+def test_the_estimate_is_honest(phases, room, poisson, servers):
+    queues = random_queues(phases, room, poisson, 60, servers)
+    exact = qj.solve(queues, "direct", throw=False)
+    table = pd.concat([compare(queues, exact, most) for most in (1, 2, 3, 4, 6, 100)])
+    table = table[table.answered]
+    assert len(table) > 250 and table.exact.sum() > 50 and not table.negative.any()
+    assert (table.error > table.estimate).mean() < 0.01 and (table.error <= 10 * table.estimate).all()
+    assert (table.unfloored[table.exact] <= 1e-9).all() and (table.estimate[table.exact] <= 1e-9).all()
+
+
+def test_a_degree_that_ends_early_is_not_exact_and_warns():
+    model = queue("H2/H2/16/64")
+    with pytest.warns(qj.QjaxWarning, match="not solved exactly"):
+        solution = qj.solve(model, "expansion", max_iterations=2)
+    assert (solution.status, solution.exact, solution.iterations) == (qj.Status.OK, False, 2)
+    assert 1e-6 < abs(solution.mean_wait / CASES["H2/H2/16/64"]["expect"]["mean_wait"] - 1) < solution.error_estimate
+
+
+def test_no_usable_degree_is_an_error_whose_advice_works():
+    model = qj.Queue(qj.from_moments(1 / 15, 2), qj.from_moments(1, 8), 16)
+    with pytest.raises(qj.SolveError, match="no degree gave a usable answer; raise max_iterations"):
+        qj.solve(model, "expansion", max_iterations=1)
+    assert qj.solve(model, "expansion", max_iterations=100).exact
+
+
+def test_auto_stays_exact_where_the_expansion_falls_short():
+    model = qj.Queue(qj.from_moments(1 / 200, 2), WILD, 250, 400)
+    solution = qj.solve(model, max_iterations=4)
+    assert (solution.method, solution.exact) == ("direct", True)
+    assert qj.solve(model).method == "expansion"
+    assert_matches(qj.solve(model), metrics(solution), 1e-9)
+
+
+def test_an_unstable_queue_leaves_its_neighbours_alone():
+    solution = qj.solve(qj.Queue(qj.exponential(rate=[0.5, 1.5]), WILD, 1), "expansion", throw=False)
+    assert solution.status.tolist() == [qj.Status.OK, qj.Status.UNSTABLE] and solution.exact.tolist() == [True, False]
+    assert_allclose(solution.mean_wait, [2.5, np.nan])
+
+
+def test_the_gradient_in_the_rates_of_six_phases_on_80_servers():
+    def length(scales):
+        service = qj.PhaseType(SIX.initial, scales[:, None] * SIX.generator)
+        model = qj.Queue(qj.exponential(rate=70), service, 80, 140)
+        return qj.solve(model, "expansion", tol=1e-3, max_iterations=4).mean_in_queue
+
+    with pytest.warns(qj.QjaxWarning, match="not solved exactly"):
+        differences = [(length(1 + step) - length(1 - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+        assert_allclose(jax.grad(length)(np.ones(6)), differences, rtol=1e-6)
+
+
+def test_under_jit_the_degree_is_fixed_and_a_phase_that_is_never_entered_has_a_derivative():
+    def level(method):
+        def of(onward):
+            solution = qj.solve(qj.Queue(qj.exponential(rate=3), qj.coxian([1, 0.5], [onward]), 4), method)
+            return solution.service_level(0.5), solution.exact
+
+        return jax.jit(jax.value_and_grad(of, has_aux=True))(0.0)
+
+    ((value, exact), slope), ((expected, _), expected_slope) = level("expansion"), level("conditional")
+    assert exact
+    assert_allclose([value, slope], [expected, expected_slope], rtol=1e-6)
