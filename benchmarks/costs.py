@@ -14,8 +14,8 @@ from measuring import machine, report, timed, warm
 
 import qjax as qj
 from qjax.engine.methods import METHODS
+from qjax.engine.sizing import sizes_of
 from qjax.model import cost
-from qjax.model.chain import Keep
 from qjax.model.problem import describe
 
 _LONGEST = 3.0  # estimated seconds, past which a size is not run
@@ -42,11 +42,11 @@ def constants() -> None:
 
 def estimates() -> None:
     for phases, servers, capacity in SIZES:
-        shape, cells = describe(queue(phases, servers, capacity, 0)).shape.but(keep=Keep.NOTHING), []
-        one = np.ones(1, np.int64)
-        sizes = cost.Sizes(servers=servers * one, steady_from=servers * one, levels=capacity + one, sharing=one)
-        for method in (method for method in METHODS if method.automatic):
-            estimate = np.asarray(method.cost(shape, sizes).seconds).item()
+        problem, cells = describe(queue(phases, servers, capacity, 0)).lanes(np.arange(1)), []
+        first = np.zeros(1, np.int64)
+        sizes = sizes_of(problem.shape, problem.chain, first, first, least=first, growth=1, company=1)
+        for method in (method for method in METHODS if method.automatic and not method.ladder):
+            estimate = np.asarray(method.cost(problem.shape, sizes).seconds).item()
             if estimate < _LONGEST:
                 size = (phases, servers, capacity)
                 seconds = warm(lambda turn, size=size, name=method.name: qj.solve(queue(*size, turn), name), 1)[0]
@@ -54,13 +54,34 @@ def estimates() -> None:
         report(f"{phases} phases, {servers}/{capacity}", ", ".join(cells))
 
 
+def degrees() -> None:
+    """Set a ladder's estimates for all its degrees together beside its time."""
+    for phases, servers, capacity in ((2, 256, 1024), (3, 64, 128), (4, 64, 128)):
+        problem, first = describe(queue(phases, servers, capacity, 0)).lanes(np.arange(1)), np.zeros(1, np.int64)
+        sizes = sizes_of(problem.shape, problem.chain, first, first, least=first, growth=1, company=1)
+        for method in (method for method in METHODS if method.ladder):
+            size = (phases, servers, capacity)
+            seconds, found = warm(lambda turn, size=size, name=method.name: qj.solve(queue(*size, turn), name), 1)
+            steps = [
+                sizes._replace(degree=first + d) for d in method.ladder(problem.shape).degrees if d <= found.iterations
+            ]
+            padded = [each._replace(degree=method.layout(problem.shape, each).servers) for each in steps]
+            estimate = sum(method.cost(problem.shape, each).seconds.item() for each in padded)
+            report(
+                f"{phases} phases, {servers}/{capacity}",
+                f"{method} to degree {found.iterations} {estimate:.2g} s for {seconds:.2g} s",
+            )
+
+
 def second_attempts() -> None:
-    """Count the queues whose first guess at an unlimited room (qjax/engine/grouping.py) was too low."""
+    """Count the queues whose first guess at an unlimited room (qjax/engine/sizing.py) was too low."""
     planned, handler, log = [], logging.Handler(), logging.getLogger("qjax.engine.grouping")
     handler.emit = lambda record: planned.append(record.args[1])
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    table = qj.sweep(load=[0.5, 0.8, 0.95], service_mean=1, service_cv=[1.5, 2, 4], servers=[2, 16], answer_within=1)
+    table = qj.sweep(
+        load=[0.5, 0.8, 0.95], service_mean=1, service_cv=[1.5, 2, 4], servers=[2, 16], answer_within=1, method="direct"
+    )
     report("Unlimited room", f"{sum(planned) - len(table)} further attempts for {len(table)} queues")
 
 
@@ -68,4 +89,5 @@ if __name__ == "__main__":
     print(machine())
     constants()
     estimates()
+    degrees()
     second_attempts()

@@ -1,4 +1,7 @@
-"""From real sizes to a plan: `python benchmarks/plans.py [job ...]`. Each job is whole processes with an empty cache."""
+"""From real sizes to a plan: `python benchmarks/plans.py [job ...]`.
+
+Each job is whole processes with an empty cache.
+"""
 
 import json
 import shlex
@@ -18,14 +21,17 @@ _GIGABYTES = 2
 
 # Each has the seconds allowed, the answer if one is known, and its commands.
 JOBS = {
-    "log": (30, None, "fit {}/log.csv -o {}/fit.json", "dimension --arrival-rate 70/180s --service {}/fit.json " + _STAFF),
+    "log": (30, None, "fit {}/log.csv -o {}/fit.json",
+            "dimension --arrival-rate 70/180s --service {}/fit.json " + _STAFF),
     "half-hour": (15, 96, f"staff {{}}/one.csv --interval 30min --cv 0.5 {_STAFF}"),
     "day": (10, None, f"staff {{}}/day.csv --cv 1.5 {_STAFF}"),
     "day-six": (30, None, f"staff {{}}/day.csv --service {{}}/six.json {_STAFF}"),
     "year": (60, None, f"staff {{}}/year.csv --cv 1.5 {_STAFF}"),
     "year-patience": (60, None, f"staff {{}}/year.csv --cv 1.5 --patience 180 {_STAFF}"),
-    "beds": (30, 96, "dimension --arrival-rate 5/d --service-mean 16.1d --service-cv 0.385 --service-level 0.95 --within 4h"),
-    "fleet": (15, 721, "dimension --arrival-rate 50 --service-mean 13.45 --service-cv 1.65 --service-level 0.99 --within 0.5"),
+    "beds": (30, 96, "dimension --arrival-rate 5/d --service-mean 16.1d --service-cv 0.385 "
+             "--service-level 0.95 --within 4h"),
+    "fleet": (15, 721, "dimension --arrival-rate 50 --service-mean 13.45 --service-cv 1.65 "
+              "--service-level 0.99 --within 0.5"),
     "buffer": (60, None, "dimension --arrival-rate 36 --service {}/eight.json --max-loss 1e-6 --max-mean-wait 0.05"),
     "patience": (8, None, "solve --servers 434 --load 0.97 --service-mean 1 --service-cv 1.8 --patience 1"),
     "huge": (10, None, "solve --servers 10000 --load 0.99 --service-mean 1 --service-cv 2 --arrival-cv 2"),
@@ -61,7 +67,10 @@ def run(name: str, folder: Path) -> None:
     table = pd.DataFrame(rows if isinstance(rows, list) else [rows])
     size = table.filter(["agents", "servers"]).to_numpy().max(initial=0)
     seconds, gigabytes = sum(each.seconds for each in runs), max(each.gigabytes for each in runs)
-    figure = f"{seconds:.1f} s, {gigabytes:.2f} GB, error {table.error_estimate.max():.1g}" + f", {size:g} servers" * bool(size)
+    figure = (
+        f"{seconds:.1f} s, {gigabytes:.2f} GB, error {table.error_estimate.max():.1g}"
+        + f", {size:g} servers" * bool(size)
+    )
     report(name, figure, f"{allowed} s", seconds <= allowed and gigabytes <= _GIGABYTES and expected in (None, size))
 
 

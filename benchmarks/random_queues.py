@@ -9,6 +9,7 @@ import qjax as qj
 from qjax.metrics.scalars import METRICS
 
 MOST_SERVERS = {2: 120, 3: 18, 4: 9, 5: 6, 6: 5, 7: 4, 8: 4}  # by phases, which keeps a level to about 300 states
+_PRINTED = 5e-12  # the rounding of twelve digits
 ROOMS = ("finite", "unlimited", "patience")
 
 
@@ -64,3 +65,14 @@ def compare(queue: qj.Queue, exact: qj.Solution, max_iterations: int) -> pd.Data
         "answered": np.asarray(found.status) == qj.Status.OK,
     }
     return pd.DataFrame(table)[np.asarray(exact.status) == qj.Status.OK]
+
+
+def large_case(laws: dict, case: dict) -> pd.DataFrame:
+    """Return the error of each metric in a case of tests/data/large.json, and the most that is allowed."""
+    inputs = {name: case[name] for name in ("arrival_rate", "arrival_cv", "servers", "capacity", "patience")}
+    row = qj.sweep(**inputs, service=qj.PhaseType(**laws[case["service"]]), answer_within=case["within"]).iloc[0]
+    table = pd.DataFrame({name: case[name] for name in case if isinstance(case[name], list)}, ["value", "change"]).T
+    return table.assign(
+        error=(row[table.index].astype(float) / table.value - 1).abs(),
+        allowed=np.minimum(1e-3, row.error_estimate + 10 * table.change + _PRINTED),
+    )

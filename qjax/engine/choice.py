@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.engine.methods import METHODS, candidates
+from qjax.engine.methods import AUTO, METHODS, candidates
 from qjax.engine.options import Options
 from qjax.errors import Refusal
 from qjax.metrics.questions import WAITS
 from qjax.model.chain import Shape
 from qjax.model.cost import CALL_SECONDS, COMPILE_SECONDS, Cost, Sizes
-from qjax.model.features import VARYING_SERVICE
+from qjax.model.features import DISCRETE_SERVICE, REACTIVE, VARYING_SERVICE
 from qjax.solvers import Method
 
 # The count of iterations is a rough guess. So a method that needs none gets the close calls,
@@ -19,15 +19,14 @@ _DOUBT = 3
 _NO_TIME = 0.05  # and any batch that it solves within this many seconds.
 _RUNGS = 8  # calls that a ladder typically takes
 _WORTH_A_TRY = 1.0  # seconds. A ladder may well end early, so it goes before any method that takes much longer
-_PROGRAMS = 4  # that one more method in a batch compiles
+ANOTHER_METHOD = 4 * COMPILE_SECONDS  # the programs of one more method in a batch
 
 
 def _use(methods: Sequence[Method], otherwise: str) -> str:
-    """Return the advice to use the first of these methods, where exact ones come before the others."""
-    if not methods:
-        return f"use {otherwise}"
-    best = max(methods, key=lambda method: (method.exact, method.automatic))
-    return f"use method={best.name!r}" + ("" if best.exact else ", which approximates")
+    """Return the advice to use one of these methods. Which exact one fits a queue is best left to `auto`."""
+    if exact := [repr(method.name) for method in methods if method.exact and method.automatic]:
+        return f"use method={AUTO!r}, which takes {' or '.join(exact)}"
+    return f"use method={methods[0].name!r}, which approximates" if methods else f"use {otherwise}"
 
 
 def _able(methods: Iterable[Method], features: frozenset[str], questions: Iterable[str]) -> list[Method]:
@@ -39,12 +38,16 @@ def able_methods(choice: str, features: frozenset[str], questions: Iterable[str]
     allowed, asked = candidates(choice), set(questions)
     if VARYING_SERVICE in features and asked & WAITS:
         raise Refusal(
-            "the wait's distribution is not available with state-dependent service, where later arrivals change it"
+            "the wait's distribution is not available with state-dependent service, where later arrivals change it: "
+            "use mean_wait and wait_probability"
         )
     if able := _able(allowed, features, asked):
         # Where `auto` may solve exactly, it never answers a question by an approximation.
         return [method for method in able if method.exact] if asked and len(allowed) > 1 else able
-    advice = _use(_able(METHODS, features, asked), "simulate")
+    simulated = not (DISCRETE_SERVICE in features and features & REACTIVE)
+    advice = _use(
+        _able(METHODS, features, asked), "simulate" if simulated else "a law such as from_moments(mean, 0.25)"
+    )
     if missing := min((features - method.covers for method in allowed), key=len):
         raise Refusal(f"method {choice!r} does not cover {' or '.join(sorted(missing))}: {advice}")
     wanted = "distribution of the wait" if asked <= WAITS else " or ".join(sorted(asked))
@@ -98,7 +101,7 @@ def _with_fewer_methods(place: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         own, others = place == method, np.setdiff1d(place, method)
         if own.any() and len(others):
             elsewhere = seconds[others][:, own]
-            if elsewhere.min(0).sum() < seconds[method, own].sum() + _PROGRAMS * COMPILE_SECONDS:
+            if elsewhere.min(0).sum() < seconds[method, own].sum() + ANOTHER_METHOD:
                 place[own] = others[elsewhere.argmin(0)]
     return place
 
@@ -120,8 +123,7 @@ def choose(methods: Sequence[Method], shape: Shape, sizes: Sizes, options: Optio
     place = _with_fewer_methods(place, np.where(fitting & (ranks == ranks.min(0)), seconds, np.inf))
     rivals = [cost.seconds if method.exact and not method.ladder else np.inf for method, cost in zip(methods, costs)]
     rival_seconds = np.min([np.where(able, time, np.inf) for able, time in zip(fitting, rivals)], 0)
-    rival_seconds = rival_seconds + _PROGRAMS * COMPILE_SECONDS / sizes.company
-    return Choice(place=place, fits=fitting.any(0), rival_seconds=rival_seconds)
+    return Choice(place=place, fits=np.asarray(fitting.any(0)), rival_seconds=rival_seconds)
 
 
 def size_message(method: Method, shape: Shape, size: Sizes, features: frozenset[str], questions: Iterable[str]) -> str:

@@ -57,7 +57,7 @@ def _over(amount: Array, scale: Array) -> Array:
 
 
 def _doubts(history: Float[Array, "depth queue column"], known: Array, again: Array) -> Array:
-    """Return absolute errors. `known` counts the degrees in each history; `again` marks the full degree's second run."""
+    """Return absolute errors. `known` counts the degrees so far, and `again` marks the full degree's second run."""
     xp = namespace(history)
     last, before, earlier = (xp.abs(history[k] - history[k + 1]) for k in range(DEPTH - 1))
     has_before, has_earlier = (known > 2)[:, None], (known > 3)[:, None]

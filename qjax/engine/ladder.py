@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from qjax.engine.choice import fits, full_degree
-from qjax.engine.estimate import DEPTH, Estimate, column_names, estimate, is_probability
+from qjax.engine.choice import ANOTHER_METHOD, fits, full_degree
+from qjax.engine.estimate import DEPTH, LEAST_PROBABILITY, Estimate, column_names, estimate, is_probability
 from qjax.engine.grouping import Group, chunks_of_group
 from qjax.engine.options import GOOD, NEEDED_WORK, SPARE_WORK, Verdict
 from qjax.engine.running import Results, Runner
@@ -27,6 +27,7 @@ _MOST_GROWTH = GROWTH**8
 _LEAST_DEGREES = 3  # that are tried whatever they cost, since fewer tell little of the error
 _MOST_STALLS = 3  # degrees in a row that do not lower a small error: rounding has taken over
 _SMALL = 1e-6
+_LONG_SHOT = 0.25  # of another method's work, that a degree past the usual one is worth
 
 
 class Climbed(NamedTuple):
@@ -124,7 +125,11 @@ class _Ascent:
             self.history[:, index], self.tried[index], degree > self.full[index], results.report.error, self.names
         )
         before = self.estimate.strict[index]
-        self.stalls[index] = np.where((found.strict >= before) & (before < _SMALL), self.stalls[index] + 1, 0)
+        rounding = (found.strict >= before) & (before < _SMALL)
+        # An answer that fails although the metrics are good will not come right at a higher degree.
+        scalars, answers = np.split(self.history[0, index], [len(METRICS)], 1)
+        good = (found.doubts[:, : len(METRICS)] <= GOOD * np.abs(scalars) + LEAST_PROBABILITY).all(1)
+        self.stalls[index] = np.where(rounding | (good & np.isnan(answers).any(1)), self.stalls[index] + 1, 0)
         stands = (found.error < np.inf) | (self.estimate.error[index] == np.inf)
         if self.results is None:
             self.results = jax.tree.map(lambda part: np.zeros((len(self.degree), *part.shape[1:]), part.dtype), results)
@@ -138,16 +143,26 @@ class _Ascent:
     def _verdict(self, index: np.ndarray) -> Verdict:
         goal = self.runner.options.goal
         if goal is None or goal.judge is None:
-            return Verdict(dismissed=np.zeros(len(index), bool), wanting=~(self.estimate.lenient[index] <= GOOD))
+            return Verdict(dismissed=np.zeros(len(index), bool), wanting=known(self.estimate.lenient)[index] > GOOD)
         assert self.results is not None
         values, doubts = _columns(self.runner, self.results)[index], self.estimate.doubts[index]
         verdict = goal.judge(dict(zip(self.names.tolist(), values.T)), dict(zip(self.names.tolist(), doubts.T)))
         useless = self.estimate.error[index] == np.inf
         return Verdict(dismissed=verdict.dismissed, wanting=(verdict.wanting | useless) & ~verdict.dismissed)
 
+    def _allowed_work(self, group: Group, degree: np.ndarray, wanting: np.ndarray) -> np.ndarray:
+        """Return what this degree may cost. Another exact method sets the bound, if there is one."""
+        goal, rival = self.runner.options.goal, group.rival_seconds
+        usual = degree <= _ladder(group).usual
+        instead = np.where(usual, rival + ANOTHER_METHOD / group.sizes.company, _LONG_SHOT * rival)
+        if goal is not None:
+            return np.where(wanting, np.minimum(NEEDED_WORK, instead), goal.spare_work)
+        # Only an exact answer can stand in for that method's.
+        return np.where(rival < np.inf, instead, np.where(wanting, NEEDED_WORK, SPARE_WORK))
+
     def _step_up(self, index: np.ndarray, status: np.ndarray) -> np.ndarray:
         """Raise the degree of those of these queues that should go on, and return them."""
-        group, goal = self.group.subset(index), self.runner.options.goal
+        group = self.group.subset(index)
         degree, full = group.sizes.degree, self.full[index]
         following = self.degrees[np.minimum(np.searchsorted(self.degrees, degree, "right"), len(self.degrees) - 1)]
         following = np.where(degree == full, full + 1, np.minimum(following, self.highest[index]))
@@ -156,13 +171,7 @@ class _Ascent:
         verdict = self._verdict(index)
         dismissed = verdict.dismissed & (self.tried[index] >= _LEAST_DEGREES)
         self.wanting[index] = verdict.wanting
-        if goal is None:  # only an exact answer can stand in for another exact method's
-            allowed = np.where(
-                group.rival_seconds < np.inf, group.rival_seconds, np.where(verdict.wanting, NEEDED_WORK, 0)
-            )
-            allowed = np.maximum(allowed, SPARE_WORK * (group.rival_seconds == np.inf))
-        else:
-            allowed = np.where(verdict.wanting, np.minimum(NEEDED_WORK, group.rival_seconds), goal.spare_work)
+        allowed = self._allowed_work(group, following, verdict.wanting)
         early = (self.tried[index] < _LEAST_DEGREES) & (degree <= full)
         affordable = ((cost.seconds <= allowed) | early) & fits(group.method, cost)
         exact = (self.estimate.strict[index] <= self.runner.options.tol) & ~early

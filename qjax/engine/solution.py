@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from qjax.distributions.laws import common_batch
+from qjax.engine.choice import able_methods
 from qjax.engine.display import Printable
 from qjax.engine.evaluation import Evaluation, evaluate
 from qjax.engine.messages import explain, is_exact, stated_error, warn_if_approximated, warn_of_error
-from qjax.engine.methods import METHODS, NAMES
+from qjax.engine.methods import AUTO, METHODS, NAMES
 from qjax.engine.options import GOOD, Options, check_options
 from qjax.engine.running import Memory
-from qjax.errors import STATUS_TEXT, SolveError, Status
+from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.metrics import questions
 from qjax.metrics.scalars import METRICS
 from qjax.model.problem import COUNTS, Problem, describe
@@ -131,6 +132,9 @@ class Solution(Printable):
         problem, pieces = facts.problem(self._chain, batch), []
         for group in np.unique(groups).tolist():
             index = np.flatnonzero(groups == group)
+            if group >= 0 and facts.options.method == AUTO and question not in METHODS[group].questions:
+                able_methods(AUTO, facts.features, [question])
+                raise Refusal("this queue was approximated, and so has no distribution of the wait: use simulate")
             options = facts.options if group < 0 else dataclasses.replace(facts.options, method=NAMES[group])
             memory = self._memory if len(index) == len(rows) else None
             found = evaluate(problem.lanes(index), options, {question: rows[index]}, memory)

@@ -78,6 +78,7 @@ def _delay_transform(chain: Chain, shape: Shape, levels: Levels, s: Complex[Arra
     def add_level(state: _Sum) -> _Sum:
         level, abandoning, source = advanced(state)
         rate = s + level.completion_rate + level.progress_rate + abandoning
+        rate += ~level.exists[:, None]  # padding must not divide 0 by 0 at s = 0
         phi = settle(level.progress, rate, source) if shape.service_moves else source / rate
         return _Sum(n=state.n + 1, phi=phi, total=state.total + over_arrivals(state.n, phi))
 

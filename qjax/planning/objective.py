@@ -70,6 +70,7 @@ class Objective:
         self.candidates = [pair for pair in pairs if pair[1] is None or pair[1] >= pair[0]]
         if not self.candidates:
             raise ValueError("every capacity is below every count of servers; capacity counts those in service too")
+        self.lanes = min(_LANES, len(self.candidates))
         self.queues = [self.queue(np.full(box.size, 0.5), *pair) for pair in self.candidates]
         counts = np.array([np.broadcast_arrays(*queue._counts()) for queue in self.queues])
         self.counts = np.column_stack([counts[:, 0], counts[:, 1:].min(1)])
@@ -129,10 +130,10 @@ class Objective:
             self.rough |= solution._climbed
             return self.scores(x, *sizes, solution)
 
-        lanes = np.resize(members, _LANES)
+        lanes = np.resize(members, self.lanes)
         try:
             program = jax.jit(jax.vmap(self._with_slopes(scores)), compiler_options=compiler_options())
-            return program.lower(np.zeros((_LANES, self.box.size)), self.given[lanes], self.counts[lanes]).compile()
+            return program.lower(np.zeros((self.lanes, self.box.size)), self.given[lanes], self.counts[lanes]).compile()
         except _NEEDS_VALUES:  # a fault of the user's own comes back when the candidates are run one by one
             return None
 
@@ -153,9 +154,9 @@ class Objective:
                 continue
 
             def run(places: np.ndarray, program: Callable = program) -> None:
-                lanes = np.resize(places, _LANES)
+                lanes = np.resize(places, self.lanes)
                 found = program(x[lanes], self.given[candidates[lanes]], self.counts[candidates[lanes]])
                 slopes[lanes], values[lanes] = found
 
-            run_all(run, [own[first : first + _LANES] for first in range(0, len(own), _LANES)])
+            run_all(run, [own[first : first + self.lanes] for first in range(0, len(own), self.lanes)])
         return Point(x=x, values=values + self.offsets, slopes=slopes)

@@ -12,6 +12,7 @@ from qjax.planning.targets import Targets
 
 _FAN = 64  # rooms tried at once, which share one pass over the levels
 _STRETCH = 16  # rooms whose service levels are solved at once, each on its own
+_PILOT = 256  # searches that go first, of many
 _RISING = ("mean_wait", "utilization", "abandon_probability")  # more room never lowers these
 
 
@@ -23,9 +24,9 @@ class Fewest(NamedTuple):
     unclear: np.ndarray  # whether they, or one fewer, are within their error of a target
 
 
-def first_guess(offered: np.ndarray | float) -> np.ndarray:
+def first_guess(offered: np.ndarray) -> np.ndarray:
     """Return about what Erlang C needs for 80% within a ninth of the mean service."""
-    return np.ceil(offered + 0.8 * np.power(offered, 0.45)).astype(np.int64)
+    return offered + 0.8 * offered**0.45
 
 
 def _bracket(
@@ -38,7 +39,7 @@ def _bracket(
     """Each search strides from its guess until it has a bracket, and then halves it."""
     failing, meeting = np.minimum(least - 1, most), np.full(len(least), most + 1)
     unclear = np.zeros((2, len(least)), bool)  # at the failing end, and at the meeting one
-    trial, stride, best = guess.copy(), 1, dict[str, np.ndarray]()
+    trial, stride, best = np.ceil(guess).astype(np.int64), 1, dict[str, np.ndarray]()
     while len(rows := np.flatnonzero(meeting - failing > 1)):
         servers = np.clip(trial[rows], failing[rows] + 1, meeting[rows] - 1)
         found = measure(rows, servers)
@@ -52,7 +53,7 @@ def _bracket(
         middle = (failing[rows] + meeting[rows]) // 2
         trial[rows] = np.where(good, np.maximum(servers - stride, middle), np.minimum(servers + stride, middle))
         stride = min(2 * stride, most)
-    return Fewest(servers=meeting, values=best, unclear=unclear.any(0))
+    return Fewest(servers=meeting, values=best, unclear=unclear[0] | unclear[1])
 
 
 def fewest_servers(
@@ -69,7 +70,16 @@ def fewest_servers(
     exact, `settle` then solves its winner, the neighbour, and whatever more those two call for.
     """
     near = min(most, 4 * int(np.maximum(guess, least).max()) + 64)  # a rough answer that is nonsense must not lead far
-    rough = _bracket(lambda *which: gauge.roughly(queues(*which)), gauge.targets, least, guess, near)
+
+    def search_roughly(rows: np.ndarray, guess: np.ndarray) -> Fewest:
+        return _bracket(
+            lambda some, servers: gauge.roughly(queues(rows[some], servers)), gauge.targets, least[rows], guess, near
+        )
+
+    if len(guess) > 4 * _PILOT:  # a sample shows how far off the guesses are
+        pilot = np.argsort(guess)[np.linspace(0, len(guess) - 1, _PILOT).astype(int)]
+        guess = np.interp(guess, guess[pilot], search_roughly(pilot, guess[pilot]).servers).round()
+    rough = search_roughly(np.arange(len(guess)), guess)
     if not gauge.climbed and (near == most or rough.servers.max() <= near):
         return rough
     return _bracket(lambda *which: settle(queues(*which)), gauge.targets, least, rough.servers, most)

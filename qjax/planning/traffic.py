@@ -103,8 +103,7 @@ def max_arrival_rate(
     name = targets.impossible(impatient, may_wait=top > queue.servers, may_lose=loses)
     ceiling = saturation * (_RANGE if top < math.inf else 2**10 if impatient else 1 - 1e-6)
     if name:
-        rate = saturation / 128
-        raise _Curve(queue, targets, gauge.report).out_of_reach(rate, name)
+        raise _Curve(queue, targets, gauge.report).out_of_reach(saturation / 128, name)
     bounds = saturation / _RANGE, ceiling
     with working("Searching"):
         curve = _Curve(queue, targets, gauge.roughly)

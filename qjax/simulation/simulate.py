@@ -25,7 +25,6 @@ from qjax.simulation.sampling import draw
 
 _BATCHES = 20
 _WARM_UP = 2  # further batches, run first and discarded
-_REACTIVE = {features.VARYING_ARRIVALS, features.VARYING_SERVICE, features.SOURCES, features.BLOCKING}
 
 
 def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) -> tuple[np.ndarray, fcfs.Records]:
@@ -72,7 +71,7 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     flat = problem.lanes(np.arange(math.prod(batch)))
     if len(open_ended := np.flatnonzero((flat.chain.capacity == UNLIMITED) & ~flat.impatient)):
         screened(flat.lanes(open_ended))
-    if problem.features & _REACTIVE:
+    if problem.features & features.REACTIVE:
         if chain.constants is not None:
             raise ValueError("discrete service cannot be simulated with sources, blocking or state-dependent arrivals")
         runs, records = events.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None

@@ -96,8 +96,11 @@ def test_a_format_1_folder_opens_and_resumes(tmp_path):
     folder = shutil.copytree(DATA / "sweep-format-1", tmp_path / "copy")
     stored = qj.load(folder)
     assert len(stored) == 128 and stored.loss_probability[0] == pytest.approx(1 / 3)
+    assert stored.columns[-1] == "error_estimate" and qj.load(folder, ["error_estimate"]).error_estimate.isna().all()
     parts(folder)[1].unlink()
-    assert_frame_equal(qj.load(qj.sweep(**FIXTURE, out=folder)), stored)
+    resumed = qj.load(qj.sweep(**FIXTURE, out=folder))
+    assert_frame_equal(resumed.iloc[:, :-1], stored.iloc[:, :-1])
+    assert resumed.columns[-1] == "error_estimate" and resumed.error_estimate.notna().sum() == 64
 
 
 def test_a_table_keeps_its_columns_in_a_folder(tmp_path):

@@ -94,6 +94,22 @@ def test_a_misspelt_column_is_not_passed_over():
         qj.solve_table(pd.DataFrame({"load": [0.5], "service_mean": 1, "servers": 1, "capacty": 3}))
 
 
+def test_rows_that_auto_approximated_are_marked_also_beside_those_that_asked_for_it():
+    law = qj.presets.get("four-phase-2")
+    axes = {"arrival_rate": 950, "servers": 1000, "capacity": 1200, "service": lambda n, phase: law}
+    with pytest.warns(qj.QjaxWarning, match="1 of 2 queues is too large for the exact methods"):
+        table = qj.sweep(**axes, method=["auto", "reduced"])
+    assert table.method.tolist() == ["reduced"] * 2 and (table.message != "").tolist() == [True, False]
+    assert table.columns[-1] == "error_estimate" and table.error_estimate.isna().all()
+
+
+def test_rows_with_a_large_error_are_counted():
+    axes = {"load": 0.9, "service_mean": 1, "service_cv": 2, "arrival_cv": 2, "servers": 16, "capacity": 64}
+    with pytest.warns(qj.QjaxWarning, match="1 of 2 queues is not solved exactly"):
+        table = qj.sweep(**axes, method=["expansion", "direct"], max_iterations=2)
+    assert table.exact.tolist() == [False, True] and table.error_estimate[0] > 1e-3 > 1e-9 > table.error_estimate[1]
+
+
 def test_an_empty_table():
     assert qj.solve_table(pd.DataFrame(columns=["load", "service_mean", "servers"])).mean_wait.tolist() == []
 

@@ -28,11 +28,12 @@ def test_reduced_converges_where_its_plain_iteration_swings_most():
 
 
 def test_auto_approximates_only_past_the_limits_and_says_so():
+    law = qj.presets.get("four-phase-2")
     with pytest.warns(qj.QjaxWarning, match="reduced"):
-        solution = qj.solve(qj.Queue(qj.exponential(rate=950), qj.presets.get("four-phase-2"), 1000, 1200))
+        solution = qj.solve(qj.Queue(qj.exponential(rate=950), lambda n, phase: law, 1000, 1200))
     assert (solution.method, solution.exact) == ("reduced", False)
     assert_allclose(solution.utilization, 0.95 * (1 - solution.loss_probability), rtol=1e-7)
-    with pytest.raises(ValueError, match="no distribution of the wait"):
+    with pytest.raises(ValueError, match="distribution is not available"):
         solution.wait_tail(1)
 
 

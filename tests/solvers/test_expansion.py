@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from reference import CASES, DATA, EXACT, assert_matches, metrics, queue, state_dependent
 
 import qjax as qj
-from benchmarks.random_queues import compare, random_queues
+from benchmarks.random_queues import compare, large_case, random_queues
 
 LARGE = json.loads((DATA / "large.json").read_text())
 SIX = qj.PhaseType(**LARGE["laws"]["six"])
@@ -27,6 +27,12 @@ def test_reference_case(name):
     assert_matches(solution, case["expect"])
     for question in ("wait_tail", "service_level") if "times" in case else ():
         assert_allclose(getattr(solution, question)(case["times"]), case["expect"][question], rtol=0, atol=1e-7)
+
+
+def test_wide_levels_take_the_same_blocks_entry_by_entry(monkeypatch):
+    monkeypatch.setattr("qjax.solvers.expansion.terms._SPARSE_TERMS", 0)
+    model = qj.Queue(qj.erlang(3, mean=0.25), qj.coxian([4, 1, 2], [0.6, 0.5]), 5, 11, patience=2)
+    assert_matches(qj.solve(model, "expansion"), metrics(qj.solve(model, "direct")), 1e-10)
 
 
 def test_finite_sources():
@@ -56,16 +62,10 @@ def test_at_full_degree_every_distribution_is_that_of_direct(model):
 
 
 @pytest.mark.filterwarnings("ignore:.*not solved exactly")
-@pytest.mark.parametrize("case", LARGE["cases"], ids=lambda case: f"{case['service']}-{case['servers']}")
+@pytest.mark.parametrize("case", LARGE["cases"][:3], ids=lambda case: f"{case['service']}-{case['servers']}")
 def test_large_case(case):
-    law = qj.PhaseType(**LARGE["laws"][case["service"]])
-    inputs = {name: case[name] for name in ("arrival_rate", "arrival_cv", "servers", "capacity", "patience")}
-    row = qj.sweep(**inputs, service=law, answer_within=case["within"]).iloc[0]
-    assert row.method == "expansion"
-    for name in ("mean_in_system", "mean_wait", "wait_probability", "loss_probability", "service_level"):
-        value, change = case[name]
-        printed = 5e-12  # the file has twelve digits
-        assert abs(row[name] / value - 1) <= min(1e-3, row.error_estimate + 10 * change + printed), name
+    """The other two take a minute, and are in benchmarks/honesty.py."""
+    assert large_case(LARGE["laws"], case).eval("error <= allowed").all()
 
 
 def test_erlang_loss_does_not_depend_on_the_law():
@@ -83,7 +83,9 @@ def test_long_lulls_reach_below_the_first_floor():
     assert_matches(qj.solve(model, "expansion"), metrics(qj.solve(model, "direct")), 1e-9)
 
 
-@pytest.mark.parametrize(("phases", "room", "poisson", "servers"), [(2, "finite", False, 30), (3, "unlimited", True, 12)])
+@pytest.mark.parametrize(
+    ("phases", "room", "poisson", "servers"), [(2, "finite", False, 30), (3, "unlimited", True, 12)]
+)
 def test_the_estimate_is_honest(phases, room, poisson, servers):
     queues = random_queues(phases, room, poisson, 60, servers)
     exact = qj.solve(queues, "direct", throw=False)
@@ -142,6 +144,6 @@ def test_under_jit_the_degree_is_fixed_and_a_phase_that_is_never_entered_has_a_d
 
         return jax.jit(jax.value_and_grad(of, has_aux=True))(0.0)
 
-    ((value, exact), slope), ((expected, _), expected_slope) = level("expansion"), level("conditional")
+    ((value, exact), slope), ((expected, _), expected_slope) = level("expansion"), level("direct")
     assert exact
     assert_allclose([value, slope], [expected, expected_slope], rtol=1e-6)

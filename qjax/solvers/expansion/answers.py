@@ -35,6 +35,7 @@ _MOST_STEPS = 2**18  # of a uniformization; a law so stiff that it needs more gi
 _DEVIATIONS = 9  # of the Poisson count of steps, past which less than 1e-18 is left
 _NEGLIGIBLE = 1e-17  # share of the delayed arrivals, at which nobody is taken to be waiting
 _E_FOLDS = 1e4  # mean delays, after which nobody waits in a geometric room
+_FEW_TERMS = 12
 _BITS = 64  # of a level's number
 
 
@@ -59,13 +60,21 @@ def _geometric_wait(shape: Shape, found: Matrices, t: Scalar) -> Wait:
 class _Steps(NamedTuple):
     """A uniformization so far. Each sum is weighted by the chance of that many steps within t."""
 
-    count: Count
-    y: Float[Array, "ahead term"]
+    taken: Count
+    y: Float[Array, "term ahead"]
     weight: AtTimes  # the sum of those chances
     served: Scalar  # within this many steps
     waiting: AtTimes
     density: AtTimes
     started: AtTimes
+
+
+def _flow(block: Array, y: Array) -> Array:
+    """Return each column of y, as a row, times the block. A few sums of rows beat a tiny product."""
+    if len(block) > _FEW_TERMS:
+        return block.T @ y
+    parts = [row[:, None] * values for row, values in zip(block, y)]
+    return sum(parts[1:], parts[0])
 
 
 def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
@@ -77,23 +86,23 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
             jnp.where((jnp.arange(len(joining)) < chain.servers)[:, None], 0, joining), -chain.servers, 0
         )
     moves, advance = found.model.servers.moves(chain.servers), found.model.advance
-    abandoning = chain.abandon_rate * jnp.arange(1, len(joining) + 1)[:, None]
+    abandoning = chain.abandon_rate * jnp.arange(1, len(joining) + 1)
     pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate * found.levels.last)
     mean = pace * jnp.where(t > 0, jnp.minimum(t, 1e3 * _MOST_STEPS / pace), 1 / pace)
 
     def unfinished(steps: _Steps) -> Flag:
         someone_waits = jnp.abs(steps.y).sum() > _NEGLIGIBLE * jnp.abs(flows.delayed)
-        return someone_waits & jnp.any(steps.count < mean + _DEVIATIONS * (jnp.sqrt(mean) + 2))
+        return someone_waits & jnp.any(steps.taken < mean + _DEVIATIONS * (jnp.sqrt(mean) + 2))
 
     def step(steps: _Steps) -> _Steps:
         y = steps.y
-        chance = jnp.exp(steps.count * jnp.log(mean) - mean - gammaln(steps.count + 1.0))
-        advancing = y @ advance
-        from_behind = jnp.pad(advancing[1:] + abandoning[:-1] * y[1:], ((0, 1), (0, 0)))
-        waiting, starting = y[:, 0].sum(), advancing[0, 0]
+        chance = jnp.exp(steps.taken * jnp.log(mean) - mean - gammaln(steps.taken + 1.0))
+        advancing = _flow(advance, y)
+        from_behind = jnp.pad(advancing[:, 1:] + abandoning[:-1] * y[:, 1:], ((0, 0), (0, 1)))
+        waiting, starting = y[0].sum(), advancing[0, 0]
         return _Steps(
-            count=steps.count + 1,
-            y=y + (y @ moves - abandoning * y + from_behind) / pace,
+            taken=steps.taken + 1,
+            y=y + (_flow(moves, y) - abandoning * y + from_behind) / pace,
             weight=steps.weight + chance,
             served=steps.served + starting / pace,
             waiting=steps.waiting + chance * waiting,
@@ -103,10 +112,10 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
 
     zero = jnp.zeros_like(t)
     first = _Steps(
-        count=jnp.int64(0), y=joining, weight=zero, served=jnp.float64(0), waiting=zero, density=zero, started=zero
+        taken=jnp.int64(0), y=joining.T, weight=zero, served=jnp.float64(0), waiting=zero, density=zero, started=zero
     )
     bound = _MOST_STEPS if shape.traced else None
-    last = repeat(lambda steps: unfinished(steps) & (steps.count < _MOST_STEPS), step, first, bound)
+    last = repeat(lambda steps: unfinished(steps) & (steps.taken < _MOST_STEPS), step, first, bound)
     failed = jnp.where(unfinished(last), jnp.nan, 0)
     started = last.started + (1 - last.weight) * last.served
     return flows.wait(t, last.waiting + failed, last.density, started + failed)

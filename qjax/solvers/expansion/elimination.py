@@ -86,7 +86,7 @@ def _absorb(model: Model, shape: Shape, floor: Count, below: Below) -> tuple[Bel
     accrued = step @ accrued_at(level, below, floor)
     scale = lax.stop_gradient(jnp.abs(accrued[:, 0]).max())
     higher = Below(
-        n=above.n, returns=step @ level.up, accrued=accrued / scale, log_scale=below.log_scale + jnp.log(scale)
+        n=above.n, returns=level.times_up(step), accrued=accrued / scale, log_scale=below.log_scale + jnp.log(scale)
     )
     return higher, step
 

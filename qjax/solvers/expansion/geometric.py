@@ -5,8 +5,8 @@ D + L G + U G^2 = 0, a rise from such a level comes back by U G, and
 
     R = U (-L - U G)^-1,    R (I - R)^-1 = U (-L - U G - U)^-1.
 
-G comes from cyclic reduction, which halves the levels at each step. Its eigenvalue 1, whose vector is the mass, is first
-shifted to 0: that keeps the digits near a load of 1, and saves steps.
+G comes from cyclic reduction, which halves the levels at each step. Its eigenvalue 1, whose vector is the mass, is
+first shifted to 0: that keeps the digits near a load of 1, and saves steps.
 """
 
 from typing import NamedTuple

@@ -21,13 +21,16 @@ from jaxtyping import Bool, Float
 
 from qjax.metrics.totals import level_totals
 from qjax.model.chain import Chain, Shape, plain_law
-from qjax.model.states import configurations, shifts
+from qjax.model.states import Shifts, configurations, shifts
 from qjax.model.transitions import Transitions
 from qjax.numerics.arrays import Array, Count, Scalar
 from qjax.numerics.linalg import time_in_states
+from qjax.numerics.loops import when
 
 _LEAST_SHARE = 1e-8  # stands for a smaller eta in the basis, so that a phase that is never entered keeps its derivative
 _TWIST = 1.01  # stretches the basis past the full degree, which changes nothing but the rounding
+_SPARSE_TERMS = 450  # from which a dense product takes longer than gathering a row for each phase,
+_SPARSE_PHASES = 12  # up to this many of them, since each lengthens the program
 
 Block: TypeAlias = Float[Array, "state state"]
 TermBlock: TypeAlias = Float[Array, "term term"]
@@ -84,6 +87,25 @@ def _basis(shares: Array, stretch: Scalar) -> tuple[Array, Array]:
     return orthogonal * root * stretch, columns - shares @ columns
 
 
+def _raising(shape: Shape) -> Shifts:
+    """Return, as [row - 1, term], the term that has one more server in that row, and one fewer; -1 for none."""
+    return shifts(shape.servers, shape.service_phases, tuple((0, row) for row in range(1, shape.service_phases)))
+
+
+def is_sparse(shape: Shape) -> bool:
+    """Return whether starts and completions are applied entry by entry, and not as dense products."""
+    return shape.configurations >= _SPARSE_TERMS and shape.service_phases <= _SPARSE_PHASES
+
+
+def _sparse_product(block: TermBlock, neighbours: np.ndarray, matrix: Array) -> Array:
+    """Return the block times a matrix. Its entries are on the diagonal, and at each term's neighbours."""
+    product = jnp.diagonal(block)[:, None] * matrix
+    for others in neighbours:
+        entries = block[np.arange(len(block)), others] * (others >= 0)
+        product += entries[:, None] * matrix[np.maximum(others, 0)]
+    return product
+
+
 def servers_of(chain: Chain, shape: Shape, degree: Count) -> Servers:
     """Return the servers on the terms up to `degree`. `shape.servers` is the highest degree that there is room for."""
     law, phases = plain_law(chain.service, chain.servers), shape.service_phases
@@ -99,8 +121,7 @@ def servers_of(chain: Chain, shape: Shape, degree: Count) -> Servers:
         times / times.sum(), jnp.where(degree > jnp.minimum(chain.servers, chain.capacity), _TWIST, 1.0)
     )
     generator = law.moves - jnp.diag(law.moves.sum(1) + law.exits)
-    # raised[k, i] is the term that has one more server in row k + 1 than term i; -1 if there is no room for it.
-    raised = shifts(shape.servers, phases, tuple((0, row) for row in range(1, phases))).target
+    raised = _raising(shape).target
     factor = np.sqrt(terms.T + 1.0) * (raised >= 0)
     blank = jnp.zeros((len(terms), len(terms)))
 
@@ -165,9 +186,32 @@ class Blocks(Transitions):
     def down(self) -> Block:
         return _both(self.servers_down, self.same_phase)
 
-    def down_times(self, matrix: Array) -> Array:
+    def down_times(self, matrix: Block) -> Block:
         """Return D(n) times a matrix. The arrival phase does not change, so the block need not be formed."""
-        return (self.servers_down @ matrix.reshape(len(self.same_term), -1)).reshape(matrix.shape)
+        by_term = matrix.reshape(len(self.same_term), -1)
+        if not is_sparse(self.shape):
+            return (self.servers_down @ by_term).reshape(matrix.shape)
+        servers, neighbours = self.model.servers, _raising(self.shape)
+
+        def restarted() -> Array:
+            return _sparse_product(servers.start(self.busy - 1), neighbours.target, by_term)
+
+        completed = _sparse_product(
+            servers.finish(self.busy), neighbours.source, when(self.someone_waits, restarted, by_term)
+        )
+        return (completed + self.abandon_rate * jnp.diagonal(self.same_term)[:, None] * by_term).reshape(matrix.shape)
+
+    def times_up(self, matrix: Block) -> Block:
+        """Return a matrix, whose padding is zero, times U(n)."""
+        if not is_sparse(self.shape):
+            return matrix @ self.up
+        by_term = matrix.T.reshape(len(self.same_term), -1)
+
+        def started() -> Array:
+            return _sparse_product(self.model.servers.start(self.busy).T, _raising(self.shape).source, by_term)
+
+        by_phase = when(self.server_free, started, by_term).reshape(len(by_term), self.shape.arrival_phases, -1)
+        return (by_phase[:, :, None] * self.arrival_rates[0][:, :, None]).sum(1).reshape(matrix.shape).T
 
     @property
     def servers_local(self) -> Block:

@@ -103,20 +103,23 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
 def _padded_degree(shape: Shape, degree: int, company: int) -> int:
     """Return the degree to make room for. Neighbours share a program while that wastes less than compiling takes."""
     steps, usual = np.array(ladder(shape).degrees), ladder(shape).usual
-    time = company * _USUAL_LEVELS * _step_seconds(level_states(shape, steps[steps <= usual]))
+    steps = steps[steps <= usual] if degree <= usual else steps[steps > usual]
+    time = company * _USUAL_LEVELS * _step_seconds(level_states(shape, steps))
     first = 0
-    for last in range(1, len(time)):
-        if (time[last] - time[first:last]).sum() > 2 * COMPILE_SECONDS:
-            if steps[last - 1] >= degree:
-                return int(steps[last - 1]) if first < last - 1 else degree
-            first = last
-    return max(usual, degree) if first < len(time) - 1 else degree
+    for last in range(len(steps)):
+        ends_here = last + 1 == len(steps) or (time[last + 1] - time[first : last + 1]).sum() > 2 * COMPILE_SECONDS
+        if ends_here and steps[last] >= degree:
+            return int(steps[last]) if first < last else degree
+        first = last + 1 if ends_here else first
+    return degree
 
 
 def layout(shape: Shape, sizes: Sizes) -> Layout:
     degrees, places = np.unique(np.minimum(sizes.degree, sizes.servers), return_inverse=True)
     company = int(sizes.company.max())
     padded = np.array([_padded_degree(shape, degree, company) for degree in degrees.tolist()])[places]
+    if shape.traced:  # the program serves this degree alone
+        padded = degrees[places]
     levels = np.ceil(_kept_levels(shape, sizes))
     coarse = np.maximum(2 ** np.ceil(np.log2(np.maximum(levels, 1))), _LEAST_KEPT * shape.unlimited)
     routes = _routes(shape, sizes)

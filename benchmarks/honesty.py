@@ -1,0 +1,45 @@
+"""The expansion's error estimate beside its true error: on random queues, and on the cases of tests/data/large.json."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+from measuring import machine, report
+from random_queues import MOST_SERVERS, ROOMS, compare, large_case, random_queues
+
+import qjax as qj
+
+_CAPS = (1, 2, 3, 4, 6, 10, 100)  # on the degree, so that most solves end early
+
+
+def study() -> pd.DataFrame:
+    tables = []
+    for phases in MOST_SERVERS:
+        for place, room in enumerate(ROOMS):
+            # Two phases of arrivals make a level twice as wide, so the many-phase laws get Poisson arrivals.
+            poisson = phases > 4 or (phases + place) % 2 == 0
+            queues = random_queues(phases, room, poisson, {2: 300, 3: 150, 4: 100}.get(phases, 35))
+            exact = qj.solve(queues, "direct", throw=False)
+            tables += [compare(queues, exact, cap).assign(cap=cap) for cap in _CAPS]
+    return pd.concat(tables)
+
+
+if __name__ == "__main__":
+    print(machine())
+    large = json.loads((Path(__file__).parents[1] / "tests/data/large.json").read_text())
+    for case in large["cases"]:
+        errors = large_case(large["laws"], case)
+        figure = f"error at most {errors.error.max():.1g}"
+        report(f"{case['service']}, {case['servers']} servers", figure, "1e-3", (errors.error <= errors.allowed).all())
+    every = study()
+    table = every[every.answered]
+    ratio = table.error / table.estimate
+    report(
+        "Queues",
+        f"{(every.cap == 1).sum():,}: {len(every):,} solves, {len(table):,} answered, {table.exact.sum():,} exact",
+    )
+    report("Error above the estimate", f"{(ratio > 1).mean():.2%}", "under 1%", (ratio > 1).mean() < 0.01)
+    report("The worst", f"{ratio.max():.2g} times", "at most 10", ratio.max() <= 10)
+    report("The median", f"an estimate {1 / ratio[table.error > 1e-10].median():.0f} times the error")
+    wrong, negative = (table.exact & (table.unfloored > 1e-9)).sum(), table.negative.sum()
+    report("Wrongly exact; negative", f"{wrong}; {negative}", "none", wrong + negative == 0)

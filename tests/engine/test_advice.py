@@ -1,0 +1,92 @@
+"""A refusal's advice, when followed, gives an answer."""
+
+import io
+import re
+import time
+
+import numpy as np
+import pytest
+
+import qjax as qj
+from qjax.engine import progress
+
+WILD, STEADY = qj.from_moments(1, 2), qj.discrete([1], [1])
+POISSON = qj.exponential(rate=3)
+
+
+def refusal(call):
+    with pytest.raises((ValueError, qj.SolveError)) as failure:
+        call()
+    return str(failure.value)
+
+
+@pytest.mark.parametrize(
+    ("method", "model"),
+    [
+        ("decomposition", qj.Queue(POISSON, WILD, 4)),
+        ("le-gall", qj.Queue(POISSON, WILD, 4, 12)),
+        ("reduced", qj.Queue(POISSON, WILD, 4, 12, patience=1)),
+        ("expansion", qj.Queue(POISSON, lambda n, phase: qj.exponential(rate=1.0 + n), 1, 5)),
+        ("auto", qj.Queue(POISSON, STEADY, 4)),
+        ("direct", qj.Queue(qj.exponential(rate=9000), WILD, 9100, 9100)),
+        ("conditional", qj.Queue(qj.exponential(rate=9000), WILD, 9100, 9100)),
+        ("conditional", qj.Queue(POISSON, WILD, 4, 10**12)),
+        ("expansion", qj.Queue(POISSON, WILD, 4, 10**12)),
+    ],
+)
+def test_the_method_that_is_named_solves_the_queue(method, model):
+    advised = re.search(r"use method='([\w-]+)'", refusal(lambda: qj.solve(model, method)))[1]
+    assert advised != method and qj.solve(model, advised).throughput > 0
+
+
+@pytest.mark.parametrize("question", ["wait_tail", "wait_asymptote"])
+def test_the_method_that_is_named_answers_the_question(question):
+    model = qj.Queue(POISSON, WILD, 4)
+    message = refusal(lambda: getattr(qj.solve(model, "reduced"), question)(1))
+    assert 0 < getattr(qj.solve(model, re.search(r"use method='([\w-]+)'", message)[1]), question)(1) < 1
+
+
+@pytest.mark.parametrize(
+    "model", [qj.Queue(POISSON, STEADY, 4, 12), qj.Queue(POISSON, WILD, 4, 10**12, patience=1)], ids=["model", "size"]
+)
+def test_simulate_takes_what_no_method_does(model):
+    assert "use simulate" in refusal(lambda: qj.solve(model))
+    assert qj.simulate(model, 50_000).throughput > 2
+
+
+def test_constant_service_with_sources_is_told_a_law_that_works():
+    assert "from_moments(mean, 0.25)" in refusal(lambda: qj.solve(qj.Queue(POISSON, STEADY, 1, sources=3)))
+    assert qj.solve(qj.Queue(POISSON, qj.from_moments(1, 0.25), 1, sources=3)).exact
+
+
+def test_each_remedy_for_an_unstable_queue():
+    message = refusal(lambda: qj.solve(qj.Queue(POISSON, WILD, 2)))
+    assert "Add servers, or give a capacity or a patience" in message
+    for changes in ({"servers": 4}, {"servers": 2, "capacity": 12}, {"servers": 2, "patience": 2}):
+        assert qj.solve(qj.Queue(POISSON, WILD, **changes)).exact
+
+
+def test_more_iterations_or_a_larger_tol():
+    model = qj.Queue(POISSON, WILD, 4, 12)
+    assert "raise max_iterations" in refusal(lambda: qj.solve(model, "conditional", max_iterations=2))
+    assert qj.solve(model, "conditional", max_iterations=200).exact
+    saturated = qj.Queue(qj.exponential(rate=1 - 1e-8), qj.exponential(rate=1), 1)
+    assert "raise tol" in refusal(lambda: qj.solve(saturated))
+    assert np.isclose(qj.solve(saturated, tol=1e-6).mean_wait, 1e8, rtol=1e-6)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_a_long_solve_shows_progress_on_a_terminal_only_and_clears_it(stream, monkeypatch):
+    monkeypatch.setattr("sys.stderr", shown := stream())
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    with progress.working("Staffing"):
+        qj.solve(qj.Queue(POISSON, WILD, 4), "expansion")
+        while shown.isatty() and "expansion at degree" not in shown.getvalue():
+            time.sleep(0.01)
+    text = shown.getvalue()
+    assert (text.startswith("Staffing, ") and text.endswith("\r\x1b[K")) if shown.isatty() else text == ""

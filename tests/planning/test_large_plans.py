@@ -1,0 +1,70 @@
+"""Plans that need the expansion, against `direct` where that can follow and against stated answers elsewhere."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import qjax as qj
+from qjax.engine import ladder
+from qjax.planning import search
+
+WILD = qj.from_moments(1, 2)
+
+
+def test_900_steady_calls_in_a_half_hour():
+    forecast = pd.DataFrame({"calls": [900], "aht": [180]})
+    plan = qj.staff(forecast, service_level=(0.8, 20), service_cv=0.5, interval=1800)
+    assert plan.agents.item() == 96 and plan.columns[-1] == "error_estimate" and plan.error_estimate.item() < 1e-3
+
+
+def test_an_inference_fleet():
+    best = qj.dimension(qj.exponential(rate=50), qj.from_moments(13.45, 1.65), service_level=(0.99, 0.5))
+    assert (best.servers, best.solution.method, best.solution.exact) == (721, "expansion", True)
+    assert best.frontier.query("meets").servers.min() == 721
+
+
+def test_each_interval_has_the_fewest_agents_that_direct_accepts(monkeypatch, caplog):
+    caplog.set_level("INFO", "qjax")
+    monkeypatch.setattr(search, "_PILOT", 4)
+    calls = np.linspace(400, 560, 20)
+    plan = qj.staff(pd.DataFrame({"calls": calls, "aht": 180}), service_level=(0.8, 20), service_cv=2, interval=1800)
+    assert "expansion at degree" in caplog.text
+    both = qj.Queue(qj.exponential(rate=calls / 1800), WILD.with_mean(180), plan.agents.to_numpy() - [[0], [1]])
+    enough, fewer = qj.solve(both, "direct").service_level(20)
+    assert (fewer < 0.8).all() and (enough >= 0.8).all()
+    assert_allclose(plan.service_level, enough, rtol=1e-6)
+
+
+def test_servers_and_room_are_those_of_direct():
+    asked = {"max_loss": 1e-5, "max_mean_wait": 0.1, "server_cost": 10, "slot_cost": 1}
+    found = [qj.dimension(qj.exponential(rate=14), WILD, **asked, method=name) for name in ("expansion", "direct")]
+    assert (found[0].servers, found[0].capacity) == (found[1].servers, found[1].capacity)
+
+
+def test_the_highest_rate_just_meets_the_target():
+    model = qj.Queue(qj.exponential(rate=1), WILD, 30)
+    found = [qj.max_arrival_rate(model, max_mean_wait=0.1, method=name) for name in ("expansion", "direct")]
+    assert_allclose(*found, rtol=1e-8)
+
+
+def test_a_plan_whose_error_straddles_the_target_says_so(monkeypatch):
+    model = qj.Queue(qj.exponential(rate=26), WILD, 30)
+    wait = float(qj.solve(model, "direct").mean_wait)
+    monkeypatch.setattr(ladder, "NEEDED_WORK", 0)
+    with (
+        pytest.warns(qj.QjaxWarning, match="too close to call"),
+        pytest.warns(qj.QjaxWarning, match="not solved exactly"),
+    ):
+        best = qj.dimension(model.arrival, WILD, max_mean_wait=wait * (1 + 1e-7), method="expansion")
+    assert qj.solve(dataclasses.replace(model, servers=best.servers + 1)).mean_wait < wait
+
+
+def test_optimize_corrects_its_fixed_degree_by_a_full_solve():
+    def build(p, servers, capacity):
+        return qj.Queue(qj.exponential(rate=180), qj.erlang(4, mean=1 / p["rate"]), servers)
+
+    best = qj.optimize(build, lambda p, *_: p["rate"], {"rate": (0.9, 2)}, servers=200, limits={"mean_wait": 0.001})
+    assert best.solution.method == "expansion" and 0.998e-3 < best.solution.mean_wait <= 1e-3
