@@ -106,16 +106,17 @@ def _with_fewer_methods(place: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     return place
 
 
-def choose(methods: Sequence[Method], shape: Shape, sizes: Sizes, options: Options) -> Choice:
+def choose(methods: Sequence[Method], shape: Shape, sizes: Sizes, options: Options, blind: bool) -> Choice:
     """Choose the fastest exact method that fits; or else the fastest other one that does.
 
-    Under `jit` a ladder cannot be climbed until it is exact, so there it comes after the other exact methods.
+    A `blind` solve, as under `jit`, cannot climb a ladder until it is exact, so there that comes after the
+    other exact methods.
     """
-    blind = np.isnan(sizes.load).any() and options.goal is None
+    unsure = blind and options.goal is None
     costs = [_least_cost(method, shape, sizes) for method in methods]
     fitting = np.array([fits(method, cost) for method, cost in zip(methods, costs)])
     seconds = np.array([_expected_seconds(method, shape, sizes, cost, options) for method, cost in zip(methods, costs)])
-    ranks = np.array([2 if not method.exact else int(blind and bool(method.ladder)) for method in methods])
+    ranks = np.array([2 if not method.exact else int(unsure and bool(method.ladder)) for method in methods])
     if options.goal and options.goal.climbing:
         ranks -= [bool(method.ladder) for method in methods]
     ranks = np.where(fitting, 0, 4) + ranks[:, None]

@@ -124,7 +124,7 @@ def evaluate(
     ledger, attempts = _Ledger(count, questions), [Attempt(rows=np.arange(count))]
     while attempts:
         attempt = attempts.pop()
-        groups, refused = plan(problem, attempt, options, frozenset(questions), ledger.least)
+        groups, refused = plan(runner, attempt, ledger.least)
         if not attempt.failed:  # a second method that does not fit leaves the first one's verdict
             for row, (method, reason) in refused.items():
                 ledger.refuse(row, method, reason)

@@ -9,8 +9,8 @@ import numpy as np
 from qjax.engine import progress
 from qjax.engine.choice import able_methods, choose, size_message
 from qjax.engine.chunks import Chunk, chunks_of, families
-from qjax.engine.options import Options
 from qjax.engine.padding import shared_shapes
+from qjax.engine.running import Runner
 from qjax.engine.sizing import sizes_of
 from qjax.metrics.questions import needs
 from qjax.model import features
@@ -91,8 +91,9 @@ def _kinds(problem: Problem, rows: np.ndarray) -> Iterator[tuple[Shape, frozense
         yield shape, problem.features | present, rows[2 * unlimited + impatient == kind]
 
 
-def plan(problem: Problem, attempt: Attempt, options: Options, questions: frozenset[str], least: np.ndarray) -> Plan:
+def plan(runner: Runner, attempt: Attempt, least: np.ndarray) -> Plan:
     """Plan an attempt at a flat batch. `least` is for each queue a level that an unlimited room must reach."""
+    problem, options, questions = runner.problem, runner.options, frozenset(runner.questions)
     chain, planned = problem.chain, Plan(groups=[], refused={})
     for shape, present, rows in _kinds(problem, attempt.rows):
         shape = shape.but(keep=needs(questions))
@@ -104,7 +105,7 @@ def plan(problem: Problem, attempt: Attempt, options: Options, questions: frozen
         family = np.arange(len(rows)) if shape.traced or questions else families(chain, rows)
         company = options.goal.company if options.goal else 1
         sizes = sizes_of(shape, chain, rows, family, least=least[rows], growth=attempt.growth, company=company)
-        choice = choose(methods, shape, sizes, options)
+        choice = choose(methods, shape, sizes, options, runner.blind)
         for place in np.unique(choice.place[choice.fits]).tolist():
             group = Group(
                 method=methods[place],

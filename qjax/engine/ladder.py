@@ -18,7 +18,6 @@ from qjax.engine.running import Results, Runner
 from qjax.errors import Status
 from qjax.metrics.scalars import METRICS
 from qjax.numerics.arrays import Array, clipped, constant, is_traced, known, namespace, peek
-from qjax.numerics.compiling import staging
 from qjax.numerics.loops import void_unless
 from qjax.solvers import Ladder
 
@@ -255,7 +254,7 @@ def _climb_blind(runner: Runner, group: Group, plain: Runner) -> Climbed:
 def climb(runner: Runner, group: Group) -> Climbed:
     """Solve a group whose method has a ladder."""
     plain = _without_derivatives(runner)
-    if is_traced(plain.problem.chain, plain.problem.counts, plain.questions) or staging():
+    if runner.blind:
         return _climb_blind(runner, group, plain)
     ascent = _Ascent(plain, group._replace(shape=group.shape.but(traced=False)))
     ascent.run()

@@ -14,7 +14,7 @@ from qjax.engine.screening import Screened
 from qjax.metrics.questions import COUNTS
 from qjax.metrics.totals import Levels
 from qjax.model.problem import Problem
-from qjax.numerics.arrays import Array, is_traced, peek
+from qjax.numerics.arrays import Array, constant, is_traced, peek
 from qjax.numerics.compiling import staging
 from qjax.numerics.devices import run_all
 from qjax.numerics.fixed_point import Control
@@ -62,6 +62,12 @@ class Runner(NamedTuple):
     questions: Points
     memory: Memory | None
     advance: Callable[[int], None] | None = None  # is told of each count of queues that is solved
+
+    @property
+    def blind(self) -> bool:
+        """Whether results will be unknown, as under `jit` and `vmap`, so that nothing can be decided by them."""
+        leaves = jax.tree.leaves((self.problem.chain, self.problem.counts, self.questions))
+        return staging() or any(is_traced(constant(leaf)) for leaf in leaves)
 
     def _solve(self, chunk: Chunk) -> _Solved:
         key = (chunk.method, chunk.shape, np.stack([chunk.rows, *chunk.effort]).tobytes())

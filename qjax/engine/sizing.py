@@ -64,6 +64,8 @@ def sizes_of(
     """Return what decides the cost of these queues of a flat batch."""
     levels = _first_levels(shape, chain, rows, growth)
     load, patience = _load_and_patience(chain, rows)
+    if shape.traced_counts or chain.arrivals.exits.shape[1] > 1:  # the load says nothing of which levels matter
+        load = np.full(len(rows), np.nan)
     return Sizes(
         servers=np.minimum(chain.servers[rows], chain.capacity[rows]),
         steady_from=np.asarray(chain.steady_from)[rows],

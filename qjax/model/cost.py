@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
     levels: np.ndarray  # the capacity + 1; for an unlimited room, a first guess at the cut-off
     sharing: np.ndarray  # the queues that differ from this one in capacity alone, itself included
     company: np.ndarray  # the queues that will share its compiled programs
-    load: np.ndarray  # offered, per server; NaN under `jit`
+    load: np.ndarray  # offered, per server; NaN under `jit`, and where arrivals change with n
     patience: np.ndarray  # in mean services; NaN under `jit`
     least: np.ndarray  # this and the next two are the solve's `Effort`
     growth: np.ndarray

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qjax.engine.options import Options
 from qjax.errors import unknown
 from qjax.metrics.scalars import METRICS, shortfall
 from qjax.numerics.arrays import Array, namespace
@@ -40,10 +41,14 @@ class Targets:
             good = good & (shortfall(name, measures[name]) <= shortfall(name, self.bounds[name]))
         return good
 
+    def _beyond_tol(self, name: str, doubt: np.ndarray) -> np.ndarray:
+        """An error within the default `tol` is none, as with every exact method."""
+        return np.where(doubt <= Options.tol * self.bounds[name], 0, doubt)
+
     def _margins(self, values: Measures, doubts: Measures, names: Iterable[str] | None) -> list[tuple[Any, Any]]:
         """Return by how much each target that was measured is missed, and the error in that."""
         return [
-            (shortfall(name, values[name]) - shortfall(name, self.bounds[name]), doubts[name])
+            (shortfall(name, values[name]) - shortfall(name, self.bounds[name]), self._beyond_tol(name, doubts[name]))
             for name in self.bounds.keys() & values.keys() & set(self.bounds if names is None else names)
         ]
 

@@ -100,7 +100,8 @@ def test_a_format_1_folder_opens_and_resumes(tmp_path):
     parts(folder)[1].unlink()
     resumed = qj.load(qj.sweep(**FIXTURE, out=folder))
     assert_frame_equal(resumed.iloc[:, :-1], stored.iloc[:, :-1])
-    assert resumed.columns[-1] == "error_estimate" and resumed.error_estimate.notna().sum() == 64
+    assert resumed.columns[-1] == "error_estimate" and resumed.error_estimate[:64].isna().all()
+    assert (resumed.error_estimate[64:].notna() == (resumed.status[64:] == "ok")).all()
 
 
 def test_a_table_keeps_its_columns_in_a_folder(tmp_path):

@@ -38,7 +38,7 @@ def test_stored_folders_know_the_methods_by_these_places():
 
 def test_a_new_record_needs_only_a_place_in_the_list(monkeypatch):
     longer = (*methods.METHODS, dataclasses.replace(conditional.METHOD, name="copy", exact=False, automatic=False))
-    for module in (choice, evaluation, messages, methods):
+    for module in (choice, evaluation, messages, methods, solution):
         monkeypatch.setattr(module, "METHODS", longer)
     monkeypatch.setattr(methods, "CHOICES", (*methods.CHOICES, "copy"))
     monkeypatch.setattr(solution, "NAMES", (*methods.NAMES, "copy"))

@@ -143,6 +143,11 @@ def floor_error(model: Model, columns: Array) -> Scalar:
     return jnp.abs(columns[..., -1] / columns[..., 0]).max() * jnp.sqrt(1.0 * model.chain.servers)
 
 
+def stopped_short(active: Callable[[Below], Flag], below: Below) -> Scalar:
+    """Return an infinite error if the shape had too few levels for a climb to end."""
+    return jnp.where(active(below), jnp.inf, 0)
+
+
 def outcome_of(task: Task, columns: Array, omitted: Scalar, rounding: Scalar | float, detail: object) -> Outcome:
     return Outcome(
         totals=Totals._make(jnp.moveaxis(columns, -1, 0)[:-1]),
@@ -225,6 +230,8 @@ def solve(shape: Shape, task: Task) -> Outcome:
     x, columns = _close(model, shape, floor, below)
     totals = Totals._make(columns[:-1])
     omitted = floor_error(model, columns)
+    if not shape.unlimited:
+        omitted += stopped_short(active, below)
     if shape.unlimited:
         cut_off = jnp.abs(ratio(totals.lost * _queueing_cut_off(shape, task, below.n), totals.queued))
         omitted += 2 * jnp.maximum(cut_off, _TRUNCATION * task.control.tol)

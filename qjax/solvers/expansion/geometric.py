@@ -130,4 +130,5 @@ def solve(shape: Shape, task: Task) -> Outcome:
         model=model,
     )
     rounding = ROUNDING / (1 - task.tail.load)
-    return elimination.outcome_of(task, columns, elimination.floor_error(model, columns), rounding, detail)
+    omitted = elimination.floor_error(model, columns) + elimination.stopped_short(active, below)
+    return elimination.outcome_of(task, columns, omitted, rounding, detail)
