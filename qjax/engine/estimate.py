@@ -18,6 +18,7 @@ from qjax.numerics.arrays import Array, namespace
 
 DEPTH = 4  # degrees that the estimate looks at
 LEAST_PROBABILITY = 1e-9  # a smaller one counts as this, unless the result is to be called exact
+ZEROED = 1.0  # the relative error of giving a negligible mean as 0
 
 _SAFETY = 4.0
 _ROUNDING_SAFETY = 30.0  # on the difference between two roundings of the exact chain
@@ -97,7 +98,7 @@ def estimate(
         zeroed = negligible & (relative > 1)
     return Estimate(
         doubts=doubts,
-        error=xp.where(zeroed, 1, relative).max(1),
+        error=xp.where(zeroed, ZEROED, relative).max(1),
         strict=strict.max(1),
         lenient=xp.where(negligible, 0, relative).max(1),
         zeroed=zeroed,

@@ -50,6 +50,15 @@ def _at(group: Group, degree: np.ndarray) -> Group:
     return group._replace(sizes=group.sizes._replace(degree=degree))
 
 
+def _rough_degree(group: Group, highest: np.ndarray) -> np.ndarray:
+    """Return the ladder's rough degree, or a lower one where many phases make that dear."""
+    found = np.minimum(1, highest)
+    for degree in range(2, _ladder(group).rough + 1):
+        cost = group.method.cost(group.shape, group.sizes._replace(degree=np.minimum(degree, highest)))
+        found = np.where((cost.seconds <= SPARE_WORK) & fits(group.method, cost), np.minimum(degree, highest), found)
+    return found
+
+
 def _solve(runner: Runner, group: Group) -> tuple[Results, np.ndarray]:
     """Return the results in the group's order, and the level that each queue must reach."""
     chunks = list(chunks_of_group(group, runner.problem.chain))
@@ -185,7 +194,7 @@ class _Ascent:
         rough, sizes = _is_rough(self.runner), self.group.sizes
         # The first few degrees are always tried, so if the exact chain is among them the others are of no use.
         first = np.where(self.highest < self.full, 0, self.full) * (self.full <= self.degrees[_LEAST_DEGREES - 1])
-        sizes.degree[:] = np.minimum(_ladder(self.group).rough, self.highest) if rough else first
+        sizes.degree[:] = _rough_degree(self.group, self.highest) if rough else first
         active, advance = np.arange(len(self.degree)), self.runner.advance
         while len(active):
             results, reach = _solve(self.runner._replace(advance=None), self.group.subset(active))

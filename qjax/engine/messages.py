@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from qjax import limits
+from qjax.engine.estimate import ZEROED
 from qjax.engine.evaluation import Evaluation
 from qjax.engine.methods import AUTO, METHODS
 from qjax.engine.options import GOOD, Options
@@ -72,11 +73,16 @@ def warn_of_approximation(count: int, total: int, stacklevel: int) -> None:
         warnings.warn(f"{_these(count, total)} {APPROXIMATED}", QjaxWarning, stacklevel=stacklevel)
 
 
-def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: float = GOOD) -> None:
+def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: float = GOOD, of: str = "a value") -> None:
     """Tell of the relative errors above those allowed, if there are any."""
-    if len(large := errors[errors > allowed]):
+    if rare := int((errors == ZEROED).sum()):
         message = (
-            f"{_these(len(large), total)} not solved exactly: the error may be {large.max():.2g} of a value. "
+            f"{_these(rare, total)} so lightly loaded that under 1e-9 of arrivals wait: the mean wait is given as 0"
+        )
+        warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
+    if len(large := errors[(errors > allowed) & (errors != ZEROED)]):
+        message = (
+            f"{_these(len(large), total)} not solved exactly: the error may be {large.max():.2g} of {of}. "
             "A law with fewer phases converges further, and simulate gives a check"
         )
         warnings.warn(message, QjaxWarning, stacklevel=stacklevel)

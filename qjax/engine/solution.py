@@ -140,17 +140,17 @@ class Solution(Printable):
             found = evaluate(problem.lanes(index), options, {question: rows[index]}, memory)
             if facts.throw:
                 _raise_failure(found, options, batch, index, question)
-            self._warn_if_worse(found, index)
+            self._warn_if_worse(found, index, question)
             pieces.append(found.answers[question])
         return namespace(pieces).concatenate(pieces)[np.argsort(np.argsort(groups, kind="stable"))]
 
-    def _warn_if_worse(self, found: Evaluation, index: np.ndarray) -> None:
+    def _warn_if_worse(self, found: Evaluation, index: np.ndarray, question: str) -> None:
         """Tell of answers that are less accurate than the scalar metrics have led the user to expect."""
         exact, own = peek(self._exact), peek(self.error_estimate)
         if exact is not None and own is not None and peek(found.report.error) is not None:
             expected = np.where(exact, self._facts.options.tol, np.fmax(own, GOOD)).ravel()[index]
             errors = stated_error(found)
-            warn_of_error(np.where(errors > expected, errors, 0), len(index), 6, allowed=0)
+            warn_of_error(np.where(errors > expected, errors, 0), len(index), 6, allowed=0, of=question)
 
     def _rows(self) -> list[tuple[str, Any]]:
         status = peek(self.status)

@@ -9,6 +9,7 @@ import pandas as pd
 from qjax.batch.job import ERROR_COLUMN
 from qjax.distributions.families import exponential
 from qjax.distributions.moments import from_moments
+from qjax.engine.messages import warn_of_error
 from qjax.engine.options import SPARE_WORK, ByName, Goal, Options, Verdict
 from qjax.engine.progress import working
 from qjax.engine.solution import solve_problem
@@ -17,10 +18,13 @@ from qjax.fitting.fit import fit
 from qjax.fitting.samples import usable
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
+from qjax.model.states import count_configurations
 from qjax.simulation.simulate import replay
 
 _SHOWN = ("mean_wait", "wait_probability", "loss_probability", "utilization")
 _MOST_PHASES = 8  # of a service law
+_DEGREE = 4  # that the expansion typically needs here,
+_WIDEST = 500  # and the states that a level may then have
 _ACCURACY = 0.01  # of a mean wait, which is far finer than any model agrees with a replay
 _NEGLIGIBLE = 0.01  # a mean wait, in mean services
 _FAR = 1.5  # a factor in the mean wait
@@ -32,6 +36,14 @@ def _judge(values: ByName, doubts: ByName) -> Verdict:
     return Verdict(dismissed=np.zeros_like(wanting), wanting=wanting)
 
 
+def _most_phases(arrival_phases: int, servers: int) -> int:
+    """Return the most service phases with which a solve takes seconds."""
+    widths = {
+        size: arrival_phases * count_configurations(min(servers, _DEGREE), size) for size in range(_MOST_PHASES, 2, -1)
+    }
+    return next((size for size, width in widths.items() if width <= _WIDEST), 2)
+
+
 @working("Checking")
 def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: Any, phases: int | None) -> pd.DataFrame:
     """Return one row for the replay and one for each model, and warn if the fitted one is far from the replay."""
@@ -40,19 +52,17 @@ def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: An
     arrivals, services = arrivals[kept][order], services[kept][order]
     trace = replay(arrivals, services, servers, capacity)
     gaps = fit(arrivals, timestamps=True, max_phases=6)
+    modulated = fit(arrivals, timestamps=True, markov=True).distribution
+    most = _most_phases(max(gaps.distribution._size, modulated._size), int(servers))
     # Constant times have no fit: the Erlang law with the most phases is the nearest.
     steady = services.std() <= 1e-9 * services.mean()
     service = (
-        from_moments(services.mean(), _MOST_PHASES**-0.5)
-        if steady
-        else fit(services, phases, max_phases=_MOST_PHASES).distribution
+        from_moments(services.mean(), most**-0.5) if steady else fit(services, phases, max_phases=most).distribution
     )
     models: dict[str, Any] = {
         "fitted": (gaps.distribution, service),
-        "fitted, Markov-modulated": (fit(arrivals, timestamps=True, markov=True).distribution, service),
-        "two moments": [
-            from_moments(x.mean(), max(x.std() / x.mean(), _MOST_PHASES**-0.5)) for x in (gaps.data, services)
-        ],
+        "fitted, Markov-modulated": (modulated, service),
+        "two moments": [from_moments(x.mean(), max(x.std() / x.mean(), most**-0.5)) for x in (gaps.data, services)],
         "exponential": [exponential(mean=x.mean()) for x in (gaps.data, services)],
     }
     rows = [{"model": "replay"} | {name: getattr(trace, name) for name in _SHOWN} | {"status": "ok"}]
@@ -64,6 +74,8 @@ def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: An
         rows.append({"model": model} | metrics | facts)
     table = pd.DataFrame(rows)
     table.insert(2, "times_replay", table.mean_wait / (trace.mean_wait or np.nan))
+    matters = table.mean_wait > _NEGLIGIBLE * services.mean()
+    warn_of_error(table[ERROR_COLUMN][matters].to_numpy(), len(models), 3, _ACCURACY)
     wait, loss = table.mean_wait[1], table.loss_probability[1]
     pairs = (
         ("mean wait", wait, trace.mean_wait, _NEGLIGIBLE * services.mean()),

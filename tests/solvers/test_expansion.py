@@ -104,6 +104,14 @@ def test_a_degree_that_ends_early_is_not_exact_and_warns():
     assert 1e-6 < abs(solution.mean_wait / CASES["H2/H2/16/64"]["expect"]["mean_wait"] - 1) < solution.error_estimate
 
 
+def test_a_wait_that_is_too_rare_to_resolve_is_zero_and_says_so():
+    model = qj.Queue(qj.from_moments(1 / 20, 4), qj.from_moments(1, 4), 200)
+    with pytest.warns(qj.QjaxWarning, match="given as 0"):
+        solution = qj.solve(model, "expansion", max_iterations=6)
+    assert (solution.mean_wait, solution.error_estimate, solution.exact) == (0, 1, False)
+    assert_allclose(solution.mean_in_system, 20, rtol=1e-9)
+
+
 def test_no_usable_degree_is_an_error_whose_advice_works():
     model = qj.Queue(qj.from_moments(1 / 15, 2), qj.from_moments(1, 8), 16)
     with pytest.raises(qj.SolveError, match="no degree gave a usable answer; raise max_iterations"):
