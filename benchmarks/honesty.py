@@ -1,6 +1,7 @@
-"""The expansion's error estimate beside its true error: on random queues, and on the cases of tests/data/large.json."""
+"""The expansion's error estimate beside its true error: `python benchmarks/honesty.py [large] [random]`."""
 
 import json
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +10,7 @@ from random_queues import MOST_SERVERS, ROOMS, compare, large_case, random_queue
 
 import qjax as qj
 
-_CAPS = (1, 2, 3, 4, 6, 10, 100)  # on the degree, so that most solves end early
+_CAPS = (1, 2, 3, 4, 6, 16)  # on the degree, so that most solves end early
 
 
 def study() -> pd.DataFrame:
@@ -21,16 +22,19 @@ def study() -> pd.DataFrame:
             queues = random_queues(phases, room, poisson, {2: 300, 3: 150, 4: 100}.get(phases, 35))
             exact = qj.solve(queues, "direct", throw=False)
             tables += [compare(queues, exact, cap).assign(cap=cap) for cap in _CAPS]
+            print(f"{phases} phases, {room}", file=sys.stderr, flush=True)
     return pd.concat(tables)
 
 
-if __name__ == "__main__":
-    print(machine())
+def large_cases() -> None:
     large = json.loads((Path(__file__).parents[1] / "tests/data/large.json").read_text())
     for case in large["cases"]:
         errors = large_case(large["laws"], case)
         figure = f"error at most {errors.error.max():.1g}"
         report(f"{case['service']}, {case['servers']} servers", figure, "1e-3", (errors.error <= errors.allowed).all())
+
+
+def random_cases() -> None:
     every = study()
     table = every[every.answered]
     ratio = table.error / table.estimate
@@ -43,3 +47,10 @@ if __name__ == "__main__":
     report("The median", f"an estimate {1 / ratio[table.error > 1e-10].median():.0f} times the error")
     wrong, negative = (table.exact & (table.unfloored > 1e-9)).sum(), table.negative.sum()
     report("Wrongly exact; negative", f"{wrong}; {negative}", "none", wrong + negative == 0)
+
+
+if __name__ == "__main__":
+    print(machine())
+    parts = {"large": large_cases, "random": random_cases}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

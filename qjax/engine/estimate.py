@@ -57,22 +57,22 @@ def _over(amount: Array, scale: Array) -> Array:
     return xp.where(amount == 0, 0, xp.where(usable, amount / xp.where(usable, scale, 1), np.inf))
 
 
-def _doubts(history: Float[Array, "depth queue column"], known: Array, again: Array) -> Array:
-    """Return absolute errors. `known` counts the degrees so far, and `again` marks the full degree's second run."""
+def _doubts(history: Float[Array, "depth queue column"], tried: Array, again: Array) -> Array:
+    """Return absolute errors. `tried` counts the degrees so far, and `again` marks the full degree's second run."""
     xp = namespace(history)
     last, before, earlier = (xp.abs(history[k] - history[k + 1]) for k in range(DEPTH - 1))
-    has_before, has_earlier = (known > 2)[:, None], (known > 3)[:, None]
+    has_before, has_earlier = (tried > 2)[:, None], (tried > 3)[:, None]
     last_pace = xp.where(has_before, _over(last, before), _UNSEEN_PACE)
     pace_before = xp.where(has_earlier, xp.minimum(_over(before, earlier), 1), _FASTEST)
     change = xp.maximum(last, xp.where(has_before, _ACCIDENT * pace_before * before, 0))
     pace = xp.clip(xp.maximum(last_pace, pace_before), _FASTEST, _SLOWEST)
     remaining = _SAFETY * change * pace / (1 - pace)  # the sum of all further changes, if they shrink at that pace
     doubts = xp.where(again[:, None], _ROUNDING_SAFETY * last, remaining)
-    return xp.where(xp.isnan(doubts + history[0]) | (known < 2)[:, None], np.inf, doubts)
+    return xp.where(xp.isnan(doubts + history[0]) | (tried < 2)[:, None], np.inf, doubts)
 
 
 def estimate(
-    history: Float[Array, "depth queue column"], known: Array, again: Array, own_error: Array, names: np.ndarray
+    history: Float[Array, "depth queue column"], tried: Array, again: Array, own_error: Array, names: np.ndarray
 ) -> Estimate:
     """Return the errors of `history[0]`. `own_error` is relative, and what the solve itself reports."""
     xp, values = namespace(history, own_error), history[0]
@@ -81,7 +81,7 @@ def estimate(
         return values[:, METRICS.index(name), None]
 
     with np.errstate(all="ignore"):
-        doubts = xp.maximum(_doubts(history, known, again), -values) + own_error[:, None] * xp.abs(values)
+        doubts = xp.maximum(_doubts(history, tried, again), -values) + own_error[:, None] * xp.abs(values)
         at_least = xp.maximum(values - doubts, 0)
         for name, floor in (
             ("service_level", _WAIT_FLOOR),

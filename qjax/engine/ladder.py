@@ -134,6 +134,7 @@ class _Ascent:
         )
         before = self.estimate.strict[index]
         rounding = (found.strict >= before) & (before < _SMALL)
+        rounding |= (results.report.error > self.runner.options.tol) & (results.report.error < GOOD)
         # An answer that fails although the metrics are good will not come right at a higher degree.
         scalars, answers = np.split(self.history[0, index], [len(METRICS)], 1)
         good = (found.doubts[:, : len(METRICS)] <= GOOD * np.abs(scalars) + LEAST_PROBABILITY).all(1)
@@ -181,7 +182,8 @@ class _Ascent:
         self.wanting[index] = verdict.wanting
         allowed = self._allowed_work(group, following, verdict.wanting)
         early = (self.tried[index] < _LEAST_DEGREES) & (degree <= full)
-        affordable = ((cost.seconds <= allowed) | early) & fits(group.method, cost)
+        confirms = (degree == full) & (self.runner.options.goal is None)  # the exact chain has been paid for
+        affordable = ((cost.seconds <= allowed) | early | confirms) & fits(group.method, cost)
         exact = (self.estimate.strict[index] <= self.runner.options.tol) & ~early
         solvable = (status == Status.OK) | (status == Status.NOT_CONVERGED)
         goes_on = (

@@ -75,6 +75,13 @@ def test_more_iterations_or_a_larger_tol():
     assert np.isclose(qj.solve(saturated, tol=1e-6).mean_wait, 1e8, rtol=1e-6)
 
 
+def test_an_expansion_does_not_climb_on_where_rounding_rules_out_tol():
+    saturated = qj.Queue(qj.exponential(rate=300 * (1 - 1e-8)), WILD, 300)
+    assert qj.solve(saturated, "expansion", throw=False).iterations <= 6
+    assert "raise tol" in refusal(lambda: qj.solve(saturated, "expansion"))
+    assert np.isclose(qj.solve(saturated, "expansion", tol=1e-5).mean_in_queue, 2.5e8, rtol=1e-5)
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

@@ -174,7 +174,8 @@ def _below_the_top(model: Model, shape: Shape, task: Task) -> Callable[[Below], 
     def too_low(below: Below) -> Flag:
         missed = Blocks(model, shape, below.n).offered.max() * _queueing_cut_off(shape, task, below.n)
         queued = jnp.abs(below.accrued[: shape.arrival_phases, _QUEUED]).min()
-        matters = missed * jnp.exp(-below.log_scale) > _TRUNCATION * task.control.tol * queued
+        allowed = _TRUNCATION * task.control.tol / task.effort.growth**2
+        matters = missed * jnp.exp(-below.log_scale) > allowed * queued
         return (matters | (below.n <= jnp.maximum(chain.steady_from, task.effort.least))) & (below.n < limits.LEVELS)
 
     return too_low
