@@ -18,7 +18,7 @@ from qjax.solvers import Method
 _DOUBT = 3
 _NO_TIME = 0.05  # and any batch that it solves within this many seconds.
 _RUNGS = 8  # calls that a ladder typically takes
-_WORTH_A_TRY = 1.0  # seconds. A ladder may well end early, so it goes before any method that takes much longer
+_LONG_ODDS = 8  # a ladder that is exact only with luck is tried if another method takes this many times as long
 ANOTHER_METHOD = 4 * COMPILE_SECONDS  # the programs of one more method in a batch
 
 
@@ -77,10 +77,17 @@ def _least_cost(method: Method, shape: Shape, sizes: Sizes) -> Cost:
 def _expected_seconds(method: Method, shape: Shape, sizes: Sizes, least: Cost, options: Options) -> np.ndarray:
     seconds = np.asarray(least.seconds)
     if method.ladder:
-        ladder = method.ladder(shape)
-        degree = np.minimum(ladder.rough + 1 if options.goal else ladder.usual, full_degree(shape, sizes))
-        usual = method.cost(shape, sizes._replace(degree=degree)).seconds + _RUNGS * CALL_SECONDS / sizes.company
-        seconds = np.maximum(_DOUBT * np.minimum(usual, _WORTH_A_TRY), seconds)
+        ladder, full = method.ladder(shape), full_degree(shape, sizes)
+
+        def up_to(degree: int) -> np.ndarray:
+            last = method.cost(shape, sizes._replace(degree=np.minimum(degree, full)))
+            return last.seconds + _RUNGS * CALL_SECONDS / sizes.company
+
+        if options.goal:
+            climbing = _DOUBT * up_to(ladder.rough + 1)
+        else:
+            climbing = np.minimum(_DOUBT * up_to(ladder.usual), _LONG_ODDS * up_to(ladder.lucky))
+        seconds = np.where(full <= ladder.degrees[2], up_to(ladder.usual), climbing)  # a low full degree is no gamble
         seconds = np.where(full_degree(shape, sizes) > 0, seconds, np.inf)  # with one phase there is nothing to expand
     elif method.iterates:
         seconds = _DOUBT * seconds

@@ -43,7 +43,7 @@ def _ladder(group: Group) -> Ladder:
 
 
 def _is_rough(runner: Runner) -> bool:
-    return runner.options.goal is not None and runner.options.goal.judge is None
+    return runner.options.goal is not None and runner.options.goal.rough
 
 
 def _at(group: Group, degree: np.ndarray) -> Group:
@@ -276,7 +276,12 @@ def climb(runner: Runner, group: Group) -> Climbed:
     results = _judged(runner, group, results, ascent.estimate)
     status, exact = known(results.report.status), known(results.report.exact)
     goal = runner.options.goal
-    falls_short = ~exact if goal is None else ascent.wanting & (goal.judge is not None)
+    if goal is None:
+        falls_short = ~exact
+    elif goal.judge is None:  # a result to keep, which is worth making exact if that is quick
+        falls_short = (ascent.wanting | (~exact & (group.rival_seconds < ANOTHER_METHOD))) & (not goal.rough)
+    else:
+        falls_short = ascent.wanting
     unfinished = (
         falls_short & (group.rival_seconds < np.inf) & ((status == Status.OK) | (status == Status.NOT_CONVERGED))
     )

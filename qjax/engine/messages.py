@@ -92,5 +92,5 @@ def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarr
     """Tell of any approximation that the user did not ask for. `errors` is None under `jit`."""
     if options.method == AUTO:
         warn_of_approximation(int((~is_exact(methods.astype(int))).sum()), len(methods), 5)
-    if errors is not None and options.goal is None:
+    if errors is not None and not (options.goal and (options.goal.judge or options.goal.rough)):
         warn_of_error(errors, len(methods), 5, max(GOOD, options.tol))

@@ -29,7 +29,8 @@ class Verdict(NamedTuple):
 class Goal:
     """What a search needs of its solves, which is less than `tol`."""
 
-    judge: Callable[[ByName, ByName], Verdict] | None = None  # of values and absolute errors; None wants a rough look
+    judge: Callable[[ByName, ByName], Verdict] | None = None  # of values and absolute errors; None wants all `GOOD`
+    rough: bool = False  # one low degree will do, with no estimate
     spare_work: float = SPARE_WORK
     company: int = 1  # the most queues that the search solves at once
     climbing: bool = False  # the search has compiled a ladder, and another method would have to be compiled as well

@@ -14,11 +14,11 @@ from qjax.distributions.laws import Law
 from qjax.engine.display import Printable
 from qjax.engine.options import check_options
 from qjax.engine.progress import working
-from qjax.engine.solution import Solution, solve
+from qjax.engine.solution import Solution
 from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.numerics.rules import as_counts, one_number
-from qjax.planning.measuring import Gauge, Measured, warn_of_close_call
+from qjax.planning.measuring import Gauge, Measured, final_solution, warn_of_close_call
 from qjax.planning.search import fewest_servers, fewest_slots
 from qjax.planning.targets import Targets, targets_from
 
@@ -195,7 +195,7 @@ def dimension(
         if found is None:
             raise _closest(task, most, None)
         queue = task.sized(found.servers, found.room)
-        solution = solve(queue, method)
+        solution = final_solution(queue, task.gauge.options, task.gauge.climbed)
     if found.unclear:
         warn_of_close_call("this plan is", "the cheapest system may be its neighbour. One more server or slot is safe")
     return Design(

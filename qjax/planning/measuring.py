@@ -13,6 +13,7 @@ from qjax.engine.evaluation import evaluate
 from qjax.engine.messages import explain, stated_error
 from qjax.engine.methods import METHODS
 from qjax.engine.options import GOOD, SPARE_WORK, ByName, Goal, Options, Verdict
+from qjax.engine.solution import Solution, solve_problem
 from qjax.errors import QjaxWarning, SolveError, Status
 from qjax.metrics.scalars import METRICS
 from qjax.model.problem import describe
@@ -87,7 +88,7 @@ class Gauge:
         count = math.prod(problem.batch_shape)
         problem, within = problem.lanes(np.arange(count)), self.targets.within
         spare = min(SPARE_WORK, _SPARE_FOR_ALL / max(self.company, count))
-        goal = Goal(judge=judge, spare_work=spare, company=self.company, climbing=self.climbed)
+        goal = Goal(judge=judge, rough=judge is None, spare_work=spare, company=self.company, climbing=self.climbed)
         questions: dict = {"service_level": np.full((count, 1), within)} if waits and within is not None else {}
         found = evaluate(problem, dataclasses.replace(self.options, goal=goal), questions)
         climbed = np.array([bool(method.ladder) for method in METHODS])[found.method]
@@ -106,6 +107,12 @@ class Gauge:
             raise SolveError("the service level did not converge: use simulate for this queue")
         doubts = dict(zip(column_names(questions).tolist(), found.doubts.T))
         return Measured(values=values, doubts=doubts, error=stated_error(found), method=found.method)
+
+
+def final_solution(queue: Queue, options: Options, climbed: bool) -> Solution:
+    """Return the solution of a plan. One that took a ladder is exact only where that does not take minutes."""
+    goal = Goal(climbing=True) if climbed else None
+    return solve_problem(describe(queue), dataclasses.replace(options, goal=goal), throw=True)
 
 
 def warn_of_close_call(subject: str, remedy: str) -> None:

@@ -22,7 +22,7 @@ from qjax.planning.descent import Point
 from qjax.planning.targets import Targets
 
 _LANES = 8
-_ROUGH = Goal(spare_work=0.02)  # one fixed degree, which is smooth in the parameters
+_ROUGH = Goal(rough=True, spare_work=0.02)  # one fixed degree, which is smooth in the parameters
 _FORWARD = 6  # the most parameters for which forward derivatives are used
 _NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError)
 

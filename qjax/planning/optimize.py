@@ -10,12 +10,13 @@ import pandas as pd
 from scipy.stats import qmc
 
 from qjax.engine.display import Printable
-from qjax.engine.options import check_options
+from qjax.engine.options import Options, check_options
 from qjax.engine.progress import working
 from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
 from qjax.numerics.arrays import Array
 from qjax.planning.descent import Point, descend
+from qjax.planning.measuring import final_solution
 from qjax.planning.objective import Box, Objective
 from qjax.planning.targets import targets_by_metric
 
@@ -130,7 +131,7 @@ def _confirm(log: _Log, row: int) -> tuple[Optimum, np.ndarray]:
     """Return one of the round's evaluations with a solve of its own, and its scores by that."""
     objective, (_, candidates, x, _, _) = log.objective, log.columns()
     count, room = objective.candidates[candidates[row]]
-    solution = solve(objective.queue(x[row], count, room), objective.method)
+    solution = final_solution(objective.queue(x[row], count, room), Options(objective.method), objective.rough)
     scores = np.asarray(objective.scores(x[row], count, room, solution))
     params = {name: float(value) for name, value in objective.box.values(x[row]).items()}
     found = Optimum(

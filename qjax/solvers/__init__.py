@@ -57,6 +57,7 @@ class Ladder(NamedTuple):
 
     degrees: tuple[int, ...]
     rough: int  # one that tells roughly where a target is met
+    lucky: int  # one that meets the default `tol` for the easier queues
     usual: int  # one that typically meets the default `tol`
 
 

@@ -43,8 +43,8 @@ def _degrees(phases: int) -> tuple[int, ...]:
 
 def ladder(shape: Shape) -> Ladder:
     if shape.service_phases <= 2:
-        return Ladder(degrees=_degrees(2), rough=4, usual=20)
-    return Ladder(degrees=_degrees(3), rough=3, usual=12)
+        return Ladder(degrees=_degrees(2), rough=4, lucky=12, usual=20)
+    return Ladder(degrees=_degrees(3), rough=3, lucky=8, usual=12)
 
 
 def depth_of_floor(shape: Shape, busy: Any) -> Any:
