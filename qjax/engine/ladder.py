@@ -154,7 +154,8 @@ class _Ascent:
         if goal is None or goal.judge is None:
             return Verdict(dismissed=np.zeros(len(index), bool), wanting=known(self.estimate.lenient)[index] > GOOD)
         assert self.results is not None
-        values, doubts = _columns(self.runner, self.results)[index], self.estimate.doubts[index]
+        values = known(_columns(self.runner, self.results))[index]
+        doubts = known(self.estimate.doubts)[index]
         verdict = goal.judge(dict(zip(self.names.tolist(), values.T)), dict(zip(self.names.tolist(), doubts.T)))
         useless = self.estimate.error[index] == np.inf
         return Verdict(dismissed=verdict.dismissed, wanting=(verdict.wanting | useless) & ~verdict.dismissed)
