@@ -13,7 +13,7 @@ from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
 from qjax.batch.job import ERROR_COLUMN, Job, quantile_name
 from qjax.engine.chunks import padded_count
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.messages import APPROXIMATED, explain, is_exact, stated_error
+from qjax.engine.messages import APPROXIMATED, explain, has_ladder, is_exact, stated_error
 from qjax.engine.methods import AUTO, CHOICES, METHODS
 from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
@@ -101,7 +101,7 @@ class _Results:
         status = found.report.status
         self.values[:, rows], self.method[rows] = values.T, found.method + 1
         self.status[rows], self.iterations[rows] = status, found.report.iterations
-        climbed = np.array([bool(method.ladder) for method in METHODS])[found.method]
+        climbed = has_ladder(found.method)
         self.exact[rows] = np.where(climbed, found.report.exact, is_exact(found.method))
         self.error[rows] = stated_error(found)
         self.message[rows[~is_exact(found.method) & (options.method == AUTO)]] = APPROXIMATED

@@ -88,7 +88,7 @@ def _expected_seconds(method: Method, shape: Shape, sizes: Sizes, least: Cost, o
         else:
             climbing = np.minimum(_DOUBT * up_to(ladder.usual), _LONG_ODDS * up_to(ladder.lucky))
         seconds = np.where(full <= ladder.degrees[2], up_to(ladder.usual), climbing)  # a low full degree is no gamble
-        seconds = np.where(full_degree(shape, sizes) > 0, seconds, np.inf)  # with one phase there is nothing to expand
+        seconds = np.where(full > 0, seconds, np.inf)  # with one phase there is nothing to expand
     elif method.iterates:
         seconds = _DOUBT * seconds
     return np.maximum(seconds, _NO_TIME / sizes.company) if method.iterates else seconds

@@ -57,6 +57,11 @@ def is_exact(methods: np.ndarray) -> np.ndarray:
     return np.array([method.exact for method in METHODS])[methods]
 
 
+def has_ladder(methods: np.ndarray) -> np.ndarray:
+    """Return whether each of these places in `METHODS` holds a method with a ladder."""
+    return np.array([bool(method.ladder) for method in METHODS])[methods]
+
+
 def stated_error(evaluation: Evaluation) -> np.ndarray:
     """Return the error against the exact chain, or NaN where that is unknown."""
     report = evaluation.report

@@ -11,7 +11,7 @@ from qjax.distributions.laws import common_batch
 from qjax.engine.choice import able_methods
 from qjax.engine.display import Printable
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.messages import explain, is_exact, stated_error, warn_if_approximated, warn_of_error
+from qjax.engine.messages import explain, has_ladder, is_exact, stated_error, warn_if_approximated, warn_of_error
 from qjax.engine.methods import AUTO, METHODS, NAMES
 from qjax.engine.options import GOOD, Options, check_options
 from qjax.engine.running import Memory
@@ -71,7 +71,7 @@ class Solution(Printable):
 
     @property
     def _climbed(self) -> bool:
-        return any(METHODS[place].ladder for place in np.unique(self._facts.array("methods")))
+        return bool(has_ladder(self._facts.array("methods")).any())
 
     @property
     def exact(self) -> Any:

@@ -10,8 +10,7 @@ import numpy as np
 
 from qjax.engine.estimate import LEAST_PROBABILITY, column_names
 from qjax.engine.evaluation import evaluate
-from qjax.engine.messages import explain, stated_error
-from qjax.engine.methods import METHODS
+from qjax.engine.messages import explain, has_ladder, stated_error
 from qjax.engine.options import GOOD, SPARE_WORK, ByName, Goal, Options, Verdict
 from qjax.engine.solution import Solution, solve_problem
 from qjax.errors import QjaxWarning, SolveError, Status
@@ -91,7 +90,7 @@ class Gauge:
         goal = Goal(judge=judge, rough=judge is None, spare_work=spare, company=self.company, climbing=self.climbed)
         questions: dict = {"service_level": np.full((count, 1), within)} if waits and within is not None else {}
         found = evaluate(problem, dataclasses.replace(self.options, goal=goal), questions)
-        climbed = np.array([bool(method.ladder) for method in METHODS])[found.method]
+        climbed = has_ladder(found.method)
         self.climbed |= bool(climbed.any())
 
         status = np.asarray(found.report.status)

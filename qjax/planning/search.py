@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax.batch.job import ERROR_COLUMN
 from qjax.engine.options import ByName
 from qjax.model.queue import Queue
 from qjax.planning.measuring import Gauge, Measured
@@ -48,7 +49,7 @@ def _bracket(
         unclear[good.astype(int), rows] = targets.unclear(found.values, found.doubts) & ~np.isnan(
             found.values["mean_wait"]
         )
-        for name, values in (found.values | {"error_estimate": found.error, "method": found.method}).items():
+        for name, values in (found.values | {ERROR_COLUMN: found.error, "method": found.method}).items():
             best.setdefault(name, np.full(len(least), np.nan))[rows[good]] = values[good]
         middle = (failing[rows] + meeting[rows]) // 2
         trial[rows] = np.where(good, np.maximum(servers - stride, middle), np.minimum(servers + stride, middle))
