@@ -6,7 +6,7 @@ import numpy as np
 
 from qjax.distributions.laws import Discrete, PhaseType, check_phases, probabilities
 from qjax.numerics.arrays import Array, Numbers, as_floats, namespace, peek
-from qjax.numerics.rules import as_counts, positive, require
+from qjax.numerics.rules import as_counts, non_negative, positive, require
 
 
 def _rates(name: str, value: Any) -> Array:
@@ -94,6 +94,7 @@ def discrete(values: Numbers, probs: Numbers) -> Discrete:
     >>> discrete([1, 3], [0.5, 0.5])
     Discrete(2 values, mean=2, cv=0.5)
     """
-    values = _listed("values", positive("values", values))
+    values = _listed("values", non_negative("values", values))
     probs = _listed("probs", probabilities("probs", probs), values.shape[-1], "one for each value")
+    values = values + 0 * positive("the mean of values", (values * probs).sum(-1, keepdims=True))
     return object.__new__(Discrete)._frozen(values, probs)

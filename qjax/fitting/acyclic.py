@@ -54,7 +54,7 @@ def polish(summary: Summary, law: PhaseType) -> tuple[PhaseType, float]:
     # Equal rates and empty entries are saddle points, so the search begins a little off them.
     logits = np.log(np.where(start > 1e-12, start, 1e-2 * rates[0] / rates[-1]))
     params = np.r_[logits, np.log(rates) + np.linspace(-0.1, 0.1, len(rates))]
-    fastest = np.log(10 * len(rates) / summary.nodes.min())
+    fastest = np.log(min(10 * len(rates) / summary.nodes.min(), summary.fastest))
     bounds = [(-40, 10)] * len(rates) + [(-np.log(10 * summary.nodes.max()), fastest)] * len(rates)
     options = {"maxfun": 150, "maxiter": 150, "ftol": 1e-11, "gtol": 1e-7}
     found = scipy.optimize.minimize(_loss, params, (summary,), "L-BFGS-B", jac=True, bounds=bounds, options=options)

@@ -11,7 +11,7 @@ from qjax import limits
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.engine.display import Printable
 from qjax.errors import QjaxWarning
-from qjax.fitting import acyclic, mixtures, modulated, samples
+from qjax.fitting import acyclic, doubts, mixtures, modulated, samples
 from qjax.fitting.dependence import clustering
 from qjax.numerics.rules import as_counts
 
@@ -136,11 +136,12 @@ def _modulated(times: np.ndarray, tick: float, phases: int | None, most: int | N
 def _goodness(law: PhaseType, times: np.ndarray, tick: float) -> tuple[float, float]:
     """Return the log-likelihood of independent times, and the Kolmogorov-Smirnov distance."""
     values, counts = np.unique(times, return_counts=True)
-    low, high = samples.intervals(values, tick)
+    low, high = samples.intervals(values, counts, tick)
     above = law.cdf(high)
     below, density = law.cdf(low) if tick else np.where(values > 0, above, 0), law.pdf(values)
     wide = (high - low > 1e-3 * high) & (above - below > 1e-9)
     density[wide] = (above - below)[wide] / (high - low)[wide]
+    above = above if tick else below
     seen = np.cumsum(counts) / len(times)
     distance = max(np.abs(seen - above).max(), np.abs(seen - counts / len(times) - below).max())
     return float(counts @ np.log(np.maximum(density, 1e-300))), float(distance)
@@ -156,8 +157,8 @@ def fit(
 ) -> Fit:
     """Return the maximum-likelihood phase-type law of measured times. It has exactly their mean.
 
-    Rounded values and zeros count as the intervals that they stand for. Empty and negative values are dropped with
-    a warning. Another warning tells if successive times depend on each other.
+    Rounded values count as the intervals that they stand for. Empty and negative values are dropped with a warning.
+    Other warnings tell if the law is far from the times, or if successive times depend on each other.
 
     Args:
         samples: Durations, or time stamps. Dates and time differences are taken in seconds.
@@ -196,18 +197,8 @@ def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, mos
     law = best.law.with_mean(mean)
     value, distance = _goodness(law._gap if isinstance(law, MarkovArrivals) else law, times, tick)
     best = best._replace(log_likelihood=modulated.log_likelihood(times, law) if markov else value)
-    evidence, notes = clustering(times), []
-    if evidence and stamped and not markov:
-        remedy = (
-            "A queue solved with this law may be far off: try a Markov-modulated fit, and check it against a replay"
-        )
-        notes.append(f"independent gaps do not describe these arrivals, which come in bursts: {evidence}. {remedy}")
-    elif evidence and not markov and (np.diff(times) < 0).any():
-        notes.append(f"these times are not independent, and a phase-type law takes them to be: {evidence}")
-    if distance > 0.05 + 1.63 / np.sqrt(len(times)):
-        notes.append(
-            f"the {law._size}-phase law fits the {'gaps' if stamped else 'times'} poorly: KS distance {distance:.2f}"
-        )
-    for note in notes:
+    evidence = clustering(times)
+    notes = [] if markov else doubts.of_order(times, evidence, stamped)
+    for note in (*notes, *doubts.of_shape(law, times, tick, distance, stamped)):
         warnings.warn(note, QjaxWarning, stacklevel=3)
     return Fit(law, best.log_likelihood, distance, best.bic(len(times)), times, dropped, evidence is None)

@@ -40,7 +40,7 @@ def starts(summary: Summary, stages: tuple[int, ...]) -> Iterator[Mixture]:
     low, high = summary.nodes[order][np.minimum(np.searchsorted(shares, [0.2, 0.999]), len(order) - 1)]
     means = np.geomspace(low, max(high / 2, 1.2 * low), count)
     for arranged in dict.fromkeys((stages, stages[::-1], stages[-1:] + stages[:-1])):
-        yield Mixture(np.array(arranged), np.full(count, 1 / count), np.array(arranged) / means)
+        yield Mixture(np.array(arranged), np.full(count, 1 / count), np.minimum(arranged / means, summary.fastest))
 
 
 def improve(summary: Summary, mixture: Mixture, steps: int) -> Mixture:
@@ -53,4 +53,5 @@ def improve(summary: Summary, mixture: Mixture, steps: int) -> Mixture:
             break
         taken, best = expected.sum(0) + 1e-100, value
         probs, rates = taken / taken.sum(), stages * taken / (summary.nodes @ expected + 1e-100)
+        rates = np.minimum(rates, summary.fastest)
     return Mixture(stages, probs, rates, value)

@@ -10,7 +10,13 @@ from qjax.numerics.arrays import as_floats
 
 _BINS = 400
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_E_FOLDS = 8  # of a density within one interval, that those nodes still integrate to 0.1%
 _SECOND = np.timedelta64(1, "s")
+
+_FINE_TICK = 0.35  # of the standard deviation: ten values in a row have that much
+_LEAST_VALUES = 4  # that a coarser tick must show,
+_THIN_END = 0.05  # with no more than this share of the samples at the last
+_INSTANT = 0.01  # of the mean: the most that a zero stands for, where nothing was rounded
 
 
 def in_seconds(name: str, values: Any) -> tuple[np.ndarray, bool]:
@@ -44,29 +50,52 @@ def usable(times: np.ndarray, signed: bool) -> np.ndarray:
     return ~(missing | negative)
 
 
-def resolution(times: np.ndarray) -> float:
-    """Return the tick to which these times were rounded, if ties show one; or else 0."""
-    values = np.unique(times)
+def _spacing(values: np.ndarray, samples: int) -> float:
+    """Return the step of which all differences are multiples, if ties show one; or else 0."""
     steps = np.diff(values)
-    steps = steps[steps > 1e-9 * np.median(values)]  # below that, they are rounding errors of the same value
-    if len(steps) == 0 or len(steps) + 1 > 0.98 * len(times):
+    if len(steps) == 0 or len(values) > 0.98 * samples:
         return 0.0
     tick = np.median(steps[steps < 1.01 * steps.min()])
     return float(tick) if np.abs(steps / tick - np.round(steps / tick))[steps < 100 * tick].max() < 0.02 else 0.0
 
 
+def distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values that the times take, and how often. Rounding errors of one value count as that value."""
+    values, counts = np.unique(times, return_counts=True)
+    firsts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-9 * np.median(values))
+    return values[firsts], np.add.reduceat(counts, firsts)
+
+
+def resolution(times: np.ndarray) -> float:
+    """Return the tick to which these times were rounded; or 0 if there is no credible one.
+
+    A few packet sizes are evenly spaced too. So a tick that is long beside the spread counts only if the values are its
+    multiples, in a row, and thin out as a tail does.
+    """
+    values, counts = distinct(times)
+    tick = _spacing(values, len(times))
+    if tick == 0 or len(values) < _LEAST_VALUES:
+        return 0.0
+    multiples = values[:_LEAST_VALUES] / tick
+    in_a_row = np.abs(multiples - np.round(multiples[0]) - np.arange(_LEAST_VALUES)).max() < 0.02
+    thins_out = counts[-1] <= max(_THIN_END * len(times), 2)
+    return tick if tick <= _FINE_TICK * times.std() or (in_a_row and thins_out) else 0.0
+
+
 def gaps_between(stamps: np.ndarray) -> np.ndarray:
     """Return the gaps. Stamps that share a tick are spread over it, since their gaps were not zero."""
     stamps = np.sort(stamps - stamps.min())
-    tick = resolution(stamps) or (resolution(np.diff(stamps)) if (np.diff(stamps) == 0).any() else 0.0)
+    gaps = np.diff(stamps)
+    tick = resolution(stamps) or (resolution(gaps) if (gaps == 0).any() else 0.0)
     spread = np.sort(stamps + tick * np.random.default_rng(0).random(len(stamps)))
     return np.diff(spread) * (stamps[-1] / (spread[-1] - spread[0]) if tick else 1)
 
 
-def intervals(values: np.ndarray, tick: float) -> tuple[np.ndarray, np.ndarray]:
+def intervals(values: np.ndarray, counts: np.ndarray, tick: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the interval that each distinct value stands for. A zero is a time too short for the clock."""
     low, high = np.maximum(values - tick / 2, 0), values + tick / 2
-    return low, np.where(high > 0, high, values[values > 0].min() / 2)
+    instant = min(values[values > 0].min() / 2, _INSTANT * np.average(values, weights=counts))
+    return low, np.where(high > 0, high, instant)
 
 
 class Summary(NamedTuple):
@@ -76,6 +105,7 @@ class Summary(NamedTuple):
     weights: np.ndarray
     owner: np.ndarray  # the bin of each node
     counts: np.ndarray
+    fastest: float  # rate that the nodes can follow. A faster phase could seem likely by peaking on one of them
 
     def likelihood(self, log_density: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-likelihood, and the samples expected at each [node, term] of a density that is a sum."""
@@ -89,7 +119,7 @@ class Summary(NamedTuple):
 def summarise(times: np.ndarray, tick: float) -> Summary:
     """Return narrow bins as one node at their mean, and values whose tick is wide beside them as Gauss nodes."""
     values, counts = np.unique(times, return_counts=True)
-    low, high = intervals(values, tick)
+    low, high = intervals(values, counts, tick)
     wide = high - low > 0.03 * high
     half = (high - low)[wide, None] / 2
     nodes, weights = (low[wide, None] + half * (1 + _NODES)).ravel(), np.tile(_WEIGHTS / 2, wide.sum())
@@ -104,4 +134,5 @@ def summarise(times: np.ndarray, tick: float) -> Summary:
         np.r_[weights, np.ones(len(sizes))],
         np.r_[np.repeat(np.arange(wide.sum()), len(_NODES)), wide.sum() + np.arange(len(sizes))],
         np.r_[counts[wide], sizes],
+        _E_FOLDS / high[0] if low[0] == 0 else np.inf,
     )

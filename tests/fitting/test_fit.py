@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -36,6 +37,60 @@ def test_whole_seconds_and_dropped_rows():
     with pytest.warns(qj.QjaxWarning, match="dropped 3 of 20,003 rows: 2 empty or infinite, 1 negative"):
         found = qj.fit(samples)
     assert found.phases == 1 and found.dropped == 3 and found.ks_distance < 0.01
+
+
+@pytest.mark.parametrize("sizes", [(64, 1500), (0, 60), (10, 110, 210), (1, 2, 3, 4, 5, 6)], ids=str)
+def test_a_few_values_are_not_taken_for_rounding(sizes, tmp_path):
+    samples = np.random.default_rng(0).choice(sizes, 3000)
+    with pytest.warns(qj.QjaxWarning, match=f"only {len(sizes)} values: use discrete") as caught:
+        found = qj.fit(samples)
+    assert_allclose(found.ks_distance, scipy.stats.kstest(samples, found.distribution.cdf).statistic)
+    assert_allclose(found.distribution.cv, scipy.stats.variation(samples), rtol=0.25)
+    (tmp_path / "law.json").write_text(re.search("{.*}", str(caught[0].message))[0])
+    assert_allclose(qj.load_law(tmp_path / "law.json").cv, scipy.stats.variation(samples), rtol=1e-5)
+
+
+def test_a_cv_far_from_the_samples_warns():
+    rng = np.random.default_rng(0)
+    samples = np.r_[rng.exponential(1, 4990), rng.exponential(1, 10) + 25][rng.permutation(5000)]
+    with pytest.warns(qj.QjaxWarning, match="poorly: its cv is 1 and theirs is 1.4"):
+        qj.fit(samples, 1)
+
+
+def test_a_fast_phase_cannot_hide_inside_a_tick():
+    counts = [
+        734,
+        1231,
+        865,
+        623,
+        456,
+        318,
+        224,
+        150,
+        112,
+        90,
+        64,
+        39,
+        22,
+        23,
+        17,
+        6,
+        9,
+        5,
+        2,
+        3,
+        2,
+        1,
+        0,
+        1,
+        0,
+        1,
+        0,
+        1,
+        1,
+    ]
+    found = qj.fit(np.random.default_rng(0).permutation(np.repeat(np.arange(len(counts)), counts)))
+    assert found.phases == 1 and found.ks_distance < 0.01
 
 
 def test_stamps_in_whole_seconds_are_poisson():
