@@ -6,6 +6,7 @@ import dataclasses
 import io
 import itertools
 import json
+import math
 import re
 import warnings
 import zipfile
@@ -19,6 +20,7 @@ from qjax.errors import QjaxWarning, unknown
 from qjax.tables.decoding import decode
 from qjax.tables.files import check_size, read_bytes
 from qjax.tables.names import plain_name
+from qjax.tables.workbooks import unescaped
 
 _HEAD = 60  # rows in which the header is looked for
 _ONE_COLUMN = "\x1f"
@@ -148,7 +150,7 @@ def _read_workbook(path: Path, content: bytes, wanted: Collection[str], dialect:
         book, found = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values), {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()
-            rows = enumerate(map(_trimmed, sheet.iter_rows(values_only=True)), 1)
+            rows = enumerate((_trimmed(map(unescaped, row)) for row in sheet.iter_rows(values_only=True)), 1)
             found[sheet.title] = [(number, cells) for number, cells in rows if cells]
         return found
 
@@ -180,6 +182,12 @@ def _read_workbook(path: Path, content: bytes, wanted: Collection[str], dialect:
     return found[name]
 
 
+def _rounded(frame: pd.DataFrame) -> list[str]:
+    """Return the columns whose floats may stand for long whole numbers, as pandas makes them beside an empty cell."""
+    floats = frame.select_dtypes("float").abs()
+    return list(floats.columns[((floats >= 2**53) & (floats < math.inf)).any()])
+
+
 def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -188,6 +196,10 @@ def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
         facts = pq.ParquetFile(io.BytesIO(content)).metadata
         check_size(f"{path}, unpacked,", 8 * facts.num_rows * facts.num_columns)
         frame = pd.read_parquet(io.BytesIO(content))
+        for name in _rounded(frame):
+            frame[name] = pd.Series(
+                pq.read_table(io.BytesIO(content), columns=[name])[name].to_pylist(), frame.index, object
+            )
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{path} is damaged, or not a Parquet file: {error}") from None
     frame = frame.reset_index(drop=not any(frame.index.names))
@@ -197,7 +209,10 @@ def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
 def _read_records(path: Path, content: bytes) -> pd.DataFrame:
     try:
         records = json.loads(content)
-        return pd.DataFrame(records, range(1, len(records) + 1))
+        frame = pd.DataFrame(records, range(1, len(records) + 1))
+        for name in _rounded(frame):
+            frame[name] = pd.DataFrame(records, frame.index, dtype=object)[name]
+        return frame
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is not a JSON list of rows: {error}") from None
 

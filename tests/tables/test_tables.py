@@ -1,10 +1,13 @@
 import csv
 import datetime
 import io
+import json
+import re
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet
 import pytest
 from pandas.testing import assert_frame_equal
 from reference import DATA
@@ -123,6 +126,43 @@ def test_text_stays_text(tmp_path):
     assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]} == {"s"}
     cells = [row[0] for row in csv.reader(io.StringIO((tmp_path / "out.csv").read_text()))]
     assert [cell for cell in cells if cell[0] in "=+-@"] == ["-5"]
+
+
+def test_a_users_own_columns_come_out_as_they_went_in(tmp_path):
+    own = {
+        "id": [1234567890123456789, None, 7],
+        "note": ["bell\a", "one\rtwo", "_x0007_"],
+        "share": [0.1 + 0.2, 1 / 3, 1e-300],
+        "day": [datetime.datetime(2026, 3, 2, 8, 30)] * 3,
+    }
+    pyarrow.parquet.write_table(pyarrow.table(own | {"servers": [1] * 3}), tmp_path / "in.parquet")
+    (tmp_path / "in.json").write_text(json.dumps([{"id": each, "servers": 1} for each in own["id"]]))
+    assert read_queues(tmp_path / "in.json", Dialect()).id.tolist() == own["id"]
+    for name in ("out.xlsx", "out.csv"):
+        write_table(read_queues(tmp_path / "in.parquet", Dialect()), tmp_path / name)
+        back = read_queues(tmp_path / name, Dialect())
+        assert back[list(own)].map(str).to_dict("list") == {key: list(map(str, cells)) for key, cells in own.items()}
+    assert openpyxl.load_workbook(tmp_path / "out.xlsx").active["D2"].is_date
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("in.csv", f"note,load,service_mean,servers\n{'x' * 40_000},0.5,1,1", "'note', in row 1.*40,000 characters"),
+        ("in.csv", "note,load,service_mean,servers\na\uffffb,0.5,1,1", "U\\+FFFF"),
+        (
+            "in.toml",
+            "load = 0.5\nservice_mean = 1\nservers = 1\ncapacity = { from = 1, to = 1048576 }",
+            "1,048,576 rows",
+        ),
+    ],
+    ids=["long", "forbidden", "rows"],
+)
+def test_what_a_workbook_cannot_hold_is_refused_before_the_solving(cli, tmp_path, monkeypatch, name, content, cause):
+    monkeypatch.setattr("qjax.batch.sweep._run", None)
+    (tmp_path / name).write_text(content, "utf-8")
+    code, _, errors = cli("sweep", tmp_path / name, "-o", tmp_path / "out.xlsx")
+    assert code == 2 and re.search(f"{cause}.*write .parquet", errors) and not (tmp_path / "out.xlsx").exists()
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
