@@ -11,20 +11,23 @@ The arrival's own patience shifts s by the rate of abandoning.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Complex, Float
 
+from qjax import limits
 from qjax.metrics.questions import COUNTS, count_probability
 from qjax.metrics.totals import Levels
 from qjax.metrics.waits import Flows, Wait, quantile, read_off
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level, States
 from qjax.model.stay import settle
+from qjax.model.tail import Geometric
 from qjax.model.transitions import Transitions
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped
+from qjax.numerics.fixed_point import ROUNDING
 from qjax.numerics.inversion import abscissae, invert
 from qjax.numerics.loops import repeat
 
@@ -32,9 +35,28 @@ _AGREEMENT = 1e-8  # between the inversion and a cruder one; past it the answer 
 _NEGLIGIBLE = 1e-22  # share of the delayed arrivals, at which the sum over levels ends
 _STEP_BACK = 0.85  # of the time, from where the inversion fails
 _MOST_STEPS_BACK = 60
+_SETTLED = 1e-13  # distance of a level from the limit, at which the rest of a geometric room is summed in one term,
+_UNNOTICED = 1e-16  # or that distance times the share of the transform that is still to come
+_TOLERATED = 1e-10  # the same, if the levels run out first
+_MOST_TRACED_LEVELS = 2**16  # a derivative keeps twice the root of this many
 
 
-def _flows(chain: Chain, shape: Shape, levels: Levels) -> Flows:
+class OpenRoom(NamedTuple):
+    """A geometric room as a recursion, so that no program depends on how long its tail is."""
+
+    flows: Flows
+    first: Float[Array, " crossing"]  # the rate of arrivals that find nobody waiting, by channel and configuration
+    step: Float[Array, "crossing crossing"]  # from those rates to the next level's
+    limit: Float[Array, " crossing"]  # their shares far up
+    geometric: Geometric
+
+
+Room: TypeAlias = Levels | OpenRoom
+
+
+def _flows(chain: Chain, shape: Shape, levels: Room) -> Flows:
+    if isinstance(levels, OpenRoom):
+        return levels.flows
     free = jnp.arange(len(levels.mass)) < chain.servers
     admitted = levels.geometric.summed(levels.joining.sum(1), levels.last)
     at_once = jnp.where(free, admitted, 0).sum()
@@ -55,9 +77,34 @@ class _Sum(NamedTuple):
     total: Complex[Array, " s"]
 
 
-def _delay_transform(chain: Chain, shape: Shape, levels: Levels, s: Complex[Array, " s"]) -> Complex[Array, " s"]:
-    """Return the sum over delayed arrivals of their rate times the transform of their time to reach a server."""
+def _advanced(chain: Chain, shape: Shape, n: Count, phi: States) -> tuple[Level, Scalar, States]:
+    """Return the level that an arrival at level n makes, the rate at which those ahead of it abandon, and D phi."""
     servers_only = shape.but(arrival_phases=1, impatient=False)
+    level = Level(chain, servers_only, n + 1)
+    abandoning = Transitions(chain, servers_only, n).abandon_rate
+    return level, abandoning, level.down(phi) + abandoning * phi
+
+
+def _add_level(chain: Chain, shape: Shape, s: Array, state: _Sum, joining: Float[Array, " configuration"]) -> _Sum:
+    level, abandoning, source = _advanced(chain, shape, state.n, state.phi)
+    rate = s + level.completion_rate + level.progress_rate + abandoning
+    rate += ~level.exists[:, None]  # padding must not divide 0 by 0 at s = 0
+    phi = settle(level.progress, rate, source) if shape.service_moves else source / rate
+    return _Sum(n=state.n + 1, phi=phi, total=state.total + (joining[:, None] * phi[0]).sum(0))
+
+
+def _geometric_rest(chain: Chain, shape: Shape, s: Array, state: _Sum, joining: Array, geometric: Geometric) -> Array:
+    """Return all further levels in one term, if the next is a left eigenvector of L + decay D."""
+    _, _, source = _advanced(chain, shape, state.n, state.phi)
+    return (joining[:, None] * source[0]).sum(0) / (s + geometric.wait_rate)
+
+
+def _no_levels(chain: Chain, shape: Shape, s: Array) -> _Sum:
+    return _Sum(n=chain.servers, phi=jnp.ones((1, shape.configurations, len(s)), complex), total=jnp.zeros_like(s))
+
+
+def _stored_transform(chain: Chain, shape: Shape, levels: Levels, s: Complex[Array, " s"]) -> Complex[Array, " s"]:
+    """Return the sum over delayed arrivals of their rate times the transform of their time to reach a server."""
     from_here_on = lax.cumsum(jnp.asarray(lax.stop_gradient(levels.joining)).sum(1), reverse=True)
     last = levels.last
 
@@ -66,32 +113,69 @@ def _delay_transform(chain: Chain, shape: Shape, levels: Levels, s: Complex[Arra
         everyone = from_here_on[jnp.minimum(chain.servers, last)]
         return (state.n < last) & (left > _NEGLIGIBLE * everyone * levels.geometric.complement)
 
-    def advanced(state: _Sum) -> tuple[Level, Scalar, States]:
-        """Return the level that the arrival makes, the rate at which those ahead of it abandon, and D phi."""
-        level = Level(chain, servers_only, state.n + 1)
-        abandoning = Transitions(chain, servers_only, state.n).abandon_rate
-        return level, abandoning, level.down(state.phi) + abandoning * state.phi
-
-    def over_arrivals(n: Count, phi: States) -> Array:
-        return (levels.joining[jnp.minimum(n, last)][:, None] * phi[0]).sum(0)
-
     def add_level(state: _Sum) -> _Sum:
-        level, abandoning, source = advanced(state)
-        rate = s + level.completion_rate + level.progress_rate + abandoning
-        rate += ~level.exists[:, None]  # padding must not divide 0 by 0 at s = 0
-        phi = settle(level.progress, rate, source) if shape.service_moves else source / rate
-        return _Sum(n=state.n + 1, phi=phi, total=state.total + over_arrivals(state.n, phi))
+        return _add_level(chain, shape, s, state, levels.joining[jnp.minimum(state.n, last)])
 
-    first = _Sum(n=chain.servers, phi=jnp.ones((1, shape.configurations, len(s)), complex), total=jnp.zeros_like(s))
-    summed = repeat(matters, add_level, first, shape.levels if shape.traced else None)
+    summed = repeat(matters, add_level, _no_levels(chain, shape, s), shape.levels if shape.traced else None)
     if not shape.geometric:
         return summed.total
-    # The last level is a left eigenvector of L + decay D, which sums the whole geometric tail in one term.
-    rest = over_arrivals(last, advanced(summed)[2]) / (s + levels.geometric.wait_rate)
+    rest = _geometric_rest(chain, shape, s, summed, levels.joining[last], levels.geometric)
     return summed.total + jnp.where(summed.n == last, rest, 0)
 
 
-def _wait_at(shape: Shape, model: tuple[Chain, Levels], t: Scalar) -> Wait:
+class _Climb(NamedTuple):
+    summed: _Sum
+    rising: Float[Array, " crossing"]  # the rate of arrivals at the next level
+    left: Scalar  # and at all from there on
+    probe: Float[Array, " crossing"]  # starts in every crossing, and so settles no sooner than any derivative
+
+
+def _open_transform(chain: Chain, shape: Shape, room: OpenRoom, s: Complex[Array, " s"]) -> Complex[Array, " s"]:
+    """Return the same, level by level until the levels have settled at their limit."""
+    delayed, complement = room.flows.delayed, room.geometric.complement
+    most = _MOST_TRACED_LEVELS if shape.traced else limits.LEVELS
+
+    def by_configuration(crossings: Array) -> Array:
+        return crossings.reshape(shape.channels, -1).sum(0)
+
+    def unsettled(state: _Climb, rising: Array, left: Scalar, allowed: float) -> Flag:
+        distance = jnp.abs(rising / rising.sum() - room.limit).sum()
+        to_come = left * jnp.abs(state.summed.phi[..., 0]).max()
+        return (distance > _SETTLED + ROUNDING * (state.summed.n - chain.servers)) & (
+            distance * to_come > allowed * delayed
+        )
+
+    def matters(state: _Climb) -> Flag:
+        found = unsettled(state, state.rising, state.left, _UNNOTICED)
+        if shape.traced:
+            found |= unsettled(state, state.probe, state.probe.sum() / complement, _UNNOTICED)
+        return found & (state.summed.n - chain.servers < most)
+
+    def add_level(state: _Climb) -> _Climb:
+        return _Climb(
+            summed=_add_level(chain, shape, s, state.summed, by_configuration(state.rising)),
+            rising=state.rising @ room.step,
+            left=state.left - state.rising.sum(),
+            probe=lax.stop_gradient(state.probe @ room.step) if shape.traced else state.probe,
+        )
+
+    everywhere = lax.stop_gradient(
+        room.first.mean() * jnp.tile(Level(chain, shape, chain.servers).exists, shape.channels)
+    )
+    first = _Climb(summed=_no_levels(chain, shape, s), rising=room.first, left=delayed, probe=everywhere)
+    last = repeat(matters, add_level, first, most if shape.traced else None)
+    joining = last.left * complement * by_configuration(room.limit)
+    total = last.summed.total + _geometric_rest(chain, shape, s, last.summed, joining, room.geometric)
+    return jnp.where(unsettled(last, last.rising, last.left, _TOLERATED), jnp.nan, total)
+
+
+def _delay_transform(chain: Chain, shape: Shape, room: Room, s: Array) -> Array:
+    if isinstance(room, OpenRoom):
+        return _open_transform(chain, shape, room, s)
+    return _stored_transform(chain, shape, room, s)
+
+
+def _wait_at(shape: Shape, model: tuple[Chain, Room], t: Scalar) -> Wait:
     """Return the law of the wait at time t."""
     chain, levels = model
     flows = _flows(chain, shape, levels)
@@ -99,17 +183,18 @@ def _wait_at(shape: Shape, model: tuple[Chain, Levels], t: Scalar) -> Wait:
     s = abscissae(time, _terms(shape))
     shifted = s + chain.abandon_rate
     # For the share that is ever served, the first point is moved to s = 0.
-    reached = _delay_transform(chain, shape, levels, jnp.where(t == jnp.inf, shifted - s[0], shifted))
+    reached = _delay_transform(chain, shape, levels, jnp.where(t == jnp.inf, s - s[0], s) + chain.abandon_rate)
     staying = (flows.delayed - reached) / shifted
     transforms = jnp.stack([staying, reached + chain.abandon_rate * staying, reached / s])
     waiting, density, started = invert(transforms, time)
     sound = jnp.abs(invert(staying, time, unused=2) - waiting) <= _AGREEMENT * flows.delayed
     waiting = jnp.where(sound, clipped(waiting, 0.0, flows.delayed), jnp.nan)
     started = jnp.where(sound, clipped(started, 0.0, flows.delayed), jnp.nan)
-    return flows.wait(t, waiting, density, jnp.where(t == jnp.inf, reached[0].real, started))
+    ever_started = clipped(reached[0].real, 0.0, flows.delayed)
+    return flows.wait(t, waiting, density, jnp.where(t == jnp.inf, ever_started, started))
 
 
-def _anywhere(shape: Shape, model: tuple[Chain, Levels], t: Scalar) -> Wait:
+def _anywhere(shape: Shape, model: tuple[Chain, Room], t: Scalar) -> Wait:
     """Return the same, also far past a sharp peak, which the inversion resolves only from near by.
 
     There it steps back in time. If nobody waits that long either, the law at t is the same.
@@ -135,10 +220,11 @@ def _anywhere(shape: Shape, model: tuple[Chain, Levels], t: Scalar) -> Wait:
 
 
 def answer(
-    shape: Shape, question: str, chain: Chain, levels: Levels, mean_wait: Scalar, points: Float[Array, " points"]
+    shape: Shape, question: str, chain: Chain, levels: Room, mean_wait: Scalar, points: Float[Array, " points"]
 ) -> Float[Array, " points"]:
     """Return one of `Solution`'s functions at each of the points."""
     if question in COUNTS:
+        assert isinstance(levels, Levels)
         return count_probability(question, chain, levels, points)
     model = (chain, levels)
     if question == "wait_quantile":

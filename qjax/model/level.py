@@ -26,6 +26,9 @@ Crossings: TypeAlias = Shaped[Array, "_channel configuration _column"]
 Terms: TypeAlias = list[Array] | Array  # a few arrays, or many along a first axis
 
 _UNROLLED = 12  # more terms than this are summed in a loop, to keep programs small
+# Padding is left at once, which keeps every system regular. At a rate that a real one could exceed, it would amplify
+# what a derivative puts into it, by a factor that depends on the unit of time.
+_PADDING_LEAK = 1e100
 
 
 def _cached(compute: Callable[["Level"], Any]) -> Any:
@@ -164,8 +167,8 @@ class Level(Transitions):
 
     @_cached
     def leak(self) -> Array:
-        """The rate of leaving the level. Padding leaks too, which keeps every system regular."""
-        return self.up_rate + self.down_rate + ~self._columns(self.exists)
+        """The rate of leaving the level."""
+        return self.up_rate + self.down_rate + _PADDING_LEAK * ~self._columns(self.exists)
 
     @_cached
     def _losing(self) -> Array:

@@ -13,14 +13,14 @@ Source of the pivots: Grassmann, Taksar and Heyman (1985), doi:10.1287/opre.33.5
 from qjax.metrics import wait_transform
 from qjax.metrics.questions import COUNTS, WAITS
 from qjax.model import features
-from qjax.model.chain import Shape
+from qjax.model.chain import Keep, Shape
 from qjax.model.cost import DENSE_WIDTH, KEPT_MATRICES, VISITED_LEVELS
 from qjax.solvers import Method, Outcome, Task
 from qjax.solvers.direct import stepping, substitution, work
 
 
 def solve(shape: Shape, task: Task) -> Outcome:
-    return substitution.solve(shape, task) if shape.keep else stepping.solve(shape, task)
+    return substitution.solve(shape, task) if shape.keep == Keep.LEVELS else stepping.solve(shape, task)
 
 
 METHOD = Method(

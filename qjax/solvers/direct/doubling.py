@@ -17,13 +17,16 @@ from jax import lax
 from jaxtyping import Float
 
 from qjax.metrics.totals import Totals
+from qjax.metrics.wait_transform import OpenRoom
+from qjax.metrics.waits import Flows
 from qjax.model.chain import Chain, Shape
 from qjax.model.level import Level
 from qjax.model.stay import factor, stay
+from qjax.model.tail import Tail, tail_states
 from qjax.numerics.arrays import Array, Count, Flag, select
 from qjax.numerics.linalg import stationary, time_in_states
 from qjax.numerics.loops import repeat
-from qjax.solvers.direct.elimination import Below, flat, padding, round_trip, totals_of, visit_of
+from qjax.solvers.direct.elimination import Below, Visit, flat, padding, round_trip, totals_of, visit_of
 
 _NEGLIGIBLE = 1e-19  # the chance of getting through, at which a stretch stands for an unlimited room
 _MOST_JOINS = 64  # doublings, since lengths are 64-bit integers
@@ -139,3 +142,28 @@ def close_unlimited(chain: Chain, shape: Shape, below: Below, stretch: Stretch) 
     unused = padding(Level(chain, shape, chain.steady_from + 1))
     shares = stationary(stretch.from_below.falls @ flat(below.returns), unused)
     return shares, Totals._make(_accrued(below, stretch.from_below.after(shares)))
+
+
+def bounces(level: Level, visit: Visit, falls: Float[Array, "crossing state"]) -> Float[Array, "crossing crossing"]:
+    """Return the crossings upward from a level of an unlimited room, from the first until the chain falls below it.
+
+    `falls` is the state to which each crossing returns.
+    """
+    descends = falls @ stay(level, visit.factors, level.down_rate).ravel()
+    return time_in_states(falls @ flat(visit.rises), descends + padding(level))
+
+
+def open_room(chain: Chain, shape: Shape, tail: Tail, stretch: Stretch, first: Array, totals: Totals) -> OpenRoom:
+    """Return what the wait needs, if the laws are steady from n = servers on. `first` crosses into the stretch."""
+    level = Level(chain, shape, chain.steady_from + 1)
+    visit = visit_of(level)
+    limit = level.leave(tail_states(chain, shape, tail), flow=True).ravel()
+    return OpenRoom(
+        flows=Flows(
+            offered=totals.served_at_once + totals.delayed, at_once=totals.served_at_once, delayed=totals.delayed
+        ),
+        first=first,
+        step=flat(level.enter(visit.rises)) @ bounces(level, visit, stretch.from_below.falls),
+        limit=limit / limit.sum(),
+        geometric=tail.geometric,
+    )

@@ -15,7 +15,7 @@ from qjax.numerics.arrays import Array, Count, Flag
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.numerics.loops import repeat, when
 from qjax.solvers import Outcome, Task
-from qjax.solvers.direct.doubling import close_across, close_unlimited, waiting_room
+from qjax.solvers.direct.doubling import close_across, close_unlimited, open_room, waiting_room
 from qjax.solvers.direct.elimination import (
     TOTALS,
     Below,
@@ -93,6 +93,7 @@ class _Room(NamedTuple):
 def enough_room(shape: Shape, task: Task, ceiling: int) -> tuple[Count, Totals]:
     """Return a capacity, up to `ceiling`, that an impatient queue all but never fills, and its totals."""
     chain, tail = lax.stop_gradient((task.chain, task.tail))
+    first_capacity = jnp.minimum(first_cutoff(chain, shape, tail), ceiling)
     shape = shape.but(traced=False)
 
     def too_small(room: _Room) -> Flag:
@@ -108,7 +109,7 @@ def enough_room(shape: Shape, task: Task, ceiling: int) -> tuple[Count, Totals]:
     first = _Room(
         below=nothing_below(shape),
         totals=Totals._make(jnp.full(TOTALS, jnp.nan)),
-        next_capacity=jnp.minimum(first_cutoff(chain, shape, tail), ceiling),
+        next_capacity=first_capacity,
     )
     room = repeat(too_small, enlarge, first, None)
     return room.below.n, room.totals
@@ -122,7 +123,10 @@ def solve(shape: Shape, task: Task) -> Outcome:
         below = _climb(chain, shape, _head_start(chain, shape, target), target)
         stretch = waiting_room(chain, shape)
         if shape.unlimited:
-            return Outcome(totals=close_unlimited(chain, shape, below, stretch)[1], error=error + ROUNDING / (1 - load))
+            shares, totals = close_unlimited(chain, shape, below, stretch)
+            first = shares * jnp.exp(-below.log_scale)  # in the scale of the totals
+            room = open_room(chain, shape, task.tail, stretch, first, totals) if shape.keep else None
+            return Outcome(totals=totals, error=error + ROUNDING / (1 - load), detail=room)
         # Near load 1, rounding in the rates tilts a long room by this much.
         error += ROUNDING * jnp.minimum(stretch.length, 1 / jnp.abs(1 - load))
         return Outcome(totals=close_across(chain, shape, below, stretch), error=error)

@@ -15,10 +15,9 @@ from qjax.model.level import Level, States
 from qjax.model.stay import factor, stay
 from qjax.model.tail import tail_states
 from qjax.numerics.arrays import Array, Count
-from qjax.numerics.linalg import time_in_states
 from qjax.numerics.loops import any_lane, when
 from qjax.solvers import Outcome, Task
-from qjax.solvers.direct.doubling import close_unlimited, waiting_room
+from qjax.solvers.direct.doubling import bounces, close_unlimited, waiting_room
 from qjax.solvers.direct.elimination import (
     Below,
     Visit,
@@ -27,7 +26,6 @@ from qjax.solvers.direct.elimination import (
     crossings,
     flat,
     nothing_below,
-    padding,
     steady_visit,
     visit_of,
 )
@@ -55,12 +53,11 @@ def _tail_levels(chain: Chain, shape: Shape, falls: Array, entering: Array) -> A
     """
     level = Level(chain, shape, chain.steady_from + 1)
     visit = visit_of(level)
-    descends = falls @ stay(level, visit.factors, level.down_rate).ravel()
-    bounces = time_in_states(falls @ flat(visit.rises), descends + padding(level))
+    again = bounces(level, visit, falls)
 
     def advance(entering: Array, _: None) -> tuple[Array, States]:
         from_below = level.enter(entering.reshape(shape.channels, -1, 1), flow=True)
-        rising = from_below.ravel() @ flat(visit.rises) @ bounces
+        rising = from_below.ravel() @ flat(visit.rises) @ again
         from_above = (rising @ falls).reshape(from_below.shape)
         return _unit(rising), _unit(stay(level, visit.factors, from_below + from_above, flow=True))
 

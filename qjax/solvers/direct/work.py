@@ -53,24 +53,32 @@ def _route_seconds(shape: Shape, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
     return np.where(may_leap & (sizes.levels > limits.LEVELS), np.inf, stepping), np.where(may_leap, leaping, np.inf)
 
 
+def _keep(shape: Shape, sizes: Sizes) -> Keep:
+    """Return what a program keeps. The wait needs every level, unless the whole waiting room repeats for ever."""
+    repeats = shape.geometric and (sizes.steady_from <= sizes.servers).all()
+    return Keep.LEVELS if shape.keep == Keep.WAITS and not repeats else shape.keep
+
+
 def cost(shape: Shape, sizes: Sizes) -> Cost:
+    stores = _keep(shape, sizes) == Keep.LEVELS
     stepping, leaping = _route_seconds(shape, sizes)
     width = level_states(shape, sizes.servers)
     matrix = width**2 * shape.channels / shape.arrival_phases
     stored = np.where(shape.geometric, sizes.steady_from, sizes.levels)
     return Cost(
         seconds=np.minimum(stepping, leaping),
-        working=(matrix + _SCALARS) * (1 + shape.levels * bool(shape.keep or shape.traced) / _LEVELS_A_MATRIX),
+        working=(matrix + _SCALARS) * (1 + shape.levels * (stores or shape.traced) / _LEVELS_A_MATRIX),
         width=width,
-        levels=sizes.levels if shape.keep else np.where(leaping < stepping, sizes.steady_from, sizes.levels),
-        kept=stored * matrix * bool(shape.keep),
+        levels=sizes.levels if stores else np.where(leaping < stepping, sizes.steady_from, sizes.levels),
+        kept=stored * matrix * stores,
     )
 
 
 def layout(shape: Shape, sizes: Sizes) -> Layout:
     stepping, leaping = _route_seconds(shape, sizes)
     leaps = leaping < stepping
-    if shape.keep:
+    keep = _keep(shape, sizes)
+    if keep == Keep.LEVELS:
         levels = sizes.levels
     elif shape.traced:  # a loop that is differentiated needs a bound
         levels = np.where(leaps, sizes.steady_from + 2, sizes.levels)
@@ -79,7 +87,7 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
     return Layout(
         servers=sizes.servers,
         levels=levels,
-        keep=Keep.LEVELS if shape.keep else Keep.NOTHING,
+        keep=keep,
         route=np.where(leaps, LEAP, STEP),
         shares=~leaps,
     )

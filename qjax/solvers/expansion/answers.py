@@ -35,6 +35,7 @@ _MOST_STEPS = 2**18  # of a uniformization; a law so stiff that it needs more gi
 _DEVIATIONS = 9  # of the Poisson count of steps, past which less than 1e-18 is left
 _NEGLIGIBLE = 1e-17  # share of the delayed arrivals, at which nobody is taken to be waiting
 _E_FOLDS = 1e4  # mean delays, after which nobody waits in a geometric room
+_SLACK = 1.1  # on the pace, at which y could otherwise become exactly 0 while its derivative has not
 _FEW_TERMS = 12
 _BITS = 64  # of a level's number
 
@@ -62,6 +63,7 @@ class _Steps(NamedTuple):
 
     taken: Count
     y: Float[Array, "term ahead"]
+    probe: Float[Array, "term ahead"] | None  # starts in every term, and so lasts as long as any derivative of y
     weight: AtTimes  # the sum of those chances
     served: Scalar  # within this many steps
     waiting: AtTimes
@@ -88,21 +90,26 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
     moves, advance = found.model.servers.moves(chain.servers), found.model.advance
     abandoning = chain.abandon_rate * jnp.arange(1, len(joining) + 1)
     pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate * found.levels.last)
+    pace = pace * _SLACK if shape.traced else pace
     mean = pace * jnp.where(t > 0, jnp.minimum(t, 1e3 * _MOST_STEPS / pace), 1 / pace)
 
     def unfinished(steps: _Steps) -> Flag:
-        someone_waits = jnp.abs(steps.y).sum() > _NEGLIGIBLE * jnp.abs(flows.delayed)
+        left = jnp.abs(steps.y).sum() + (0 if steps.probe is None else jnp.abs(steps.probe).sum())
+        someone_waits = left > _NEGLIGIBLE * jnp.abs(flows.delayed)
         return someone_waits & jnp.any(steps.taken < mean + _DEVIATIONS * (jnp.sqrt(mean) + 2))
+
+    def stepped(y: Array) -> Array:
+        from_behind = jnp.pad(_flow(advance, y)[:, 1:] + abandoning[:-1] * y[:, 1:], ((0, 0), (0, 1)))
+        return y + (_flow(moves, y) - abandoning * y + from_behind) / pace
 
     def step(steps: _Steps) -> _Steps:
         y = steps.y
         chance = jnp.exp(steps.taken * jnp.log(mean) - mean - gammaln(steps.taken + 1.0))
-        advancing = _flow(advance, y)
-        from_behind = jnp.pad(advancing[:, 1:] + abandoning[:-1] * y[:, 1:], ((0, 0), (0, 1)))
-        waiting, starting = y[0].sum(), advancing[0, 0]
+        waiting, starting = y[0].sum(), advance[:, 0] @ y[:, 0]
         return _Steps(
             taken=steps.taken + 1,
-            y=y + (_flow(moves, y) - abandoning * y + from_behind) / pace,
+            y=stepped(y),
+            probe=None if steps.probe is None else lax.stop_gradient(stepped(steps.probe)),
             weight=steps.weight + chance,
             served=steps.served + starting / pace,
             waiting=steps.waiting + chance * waiting,
@@ -111,8 +118,16 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
         )
 
     zero = jnp.zeros_like(t)
+    every_term = found.model.servers.exists(chain.servers)[:, None] * lax.stop_gradient(joining[:, 0])
     first = _Steps(
-        taken=jnp.int64(0), y=joining.T, weight=zero, served=jnp.float64(0), waiting=zero, density=zero, started=zero
+        taken=jnp.int64(0),
+        y=joining.T,
+        probe=every_term if shape.traced else None,
+        weight=zero,
+        served=jnp.float64(0),
+        waiting=zero,
+        density=zero,
+        started=zero,
     )
     bound = _MOST_STEPS if shape.traced else None
     last = repeat(lambda steps: unfinished(steps) & (steps.taken < _MOST_STEPS), step, first, bound)

@@ -49,7 +49,7 @@ class Servers(NamedTuple):
         return self.degrees <= busy
 
     def _plain(self, busy: Count) -> Float[Array, " term"]:
-        return jnp.sqrt(jnp.maximum(busy - self.degrees, 0))
+        return jnp.sqrt(jnp.maximum(busy - lax.stop_gradient(self.degrees), 0))
 
     def start(self, busy: Count) -> TermBlock:
         """One more server starts beside these."""

@@ -15,6 +15,7 @@ from qjax.numerics.arrays import Array, Count, Scalar, ratio
 LEAST_ROOM = 16  # levels above `steady_from`, at the start and in each move of the cut-off
 _DEVIATIONS = 6  # of an impatient queue's length, which leave a chance of about 1e-9
 _E_FOLDS = 30  # of a geometric decay, which leave about 1e-13
+_UNUSED = 1e-4  # share of the time in a phase, below which the levels that it leads to may be out of sight
 _SAFETY = 4  # on the effect of unsettled rates
 
 
@@ -35,8 +36,10 @@ def first_cutoff(chain: Chain, shape: Shape, tail: Tail) -> Count:
     """Return the level to start from. For an impatient queue it lies past the point where abandonment ends overload."""
     if not shape.unlimited:
         return chain.capacity
+    # A derivative in the chance of entering an unused phase reaches levels that the value does not.
+    unused = shape.traced & (jnp.minimum(tail.service_phase.min(), tail.arrival_phase.min()) < _UNUSED)
     if shape.geometric:
-        return chain.steady_from + LEAST_ROOM
+        return jnp.where(unused, shape.levels, chain.steady_from + LEAST_ROOM)
     level = Level(chain, shape, chain.steady_from)
     x = product_form(level, tail)
     arrivals = (x * level.offered_rate).sum()
@@ -45,6 +48,7 @@ def first_cutoff(chain: Chain, shape: Shape, tail: Tail) -> Count:
     spread = _DEVIATIONS * jnp.sqrt(arrivals / chain.abandon_rate)
     if_patient = _E_FOLDS / jnp.abs(jnp.log(arrivals / completions))
     room = jnp.where(surplus > 0, surplus + spread, jnp.minimum(spread, if_patient))
+    room = jnp.where(unused, arrivals / chain.abandon_rate + spread, room)  # as if nobody were served
     return chain.steady_from + LEAST_ROOM + lax.stop_gradient(jnp.minimum(room, 1e15)).astype(int)
 
 
