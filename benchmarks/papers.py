@@ -1,12 +1,14 @@
 """Runs the papers' studies in sweeps/ and sums them up: `python benchmarks/papers.py [part of a name ...]`."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 from measuring import timed
+from scipy.stats import poisson
 
 import qjax as qj
 from qjax.model.problem import describe
@@ -22,10 +24,14 @@ def _pairs(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def errors(table: pd.DataFrame) -> None:
-    """Print relative errors in percent. Like the papers, count probabilities only where they exceed 0.01."""
+    """Print relative errors in percent. Like the papers, count probabilities only where they exceed 0.01.
+
+    The wait counts where its probability does.
+    """
     exact, approximate = _pairs(table)
-    for metric in ("mean_in_system", "wait_probability", "loss_probability"):
-        error = (100 * (approximate[metric] / exact[metric] - 1).abs())[exact[metric] > 0.01]
+    for metric in ("mean_in_system", "mean_wait", "wait_probability", "loss_probability"):
+        counted = exact["wait_probability" if metric == "mean_wait" else metric] > 0.01
+        error = (100 * (approximate[metric] / exact[metric] - 1).abs())[counted]
         medians = error.groupby(exact.servers).median().map("{:.2g}".format).to_dict()
         print(f"  {metric}: median {error.median():.2g}, mean {error.mean():.3g}, most {error.max():.3g}, ", end="")
         print(f"{(error < 5).mean():.1%} under 5; medians by servers {medians}")
@@ -65,9 +71,18 @@ def takahashi_takami(table: pd.DataFrame) -> None:
         print(f"  load {row.load}: N1 {first}, N2 {_settling_level(row.load)}, {row.iterations} iterations")
 
 
+def _crommelin(load: float, servers: int) -> float:
+    """Return the mean wait of M/D/c, in service times."""
+    served = servers * np.arange(1, 3000)
+    return (poisson.sf(served - 1, served * load) - poisson.sf(served, served * load) / load).sum()
+
+
 def wait_errors(table: pd.DataFrame) -> None:
     exact, approximate = _pairs(table)
     print((100 * (approximate.mean_wait / exact.mean_wait - 1)).groupby(exact.arrival_cv).agg(["min", "median", "max"]))
+    constant = qj.sweep(load=[0.5, 0.7, 0.9], service=qj.discrete([1], [1]), servers=[2, 4, 8, 15, 50], method="le-gall")
+    error = 100 * (constant.mean_wait / list(map(_crommelin, constant.load, constant.servers)) - 1)
+    print(f"  constant service: {error.min():.2g} to {error.max():.2g}")
 
 
 def buffers(table: pd.DataFrame) -> None:
@@ -91,6 +106,7 @@ SUMMARIES = {
 }
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "method .* approximates")
     for path in sorted(STUDIES.glob("*.toml")):
         summary = next((summary for start, summary in SUMMARIES.items() if path.stem.startswith(start)), None)
         if summary and any(part in path.stem for part in sys.argv[1:] or [""]):

@@ -13,9 +13,9 @@ _PRINTED = 5e-12  # the rounding of twelve digits
 ROOMS = ("finite", "unlimited", "patience")
 
 
-def _service(phases: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def random_law(phases: int, rng: np.random.Generator, decades: float | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return a law of mean 1: parallel, nearly constant, Coxian, a mixture of Erlangs or cyclic. A third are stiff."""
-    kind, decades = rng.integers(5), rng.choice([0.5, 1, 2])
+    kind, decades = rng.integers(5), decades or rng.choice([0.5, 1, 2])
     rates = 10 ** rng.uniform(-decades, decades, phases)
     start, onward = np.eye(phases)[0], np.eye(phases, k=1)
     if kind == 0:
@@ -43,7 +43,7 @@ def random_queues(phases: int, room: str, poisson: bool, count: int, most_server
     loads = np.where(rng.random(count) < 0.7, rng.uniform(0.2, 0.99, count), rng.uniform(1, 3, count))
     loads = rng.uniform(0.2, 0.99, count) if room == "unlimited" else loads
     gaps = qj.from_moments(1 / (loads * servers), 1 if poisson else rng.choice([0.71, 0.8, 1.5, 2, 4], count))
-    service = qj.PhaseType(*map(np.array, zip(*(_service(phases, rng) for _ in range(count)))))
+    service = qj.PhaseType(*map(np.array, zip(*(random_law(phases, rng) for _ in range(count)))))
     capacity = servers + rng.integers(0, 40, count) if room == "finite" else None
     patience = 10 ** rng.uniform(-1, 0.3, count) if room == "patience" else None
     return qj.Queue(gaps, service, servers, capacity, patience=patience)

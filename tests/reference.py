@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
@@ -18,6 +19,8 @@ EXACT = json.loads((DATA / "exact.json").read_text())
 CASES = {case["name"]: case for case in EXACT["cases"] + EXACT["large"]}
 SCALARS = [name for name in EXACT["cases"][0]["expect"] if name not in ("wait_tail", "service_level", "tail_decay")]
 EXACT_METHODS = [method.name for method in METHODS if method.exact]
+TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}  # powers of the unit of time
+with_approximations = pytest.mark.filterwarnings("ignore:method .* approximates")
 
 
 def every_method_and_room(capacity):

@@ -30,9 +30,16 @@ class Study(Protocol):
     def identity(self) -> Any: ...
 
 
-def solve_part(part: Part, job: Job, whole: bool, advance: Callable[[int], None] | None = None) -> pd.DataFrame:
-    """Return the part's rows of the result. If it is the `whole` study and the method covers none of it, raise."""
-    solved = solve_rows(part.columns, job, part.faults, advance)
+class SolvedPart(NamedTuple):
+    frame: pd.DataFrame  # its rows of the result
+    approximations: frozenset[str]
+
+
+def solve_part(
+    part: Part, job: Job, number: int, whole: bool, advance: Callable[[int], None] | None = None
+) -> SolvedPart:
+    """Solve a part. If it is the `whole` study and the method covers none of it, raise."""
+    solved = solve_rows(part.columns, job, part.faults, advance, turn=number)
     if whole and solved.refusal:
         raise Refusal(solved.refusal)
-    return with_results(part.shown, solved.columns)
+    return SolvedPart(frame=with_results(part.shown, solved.columns), approximations=solved.approximations)

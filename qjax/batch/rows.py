@@ -29,6 +29,7 @@ _UNSTABLE = "the load per server is 1 or more with unlimited room: add servers, 
 class Solved(NamedTuple):
     columns: Columns
     refusal: str | None  # why no row could even be tried with this method, if none could
+    approximations: frozenset[str]  # the methods that were asked for, and were not exact
 
 
 def _groups(columns: Columns, job: Job, rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -63,15 +64,18 @@ def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -
         name: value for name, value in columns.items() if name != "answer_within" or "service_level" in job.gradients
     }
     names = job.outputs(columns)
-    for some in np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ():
+    for turn, some in enumerate(np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ()):
         padded = np.resize(some, padded_count(len(some)))
         own = {name: value[padded] for name, value in columns.items()}
         moving = {name: own[name] for name in CONTINUOUS if name in own}
-        values, pull_back = jax.vjp(
-            lambda moving, own=own: jnp.asarray(_evaluate(own | moving, job, options, None)[0]), moving
-        )
-        for metric in job.gradients:
-            (slopes,) = pull_back(np.broadcast_to(1.0 * (np.array(names) == metric), values.shape))
+        with using_devices(None, turn):
+            values, pull_back = jax.vjp(
+                lambda moving, own=own: jnp.asarray(_evaluate(own | moving, job, options, None)[0]), moving
+            )
+            pulled = [
+                pull_back(np.broadcast_to(1.0 * (np.array(names) == metric), values.shape)) for metric in job.gradients
+            ]
+        for metric, (slopes,) in zip(job.gradients, pulled):
             defined = ~np.isnan(np.asarray(values)[:, names.index(metric)])
             for name, slope in slopes.items():
                 yield f"d_{metric}_d_{name}", some, np.where(defined, slope, np.nan)[: len(some)]
@@ -91,6 +95,7 @@ class _Results:
         self.exact = np.array([False, *(method.exact and not method.ladder for method in METHODS)])[self.method]
         self.error = np.full(count, np.nan)
         self.message = np.full(count, "", object)
+        self.approximations: set[str] = set()
 
     def mark(self, fault: Fault) -> None:
         """Record a fault in the rows that have none yet."""
@@ -105,6 +110,8 @@ class _Results:
         self.exact[rows] = np.where(climbed, found.report.exact, is_exact(found.method))
         self.error[rows] = stated_error(found)
         self.message[rows[~is_exact(found.method) & (options.method == AUTO)]] = APPROXIMATED
+        if options.method != AUTO and (found.approximate & (status == Status.OK)).any():
+            self.approximations.add(options.method)
         self.message[rows[status == Status.UNSTABLE]] = _UNSTABLE
         for row in np.flatnonzero(status > Status.UNSTABLE).tolist():
             self.message[rows[row]] = explain(found, options, row)
@@ -127,23 +134,25 @@ class _Results:
 
 
 def solve_rows(
-    columns: Columns, job: Job, faults: tuple[Fault, ...] = (), advance: Callable[[int], None] | None = None
+    columns: Columns,
+    job: Job,
+    faults: tuple[Fault, ...] = (),
+    advance: Callable[[int], None] | None = None,
+    turn: int = 0,
 ) -> Solved:
-    """Return the output columns. `advance` is told of each count of rows that is done."""
+    """Return the output columns. `advance` is told of each count of rows that is done; `turn` picks a device."""
     columns = inputs.with_defaults(columns) if job.blanks else columns
     results, refusals, tried = _Results(columns, job), [], False
     with np.errstate(all="ignore"):
         for fault in (*faults, *inputs.faults(columns, job.laws, job.blanks)):
             results.mark(fault)
     good = np.flatnonzero(results.status == Status.OK)
-    with using_devices(job.device):
-        for rows in _groups(columns, job, good) if len(good) else ():
-            own = {
-                name: value[rows]
-                for name, value in columns.items()
-                if np.isfinite(value[rows[0]]) or name in inputs.ROOMS
-            }
-            options = dataclasses.replace(job.options, method=CHOICES[results.method[rows[0]]])
+    for number, rows in enumerate(_groups(columns, job, good) if len(good) else ()):
+        own = {
+            name: value[rows] for name, value in columns.items() if np.isfinite(value[rows[0]]) or name in inputs.ROOMS
+        }
+        options = dataclasses.replace(job.options, method=CHOICES[results.method[rows[0]]])
+        with using_devices(job.device, turn + number):
             try:
                 values, found = _evaluate(own, job, options, advance)
             except (ValueError, SolveError) as error:
@@ -155,4 +164,4 @@ def solve_rows(
             solved = np.flatnonzero(results.status[rows] == Status.OK)
             for name, some, slope in _gradients(own, job, options, solved) if results.slopes else ():
                 results.slopes[name][rows[some]] = slope
-    return Solved(results.columns(), refusals[0] if refusals and not tried else None)
+    return Solved(results.columns(), refusals[0] if refusals and not tried else None, frozenset(results.approximations))

@@ -3,17 +3,16 @@
 import concurrent.futures
 import contextlib
 import itertools
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import pandas as pd
-
+from qjax.batch.cluster import connected
 from qjax.batch.job import Job
-from qjax.batch.part import Part, Study, solve_part
+from qjax.batch.part import Part, SolvedPart, Study, solve_part
 from qjax.engine.progress import on_terminal, working
+from qjax.numerics.devices import find_devices
 
-_RETRIES = 3
+_IDLE_SECONDS = 2.0
 
 
 def part_rows(study: Study, wanted: int) -> int:
@@ -36,34 +35,10 @@ def progress_bar(total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
         yield lambda rows: bar.advance(task, rows)
 
 
-@contextlib.contextmanager
-def _client(cluster: Any) -> Iterator[Any]:
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError('cluster needs Dask: install the extra with pip install ".[cluster]"') from None
-    if isinstance(cluster, distributed.Client):
-        yield cluster
-        return
-    with contextlib.ExitStack() as stack:
-        if cluster == "local":
-            settings = {
-                "n_workers": 2,
-                "threads_per_worker": 1,
-                "memory_limit": None,
-                "dashboard_address": "127.0.0.1:0",
-            }
-            cluster = stack.enter_context(
-                distributed.LocalCluster(host="127.0.0.1", silence_logs=logging.CRITICAL, **settings)
-            )
-        try:
-            client = stack.enter_context(distributed.Client(cluster, timeout=10, set_as_default=False))
-        except (OSError, TypeError, ValueError) as error:
-            raise ValueError(f"cluster {cluster!r} is not a Dask scheduler that answers: {error}") from None
-        yield client
-
-
-def _as_finished(submit: Callable, numbers: Sequence[int], width: Callable[[], int]) -> Iterator[tuple]:
+def _as_finished(
+    submit: Callable, numbers: Sequence[int], width: Callable[[], int], idle: Callable[[], None] = lambda: None
+) -> Iterator[tuple]:
+    """Yield each number with its result. `idle` is called now and then while nothing finishes."""
     waiting, running = iter(numbers), dict[Any, int]()
     try:
         while True:
@@ -71,7 +46,10 @@ def _as_finished(submit: Callable, numbers: Sequence[int], width: Callable[[], i
                 running[submit(number)] = number
             if not running:
                 return
-            for future in concurrent.futures.wait(list(running), return_when="FIRST_COMPLETED").done:
+            done = concurrent.futures.wait(list(running), timeout=_IDLE_SECONDS, return_when="FIRST_COMPLETED").done
+            if not done:
+                idle()
+            for future in done:
                 yield running.pop(future), future.result()
     finally:
         for future in running:
@@ -80,25 +58,24 @@ def _as_finished(submit: Callable, numbers: Sequence[int], width: Callable[[], i
 
 def solved_parts(
     study: Study, size: int, numbers: Sequence[int], cluster: Any, advance: Callable[[int], None]
-) -> Iterator[tuple[int, pd.DataFrame]]:
+) -> Iterator[tuple[int, SolvedPart]]:
     """Yield each of these parts with its result, in the order in which they finish."""
 
-    def task(number: int) -> tuple[Part, Job, bool]:
-        return study.part(number * size, min((number + 1) * size, study.rows)), study.job, study.rows <= size
+    def task(number: int) -> tuple[Part, Job, int, bool]:
+        return study.part(number * size, min((number + 1) * size, study.rows)), study.job, number, study.rows <= size
 
     if cluster is not None:
-        with _client(cluster) as client:
-            pool = client.get_executor(pure=False, retries=_RETRIES)
-
-            def width() -> int:
-                return 2 * sum(client.nthreads().values()) + 2
-
-            for number, frame in _as_finished(lambda n: pool.submit(solve_part, *task(n)), numbers, width):
-                advance(len(frame))
-                yield number, frame
+        with connected(cluster) as workers:
+            submitted = _as_finished(
+                lambda n: workers.submit(solve_part, *task(n)), numbers, workers.width, workers.watch
+            )
+            for number, solved in submitted:
+                advance(len(solved.frame))
+                yield number, solved
     elif len(numbers) <= 1:
         yield from ((number, solve_part(*task(number), advance)) for number in numbers)
     else:
         # With two parts under way, one's Python overlaps the other's compiled calls.
-        with concurrent.futures.ThreadPoolExecutor(2) as pool:
-            yield from _as_finished(lambda n: pool.submit(solve_part, *task(n), advance), numbers, lambda: 2)
+        width = max(2, len(find_devices(study.job.device)))
+        with concurrent.futures.ThreadPoolExecutor(width) as pool:
+            yield from _as_finished(lambda n: pool.submit(solve_part, *task(n), advance), numbers, lambda: width)

@@ -1,5 +1,6 @@
 """`sweep` and `solve_table`."""
 
+import inspect
 import os
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,15 @@ from qjax.batch.job import ERROR_COLUMN, Job, check_quantiles, listed, named_law
 from qjax.batch.part import Study
 from qjax.batch.running import part_rows, progress_bar, solved_parts
 from qjax.batch.table import Table, laws_in
-from qjax.engine.messages import APPROXIMATED, warn_of_approximation, warn_of_error
+from qjax.engine.messages import APPROXIMATED, warn_of_approximation, warn_of_error, warn_of_expected_error
 from qjax.engine.options import GOOD, check_options
 from qjax.model.rules import check_when_full
 from qjax.numerics.devices import find_devices
 from qjax.numerics.rules import non_negative
 from qjax.tables.files import storable
 
-_LARGEST_PART = 2**15
+_SMALLEST_PART, _LARGEST_PART = 64, 2**15
+_SPREAD_PARTS = 32
 
 
 def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:
@@ -52,13 +54,16 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
         raise ValueError(f"the sweep has {study.rows:,} rows, past the limit of {most:,}: {way}")
     # Small parts let a short sweep resume and spread, and large ones keep the lanes full.
     spread = out is not None or cluster is not None
-    size = part_rows(study, int(np.clip(study.rows // 32, 64, _LARGEST_PART)) if spread else _LARGEST_PART)
-    approximated, errors = 0, [np.zeros(0)]
+    count = _SPREAD_PARTS if spread else len(find_devices(study.job.device))
+    wanted = study.rows // count if spread else -(-study.rows // count) + study.run - 1
+    size = part_rows(study, int(np.clip(wanted, _SMALLEST_PART, _LARGEST_PART)))
+    approximated, errors, asked_for = 0, [np.zeros(0)], set[str]()
 
     def parts(size: int, numbers: Any, done: int) -> Any:
         nonlocal approximated
         with progress_bar(study.rows, done) as advance:
-            for number, frame in solved_parts(study, size, numbers, cluster, advance):
+            for number, (frame, approximations) in solved_parts(study, size, numbers, cluster, advance):
+                asked_for.update(approximations)
                 approximated += int((frame["message"] == APPROXIMATED).sum())
                 errors.append(frame[ERROR_COLUMN][frame[ERROR_COLUMN] > GOOD].to_numpy())
                 yield number, frame
@@ -74,6 +79,8 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
                 folder.add(number, frame)
         result = Path(out)
     warn_of_approximation(approximated, study.rows, 4)
+    for method in sorted(asked_for):
+        warn_of_expected_error(method, 4)
     warn_of_error(np.concatenate(errors), study.rows, 4, max(GOOD, study.job.options.tol))
     return result
 
@@ -113,11 +120,21 @@ def sweep(
     >>> sweep(load=[0.5, 0.75], service_mean=1, servers=1).mean_wait.round(9).tolist()
     [1.0, 3.0]
     """
-    asked, methods = locals(), listed(method)
+    return _run(_grid(locals()), out, cluster)
+
+
+def _grid(asked: dict[str, Any]) -> Grid:
+    methods = listed(asked["method"])
     for name in methods or (None,):
         check_options(name)
-    grid = Grid(axes, methods, _job(named_laws(**axes), methods[0], asked))
-    return _run(grid, out, cluster)
+    return Grid(asked["axes"], methods, _job(named_laws(**asked["axes"]), methods[0], asked))
+
+
+def count_rows(settings: dict[str, Any]) -> int:
+    """Return the rows that `sweep(**settings)` would give."""
+    arguments = inspect.signature(sweep).bind(**settings)
+    arguments.apply_defaults()
+    return _grid(arguments.arguments).rows
 
 
 def solve_table(

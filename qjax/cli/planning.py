@@ -115,7 +115,7 @@ def staff(
     """
     arguments = dict(locals())
     from qjax.tables.forecasts import read_forecast, without_dummy_date
-    from qjax.tables.writing import check_target
+    from qjax.tables.writing import check_content, check_target
 
     if out is not None:
         check_target(out, source=file)
@@ -124,5 +124,7 @@ def staff(
         "service_level": o.level(service_level, within)
     }
     forecast = read_forecast(file, o.dialect(arguments), timed=interval is None)
+    if out is not None:
+        check_content(forecast, out)
     plan = qjax.staff(forecast, **asked, service=None if service is None else find_law(service))
     show_table(plan.assign(start=without_dummy_date(plan.start)) if interval is None else plan, as_json, out)

@@ -12,7 +12,7 @@ from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
 from qjax.engine.methods import METHODS, NAMES
 from qjax.metrics.scalars import METRICS
-from qjax.model.rules import LEAST
+from qjax.model.rules import LEAST, warn_of_mixed_units
 from qjax.numerics.devices import using_devices
 from qjax.numerics.rules import as_counts, non_negative
 from qjax.tables.studies import read_settings
@@ -69,7 +69,10 @@ def solve(
             raise ValueError("give only one of --capacity and --waiting-room")
         as_counts("--waiting-room", waiting_room, LEAST["waiting_room"], limits.CAPACITY, infinite=1)
         capacity = servers + waiting_room
-    queue = qjax.Queue(*o.laws(arguments), servers, capacity, **_given(arguments, "when_full", "sources", "patience"))
+    laws = o.laws(arguments)
+    queue = qjax.Queue(*laws, servers, capacity, **_given(arguments, "when_full", "sources", "patience"))
+    if load is None and not queue._state_dependent:
+        warn_of_mixed_units((sources or 1) * float(laws[1].mean / laws[0].mean), servers)
     with using_devices(device):
         solution = qjax.solve(queue, **_given(arguments, "method", "tol", "max_iterations"))
         record = solution_record(solution)
@@ -111,7 +114,8 @@ def sweep(
     """
     arguments = dict(locals())
     from qjax.batch.files import read_queues
-    from qjax.tables.writing import check_target
+    from qjax.batch.sweep import count_rows
+    from qjax.tables.writing import check_content, check_target
 
     names = (
         "arrival",
@@ -134,8 +138,14 @@ def sweep(
     if is_folder:
         settings["out"] = target
     elif target:
-        check_target(Path(target), source=file)
-    table = qjax.sweep(**settings) if is_grid else qjax.solve_table(read_queues(file, o.dialect(arguments)), **settings)
+        check_target(Path(target), count_rows(settings) if is_grid else 0, source=file)
+    if is_grid:
+        table = qjax.sweep(**settings)
+    else:
+        queues = read_queues(file, o.dialect(arguments))
+        if not is_folder:
+            check_content(queues, Path(target))
+        table = qjax.solve_table(queues, **settings)
     if is_folder:
         say(f"the sweep in {target} is complete")
         return

@@ -13,12 +13,15 @@ from qjax.numerics.devices import working_bytes
 from qjax.solvers import Effort, Method
 
 MANY = 64  # queues, from which a program that fits them exactly beats one that later calls can reuse
+SPARE_SECONDS = 0.03  # that queues may always lose to unlike neighbours, rather than have a program of their own
 
 _LEAST_LANE_BYTES = 512  # lanes narrower than this gain nothing from more of them side by side
 _LANES_A_CALL = 16  # that amortise the start of a call,
 _HEAVY_LANE = 2**17  # unless a lane works on this many numbers, and so takes far longer than that start
-_LEAST_SLOTS = 64  # capacities that a lane has room for, if it has several; spare ones are skipped at no cost
+_LEAST_SLOTS = 64  # capacities that a lane has room for, if it has several; spare ones are skipped
 _HEIGHT_CLASS = 0.25  # octaves of capacity within which lanes finish at about the same time
+_SLOT_SECONDS = 5e-7  # to fill in the report of a spare slot
+_UNLIKE = 8  # a factor in a lane's time
 _LONGEST_KEY = 1000  # numbers in a queue's laws, past which comparing queues costs more than it saves
 
 
@@ -62,6 +65,42 @@ def _lanes(cost: Cost, count: int) -> tuple[int, int]:
     return max(abreast, _LANES_A_CALL) if amortise else abreast, abreast
 
 
+def _padded_slots(capacities: np.ndarray) -> np.ndarray:
+    return np.where(capacities == 1, 1, np.maximum(_LEAST_SLOTS, 4 ** np.ceil(np.log2(capacities) / 2)))
+
+
+def _outliers(slots: np.ndarray, seconds: np.ndarray, cost: Cost) -> np.ndarray | None:
+    """Return the lanes that would make the others pay for their slots or their time, if there are any."""
+    if (slots.max() - slots).sum() * _SLOT_SECONDS > SPARE_SECONDS:
+        return slots == slots.max()
+    lanes, _ = _lanes(cost, len(seconds))
+    waiting = lanes * np.sort(seconds)[::-1][::lanes].sum() - seconds.sum()  # each chunk takes its slowest lane's time
+    slow = seconds > seconds.max() / _UNLIKE
+    return slow if waiting > max(seconds.sum() / 2, SPARE_SECONDS) and not slow.all() else None
+
+
+def like_queues(
+    method: Method, shape: Shape, cost: Cost, family: np.ndarray, sizes: Sizes
+) -> Iterator[Int[np.ndarray, " queue"]]:
+    """Split the queues of one shape, so that a few dear ones do not set the cost of all."""
+    if method.iterates or method.ladder or len(family) == 1:  # then the shape sets the cost
+        yield np.arange(len(family))
+        return
+    _, lane = np.unique(family, return_inverse=True)
+    capacities = np.bincount(np.unique(lane + 1j * sizes.levels).real.astype(int))
+    if shape.unlimited and shape.impatient:  # an overload lasts until abandonment ends it
+        backlog = (sizes.load - 1) * sizes.servers * sizes.patience
+        sizes = sizes._replace(levels=np.fmax(sizes.levels, sizes.servers + backlog))
+    seconds = np.zeros(len(capacities))
+    np.maximum.at(seconds, lane, method.cost(shape, sizes).seconds * np.bincount(lane)[lane])
+    rest = np.arange(len(capacities))
+    while (apart := _outliers(_padded_slots(capacities[rest]), seconds[rest], cost)) is not None:
+        own = np.flatnonzero(np.isin(lane, rest[apart]))
+        yield from (own[part] for part in like_queues(method, shape, cost, family[own], sizes.subset(own)))
+        rest = rest[~apart]
+    yield np.flatnonzero(np.isin(lane, rest))
+
+
 def chunks_of(
     method: Method, shape: Shape, cost: Cost, chain: Chain, rows: np.ndarray, family: np.ndarray, sizes: Sizes
 ) -> Iterator[Chunk]:
@@ -74,7 +113,7 @@ def chunks_of(
     family = np.cumsum(opens_family) - 1
     distinct_so_far = np.cumsum(opens_family | np.r_[True, capacity[1:] != capacity[:-1]])
     slot = distinct_so_far - distinct_so_far[opens_family][family]
-    slots = 1 if slot.max() == 0 else max(_LEAST_SLOTS, 4 ** int(np.ceil(np.log2(slot.max() + 1) / 2)))
+    slots = int(_padded_slots(slot.max() + 1))
 
     # Lanes of like height side by side, since a chunk runs until its slowest lane is done.
     tallest = np.flatnonzero(closes_family)

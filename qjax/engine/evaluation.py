@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from qjax import limits
 from qjax.engine.grouping import Attempt, Group, chunks_of_group, plan
@@ -29,6 +29,7 @@ class Evaluation(NamedTuple):
     report: Report
     answers: Points
     method: Int[np.ndarray, " queue"]  # places in METHODS
+    approximate: Bool[np.ndarray, " queue"]  # by a method whose distance from the exact chain is unknown
     refused: dict[int, str]
     doubts: Float[np.ndarray, "queue column"]  # a ladder's absolute errors, in the metrics and then in the answers
 
@@ -135,6 +136,16 @@ def evaluate(
     report, answers = ledger.results()
     has_no_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
     report = report._replace(metrics=namespace(report.metrics).where(has_no_decay, np.nan, report.metrics))
+    approximate = np.zeros(count, bool)
+    for place, method in enumerate(METHODS):
+        if method.approximation:
+            exact = method.approximation.happens_to_be_exact(shape, problem.chain)
+            approximate |= (ledger.method == place) & np.logical_not(exact)
     return Evaluation(
-        report=report, answers=answers, method=ledger.method, refused=ledger.refused, doubts=ledger.doubts
+        report=report,
+        answers=answers,
+        method=ledger.method,
+        approximate=approximate,
+        refused=ledger.refused,
+        doubts=ledger.doubts,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from qjax.engine import progress
 from qjax.engine.choice import able_methods, choose, size_message
-from qjax.engine.chunks import Chunk, chunks_of, families
+from qjax.engine.chunks import Chunk, chunks_of, families, like_queues
 from qjax.engine.padding import shared_shapes
 from qjax.engine.running import Runner
 from qjax.engine.sizing import sizes_of
@@ -69,7 +69,12 @@ def chunks_of_group(group: Group, chain: Chain) -> Iterator[Chunk]:
         routed = shape.but(route=int(route.real), keep=layout.keep)
         for padded, cost, mask in shared_shapes(method, routed, sizes.subset(own), servers[own], layout.levels[own]):
             mine = own[mask]
-            chunks = list(chunks_of(method, padded, cost, chain, group.rows[mine], lanes[mine], sizes.subset(mine)))
+            parts = [mine[part] for part in like_queues(method, padded, cost, lanes[mine], sizes.subset(mine))]
+            chunks = [
+                chunk
+                for part in parts
+                for chunk in chunks_of(method, padded, cost, chain, group.rows[part], lanes[part], sizes.subset(part))
+            ]
             name = f"{method} at degree {sizes.degree[mine].max()}" if method.ladder else method.name
             _log.info(
                 "%s: %d queues of %s, in %d chunks of %d", name, len(mine), padded, len(chunks), len(chunks[0].rows)

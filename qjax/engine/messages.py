@@ -7,22 +7,22 @@ import numpy as np
 from qjax import limits
 from qjax.engine.estimate import ZEROED
 from qjax.engine.evaluation import Evaluation
-from qjax.engine.methods import AUTO, METHODS
+from qjax.engine.methods import AUTO, METHODS, candidates
 from qjax.engine.options import GOOD, Options
 from qjax.errors import QjaxWarning, Status
+from qjax.model.rules import MOST_LOAD, ONE_UNIT
 from qjax.numerics.arrays import known
 
 _SATURATED = 1e-5  # distance of the load from 1, within which rounding is the likely cause of a failure
 
 _LAST_RESORTS = " or ".join(repr(method.name) for method in METHODS if method.automatic and not method.exact)
+_LAST_RESORTS_ERROR = "; ".join(method.approximation.error for method in candidates(AUTO) if method.approximation)
 APPROXIMATED = f"too large for the exact methods, so the approximation {_LAST_RESORTS} was used"
 
 
 def instability(load: float) -> str:
-    return (
-        f"the queue is unstable: its load per server is {load:.4g}, and unlimited room needs it below 1. "
-        "Add servers, or give a capacity or a patience"
-    )
+    remedy = ONE_UNIT.capitalize() if load > MOST_LOAD else "Add servers, or give a capacity or a patience"
+    return f"the queue is unstable: its load per server is {load:.4g}, and unlimited room needs it below 1. {remedy}"
 
 
 def explain(evaluation: Evaluation, options: Options, row: int) -> str:
@@ -75,7 +75,17 @@ def _these(count: int, total: int) -> str:
 def warn_of_approximation(count: int, total: int, stacklevel: int) -> None:
     """Tell that `auto` has approximated this many of the queues, if any."""
     if count:
-        warnings.warn(f"{_these(count, total)} {APPROXIMATED}", QjaxWarning, stacklevel=stacklevel)
+        warnings.warn(
+            f"{_these(count, total)} {APPROXIMATED}: {_LAST_RESORTS_ERROR}", QjaxWarning, stacklevel=stacklevel
+        )
+
+
+def warn_of_expected_error(choice: str, stacklevel: int) -> None:
+    """Tell what to expect of an approximation that was asked for by name."""
+    (method,) = candidates(choice)
+    assert method.approximation is not None
+    message = f"method {choice!r} approximates: {method.approximation.error}. Check it with method={AUTO!r} or simulate"
+    warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
 
 
 def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: float = GOOD, of: str = "a value") -> None:
@@ -93,9 +103,12 @@ def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: floa
         warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
 
 
-def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarray | None) -> None:
-    """Tell of any approximation that the user did not ask for. `errors` is None under `jit`."""
+def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarray | None, approximate: bool) -> None:
+    """Tell of any approximation. `errors` is None under `jit`."""
+    searching = options.goal is not None and (options.goal.judge is not None or options.goal.rough)
     if options.method == AUTO:
         warn_of_approximation(int((~is_exact(methods.astype(int))).sum()), len(methods), 5)
-    if errors is not None and not (options.goal and (options.goal.judge or options.goal.rough)):
+    elif approximate and not searching:
+        warn_of_expected_error(options.method, 5)
+    if errors is not None and not searching:
         warn_of_error(errors, len(methods), 5, max(GOOD, options.tol))

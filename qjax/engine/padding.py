@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.engine.choice import fits
-from qjax.engine.chunks import MANY
+from qjax.engine.chunks import MANY, SPARE_SECONDS
 from qjax.model.chain import Shape
 from qjax.model.cost import COMPILE_SECONDS, Cost, Sizes, seconds
 from qjax.numerics.compiling import staging
@@ -29,7 +29,10 @@ def _round_up(value: np.ndarray, steps: int, least: int) -> np.ndarray:
 def _merged(
     servers: np.ndarray, levels: np.ndarray, time: Callable[[_Padded], float]
 ) -> Iterator[tuple[_Padded, np.ndarray]]:
-    """Yield sizes with a mask of their queues. A size joins a larger one unless it repays its own compilation."""
+    """Yield sizes with a mask of their queues.
+
+    A size joins a larger one, unless it repays its own compilation or the two would take twice as long together.
+    """
     keys, labels, counts = np.unique(servers + 1j * levels, return_inverse=True, return_counts=True)
     kept: dict[_Padded, list[int]] = {}
     for label in reversed(range(len(keys))):
@@ -38,7 +41,8 @@ def _merged(
         for other, joined in kept.items():
             both = other._replace(levels=max(other.levels, own.levels))
             waste = (time(both) - time(own)) * counts[label] + (time(both) - time(other)) * counts[joined].sum()
-            if waste < COMPILE_SECONDS:
+            apart = time(own) * counts[label] + time(other) * counts[joined].sum()
+            if waste < np.clip(apart, SPARE_SECONDS, COMPILE_SECONDS):
                 options.append((waste, other, both))
         if options:
             _, other, both = min(options)

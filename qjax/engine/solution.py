@@ -21,6 +21,7 @@ from qjax.metrics.scalars import METRICS
 from qjax.model.problem import COUNTS, Problem, describe
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, Numbers, is_traced, namespace, peek
+from qjax.numerics.sharding import unsharded
 
 _ARRAYS = (*METRICS, "status", "iterations", "error_estimate", "_exact")
 # The points of a question are padded to few lengths, so that few programs are compiled. A wait's points are dear.
@@ -113,6 +114,9 @@ class Solution(Printable):
         return self._ask("service_level", questions.TIME.check("t", t))
 
     def _ask(self, question: str, points: Array) -> jax.Array:
+        return unsharded(lambda both: both[0]._at_points(question, both[1]), (self, points))
+
+    def _at_points(self, question: str, points: Array) -> jax.Array:
         batch = np.shape(self.status)
         shape = common_batch(solution=batch, argument=points.shape)
         if math.prod(shape) == 0:
@@ -245,7 +249,8 @@ def solve(
     0.5
     """
     options = check_options(method, tol, max_iterations)
-    return solve_problem(describe(queue), options, throw)
+    problem = describe(queue)
+    return unsharded(lambda chain: solve_problem(problem._replace(chain=chain), options, throw), problem.chain)
 
 
 def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
@@ -254,7 +259,8 @@ def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
     found = evaluate(problem.lanes(index), options, memory=memory)
     if throw:
         _raise_failure(found, options, batch, index)
-    warn_if_approximated(options, found.method, None if peek(found.report.error) is None else stated_error(found))
+    errors = None if peek(found.report.error) is None else stated_error(found)
+    warn_if_approximated(options, found.method, errors, bool(found.approximate.any()))
     report = found.report
     values = [
         *(report.metrics[:, i] for i in range(len(METRICS))),

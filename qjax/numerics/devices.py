@@ -33,16 +33,19 @@ def find_devices(name: str | None) -> tuple:
 
 
 @contextlib.contextmanager
-def using_devices(name: str | None) -> Iterator[None]:
-    """Run the solves inside on these devices."""
-    token = _chosen.set(find_devices(name))
+def using_devices(name: str | None, turn: int = 0) -> Iterator[None]:
+    """Run the solves inside on these devices. Work that is not shared out goes to the one whose turn it is."""
+    devices = current_devices() if name is None else find_devices(name)
+    first = turn % len(devices)
+    token = _chosen.set(devices[first:] + devices[:first])
     try:
-        yield
+        with jax.default_device(devices[first]):
+            yield
     finally:
         _chosen.reset(token)
 
 
-def _devices() -> tuple:
+def current_devices() -> tuple:
     default = setting("jax_default_device")
     return _chosen.get() or (find_devices(default) if default is None or isinstance(default, str) else (default,))
 
@@ -52,7 +55,7 @@ def working_bytes() -> int:
 
     A CPU wants it in its cache. An accelerator wants it large, with room for some hundred temporaries.
     """
-    device = _devices()[0]
+    device = current_devices()[0]
     memory = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return _CPU_WORKING_BYTES if memory is None else int(memory) // 512
 
@@ -63,7 +66,7 @@ def core_count() -> int:
 
 def run_all(function: Callable[[Item], Answer], items: Sequence[Item], side_by_side: bool = True) -> list[Answer]:
     """Return the function of each item. Compiled calls release the GIL, so threads use every core and device."""
-    devices = _devices()
+    devices = current_devices()
     threads = max(len(devices), core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
 
     def run(turn: int) -> Any:

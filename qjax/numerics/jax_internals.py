@@ -19,6 +19,11 @@ def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def varying_axes(value: object) -> frozenset:
+    """Return the axes of an enclosing `shard_map` along which the value varies."""
+    return frozenset(jax.typeof(value).manual_axis_type.varying) if is_tracer(value) else frozenset()
+
+
 def setting(name: str) -> Any:
     """Return one of JAX's settings, as it stands in this thread."""
     return getattr(jax.config, name)

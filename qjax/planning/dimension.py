@@ -17,6 +17,7 @@ from qjax.engine.progress import working
 from qjax.engine.solution import Solution
 from qjax.errors import TargetError
 from qjax.model.queue import Queue
+from qjax.model.rules import warn_of_mixed_units
 from qjax.numerics.rules import as_counts, one_number
 from qjax.planning.measuring import Gauge, Measured, final_solution, warn_of_close_call
 from qjax.planning.search import fewest_servers, fewest_slots
@@ -187,6 +188,7 @@ def dimension(
     )
     most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
     offered = float(service.mean / arrival.mean)
+    warn_of_mixed_units(offered)
     least, usual = int(targets.least_servers(offered, patience)), math.ceil(offered + math.sqrt(offered))
     if name := targets.impossible(patience is not None, may_wait=not task.finite):
         raise _closest(task, min(usual + 2 * math.isqrt(usual) + 2, most), name)

@@ -31,6 +31,7 @@ class Measured:
     doubts: ByName  # their absolute errors, where a ladder was climbed
     error: np.ndarray  # as tables state it
     method: np.ndarray  # places in METHODS
+    approximate: np.ndarray
 
 
 def _inaccurate(values: ByName, doubts: ByName, names: Any) -> np.ndarray:
@@ -105,7 +106,9 @@ class Gauge:
         if np.isnan(values.get("service_level", values["mean_wait"])[(status == Status.OK) & ~excused]).any():
             raise SolveError("the service level did not converge: use simulate for this queue")
         doubts = dict(zip(column_names(questions).tolist(), found.doubts.T))
-        return Measured(values=values, doubts=doubts, error=stated_error(found), method=found.method)
+        return Measured(
+            values=values, doubts=doubts, error=stated_error(found), method=found.method, approximate=found.approximate
+        )
 
 
 def final_solution(queue: Queue, options: Options, climbed: bool) -> Solution:

@@ -100,9 +100,8 @@ class Objective:
         cost = self.cost(self.box.values(x), servers, capacity, solution)
         if np.shape(cost) != () or cost is None:
             raise ValueError(f"cost must return one number, not {cost!r}")
-        return jnp.where(
-            solution.status == 0, jnp.stack([cost, *self.targets.log_ratios(self.measures(solution))]), jnp.nan
-        )
+        excesses = self.targets.log_ratios(self.measures(solution), solution.utilization)
+        return jnp.where(solution.status == 0, jnp.stack([cost, *excesses]), jnp.nan)
 
     def _with_slopes(self, scores: Callable) -> Callable:
         derivative = jax.jacfwd if self.box.size <= _FORWARD else jax.jacrev

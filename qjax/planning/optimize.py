@@ -14,6 +14,7 @@ from qjax.engine.options import Options, check_options
 from qjax.engine.progress import working
 from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.model.rules import warn_of_mixed_units
 from qjax.numerics.arrays import Array
 from qjax.planning.descent import Point, descend
 from qjax.planning.measuring import final_solution
@@ -163,6 +164,13 @@ def _correct(log: _Log) -> Optimum | None:
     return None
 
 
+def _checked(found: Optimum) -> Optimum:
+    solution = found.solution
+    served = 1 - solution.loss_probability - solution.abandon_probability
+    warn_of_mixed_units(float(solution.utilization * found.servers / served), found.servers)
+    return found
+
+
 def optimize(
     build: Callable,
     cost: Callable,
@@ -196,9 +204,9 @@ def optimize(
     with working("Optimising"):
         _descend(log, _starts(log))
         if objective.rough and (corrected := _correct(log)):
-            return corrected
+            return _checked(corrected)
         for row in _best_rows(log).tolist():
             found, scores = _confirm(log, row)
             if (scores[1:] <= 0).all():
-                return found
+                return _checked(found)
         raise _nothing_feasible(log)

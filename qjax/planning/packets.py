@@ -42,7 +42,8 @@ def packet_buffer(sizes: Any, loads: Any, servers: int, rejection: float) -> int
     rates = loads / sizes
     queue = Queue(exponential(rate=1), discrete(sizes, rates / rates.sum()), servers)
     rate = queue.servers * rates.sum()
-    solution = solve(Queue(exponential(rate=rate), queue.service, servers), le_gall.METHOD.name)
+    with warnings.catch_warnings(action="ignore", category=QjaxWarning):  # its warning is about the mean wait
+        solution = solve(Queue(exponential(rate=rate), queue.service, servers), le_gall.METHOD.name)
     amplitude, decay = float(solution.wait_asymptote(0)), float(solution.tail_decay)
     start = 5 * (loads @ sizes / (2 * loads.sum())) / queue.servers  # five mean residual services, over the servers
 

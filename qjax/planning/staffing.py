@@ -16,6 +16,7 @@ from qjax.engine.options import Options
 from qjax.engine.progress import working
 from qjax.errors import QjaxWarning, TargetError, unknown
 from qjax.model.queue import Queue
+from qjax.model.rules import warn_of_mixed_units
 from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, SHARE, one_number, positive
 from qjax.planning.measuring import Gauge, warn_of_close_call
 from qjax.planning.search import Fewest, fewest_servers, first_guess
@@ -62,7 +63,7 @@ def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Target
     if found.servers.max() > limits.SERVERS:
         names = " and ".join(ARGUMENTS[name] for name in targets.bounds)
         raise TargetError(f"{names} cannot be met: a load of {offered.max():.3g} needs over {limits.SERVERS:,} agents")
-    warn_if_approximated(gauge.options, found.values["method"], found.values[ERROR_COLUMN])
+    warn_if_approximated(gauge.options, found.values["method"], found.values[ERROR_COLUMN], approximate=False)
     return found
 
 
@@ -121,6 +122,7 @@ def staff(
     busy, aht = calls > 0, _amounts(forecast, "aht", calls > 0)
     agents, metrics = np.zeros(len(calls), np.int64), {name: np.full(len(calls), np.nan) for name in _SHOWN}
     if busy.any():
+        warn_of_mixed_units((calls / length * aht)[busy].max())
         distinct, back = np.unique(calls[busy] / length + 1j * aht[busy], return_inverse=True)
         found = _agents(distinct.real, distinct.imag, shape, targets, patience)
         agents[busy] = found.servers[back]

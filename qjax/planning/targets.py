@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qjax import limits
 from qjax.engine.options import Options
 from qjax.errors import unknown
 from qjax.metrics.scalars import METRICS, shortfall
@@ -22,6 +23,9 @@ ARGUMENTS = {
 }
 Measures = dict[str, Any]  # by metric, one entry a queue
 
+TIE = Options.tol  # a metric within this share of its target equals it, for all that a solve can tell
+_SATURATED = 1 - 100 * TIE  # a utilization
+
 
 def _level_and_time(value: Any) -> tuple[float, float]:
     if np.shape(value) != (2,):
@@ -34,21 +38,37 @@ class Targets:
     bounds: dict[str, float]  # by metric: the most allowed, or for the service level the least
     within: float | None = None
 
+    def _tie(self, name: str, utilization: Any) -> Any:
+        """Return the factor on a bound that keeps rounding from deciding a tie.
+
+        A tie meets it, unless the servers are saturated. Then the metric is at the limit that their work sets, which
+        it only tends to, from the wrong side: 99 servers lose more than 1% of 100 erlangs, however large the room.
+        """
+        at_a_limit = (utilization > _SATURATED) & (name != "utilization")
+        return 1 + TIE - 2 * TIE * at_a_limit
+
+    def allowed(self, name: str, utilization: Any) -> Any:
+        """Return the largest shortfall that meets a target."""
+        return shortfall(name, self.bounds[name]) * self._tie(name, utilization)
+
     def met(self, measures: Measures, names: Iterable[str] | None = None) -> np.ndarray:
         """Return which queues meet the targets, or those of them that are named. An unstable queue meets none."""
         good = ~np.isnan(measures["mean_wait"])
         for name in self.bounds.keys() & set(self.bounds if names is None else names):
-            good = good & (shortfall(name, measures[name]) <= shortfall(name, self.bounds[name]))
+            good = good & (shortfall(name, measures[name]) <= self.allowed(name, measures["utilization"]))
         return good
 
     def _beyond_tol(self, name: str, doubt: np.ndarray) -> np.ndarray:
         """An error within the default `tol` is none, as with every exact method."""
-        return np.where(doubt <= Options.tol * self.bounds[name], 0, doubt)
+        return np.where(doubt <= TIE * self.bounds[name], 0, doubt)
 
     def _margins(self, values: Measures, doubts: Measures, names: Iterable[str] | None) -> list[tuple[Any, Any]]:
         """Return by how much each target that was measured is missed, and the error in that."""
         return [
-            (shortfall(name, values[name]) - shortfall(name, self.bounds[name]), self._beyond_tol(name, doubts[name]))
+            (
+                shortfall(name, values[name]) - self.allowed(name, values["utilization"]),
+                self._beyond_tol(name, doubts[name]),
+            )
             for name in self.bounds.keys() & values.keys() & set(self.bounds if names is None else names)
         ]
 
@@ -76,9 +96,12 @@ class Targets:
             for name, bound in self.bounds.items()
         }
 
-    def log_ratios(self, measures: Mapping[str, Array]) -> list[Array]:
-        """Return their logarithms, which are near linear where a probability is not."""
-        return [namespace(ratio).log(ratio) for ratio in self.ratios(measures).values()]
+    def log_ratios(self, measures: Mapping[str, Array], utilization: Array) -> list[Array]:
+        """Return their logarithms, which are near linear where a probability is not. Up to 0 meets the target."""
+        return [
+            namespace(ratio, utilization).log(ratio / self._tie(name, utilization))
+            for name, ratio in self.ratios(measures).items()
+        ]
 
     def worst(self, measures: Measures, name: str | None = None) -> np.ndarray:
         """Return the largest of the ratios, or the named one. An unstable queue's is huge."""
@@ -108,8 +131,10 @@ class Targets:
             served = max(
                 admitted - bound("abandon_probability", 1), admitted * (1 - bound("mean_wait", math.inf) / patience)
             )
-        work = offered * max(served, bound("service_level", 0)) / (bound("utilization", 1) or 1)
-        return np.maximum(np.ceil(work * (1 - 1e-9)), 1).astype(np.int64)
+        work = offered * max(served, bound("service_level", 0))
+        carrying = np.floor(work * (1 + TIE)) + 1  # no server is busy all the time
+        resting = np.ceil(work * (1 - TIE) / (bound("utilization", 1) or 1))
+        return np.minimum(np.maximum(carrying, resting), limits.SERVERS + 1).astype(np.int64)
 
 
 def targets_from(service_level: Any = None, **given: Any) -> Targets:

@@ -13,12 +13,19 @@ from qjax.engine.progress import working
 from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.planning.measuring import Gauge, Measured
-from qjax.planning.targets import Measures, Targets, targets_from
+from qjax.planning.targets import TIE, Measures, Targets, targets_from
 
 _RANGE = 4.0**20  # how far from a load of 1 the search goes
 _FIRST_STRIDE = 1.002  # about the error of a rough answer
 _LONGEST_STRIDE = 4.0
 _FINEST, _COARSEST = 1e-12, 1e-5  # relative steps in the rate, between which the search follows the error
+# A metric can rise and fall with the rate: abandonment does in a finite room, and with steady times others do several
+# times. So the rates below a crossing are scanned, closely near a load of 1 and widely elsewhere.
+_CLOSE_LOADS, _CLOSE_STRIDE = (1 / 4, 16), 2 ** (1 / 16)
+_WIDE_STRIDE = 2**0.5
+_HIGHEST_SCANNED = 2**12  # a load
+_CLEAR = 0.5  # of every target: below it, and below a load of 1, the scan ends
+_PEAK_WIDTH = 1e-5  # relative, in the rate
 
 
 class _Curve:
@@ -27,6 +34,7 @@ class _Curve:
     def __init__(self, queue: Queue, targets: Targets, measure: Callable[[Queue], Measured]) -> None:
         self.queue, self.targets, self.measure = queue, targets, measure
         self.found: dict[float, Measured] = {}
+        self.peaks: list[float] = []  # rates at which a metric turns back, short of its target
 
     def at(self, rate: float) -> Measured:
         if rate not in self.found:
@@ -40,26 +48,51 @@ class _Curve:
         doubts = {name: np.where(doubt < np.inf, doubt, 0) for name, doubt in found.doubts.items()}
         return self.targets.at_worst(found.values, doubts)
 
-    def _met(self, rate: float) -> bool:
-        return bool(self.targets.met(self._values(rate)).item())
+    def _ratio(self, rate: float, name: str | None = None) -> float:
+        return self.targets.worst(self._values(rate), name).item()
 
-    def highest(self, start: float, stride: float, floor: float, ceiling: float) -> float | None:
-        """Return the highest rate up to the ceiling that meets the targets; None if the floor does not."""
+    def met(self, rate: float) -> bool:
+        return self._ratio(rate) <= 1 + TIE
+
+    def crossing(self, start: float, stride: float, floor: float, ceiling: float) -> float | None:
+        """Return a rate near `start` past which a target breaks, or the ceiling; None if the floor breaks one."""
         low = high = start
-        while not self._met(low):
+        while not self.met(low):
             if low < floor:
                 return None
             low, high, stride = low / stride, low, min(stride**2, _LONGEST_STRIDE)
-        while self._met(high):
+        while self.met(high):
             if high >= ceiling:
                 return ceiling
             low, high, stride = high, min(stride * high, ceiling), min(stride**2, 2.0)
+        if self._ratio(low) >= 1:  # a tie
+            return low
         step = np.clip(np.nan_to_num(self.at(low).error.item() / 100), _FINEST, _COARSEST)
-        root = scipy.optimize.brentq(
-            lambda rate: math.log(self.targets.worst(self._values(rate)).item() + 1e-300), low, high, xtol=step * low
-        )
+        root = scipy.optimize.brentq(lambda rate: math.log(self._ratio(rate) + 1e-300), low, high, xtol=step * low)
         self.at(root * (1 - 2 * step))  # an exact root ends the search with its bracket still wide
-        return max(rate for rate in self.found if rate < high and self._met(rate))
+        return max(rate for rate in self.found if rate <= root and self._ratio(rate) <= 1)
+
+    def _peak(self, name: str, low: float, high: float) -> float:
+        options = {"xatol": _PEAK_WIDTH * low}
+        found = scipy.optimize.minimize_scalar(
+            lambda rate: -self._ratio(rate, name), bounds=(low, high), options=options
+        )
+        return float(found.x)
+
+    def broken_below(self, top: float, saturation: float) -> float | None:
+        """Return the lowest rate under `top` at which a scan finds a target broken, if there is one."""
+        rates = [min(top, _HIGHEST_SCANNED * saturation)]
+        while rates[-1] > saturation / _RANGE and (rates[-1] > saturation or self._ratio(rates[-1]) > _CLEAR):
+            close = _CLOSE_LOADS[0] < rates[-1] / saturation < _CLOSE_LOADS[1]
+            rates.append(rates[-1] / (_CLOSE_STRIDE if close else _WIDE_STRIDE))
+        padded = [rates[0] * _CLOSE_STRIDE, *rates]
+        for name in self.targets.bounds:
+            for higher, rate, lower in zip(padded, padded[1:], padded[2:]):
+                ratio = self._ratio(rate, name)
+                turns = ratio * (1 - TIE) > max(self._ratio(higher, name), self._ratio(lower, name))
+                if turns and _CLEAR < ratio <= 1:
+                    self.peaks.append(self._peak(name, lower, higher))
+        return min((rate for rate in (*rates, *self.peaks) if rate < top and not self.met(rate)), default=None)
 
     def out_of_reach(self, rate: float, name: str | None) -> TargetError:
         return TargetError(self.targets.miss(self.at(rate).values, f"at an arrival rate of {rate:.3g}", name))
@@ -76,7 +109,7 @@ def max_arrival_rate(
     patience: float | None = None,
     method: str = "auto",
 ) -> float:
-    """Return the highest arrival rate at which the queue meets every target. The arrival law keeps its shape.
+    """Return the arrival rate up to which the queue meets every target. The arrival law keeps its shape.
 
     The targets are those of `dimension`. With `sources`, the rate is per idle source. It is infinite if no traffic
     breaks the targets, and with unlimited room it stays a millionth below the limit of stability.
@@ -107,11 +140,17 @@ def max_arrival_rate(
     bounds = saturation / _RANGE, ceiling
     with working("Searching"):
         curve = _Curve(queue, targets, gauge.roughly)
-        rate = curve.highest(saturation / 2, 2.0, *bounds)
+        rate = curve.crossing(saturation / 2, 2.0, *bounds)
+        monotone = top == math.inf and not impatient  # then shorter gaps lengthen every wait
+        if rate is not None and not monotone and (broken := curve.broken_below(rate, saturation)):
+            rate = curve.crossing(broken, _CLOSE_STRIDE, *bounds)
         if gauge.climbed:
-            curve = _Curve(queue, targets, gauge.report)
-            rate = curve.highest(rate or saturation / 2, _FIRST_STRIDE, *bounds)
+            rough, curve = curve, _Curve(queue, targets, gauge.report)
+            rate = rate or saturation / 2
+            start = min([rate, *(peak for peak in rough.peaks if peak < rate and not curve.met(peak))])
+            rate = curve.crossing(start, _FIRST_STRIDE, *bounds)
     if rate is None:
         raise curve.out_of_reach(min(curve.found), None)
-    warn_if_approximated(gauge.options, curve.at(rate).method, curve.at(rate).error)
+    found = curve.at(rate)
+    warn_if_approximated(gauge.options, found.method, found.error, bool(found.approximate.any()))
     return math.inf if rate == ceiling > saturation else rate

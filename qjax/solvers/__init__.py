@@ -61,6 +61,13 @@ class Ladder(NamedTuple):
     usual: int  # one that typically meets the default `tol`
 
 
+class Approximation(NamedTuple):
+    """What to expect of a method that is not exact. `benchmarks/papers.py` measures it."""
+
+    error: str  # completes "it approximates:"
+    happens_to_be_exact: Callable[[Shape, Chain], np.ndarray | bool]  # for each queue of a flat batch
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Method:
     name: str
@@ -76,6 +83,7 @@ class Method:
     automatic: bool = False  # whether `auto` may choose it
     iterates: bool = False  # if so its cost is a rough guess, and `auto` turns to another method when it fails
     ladder: Callable[[Shape], Ladder] | None = None  # if given, a result is `exact` only once it has met `tol`
+    approximation: Approximation | None = None  # if it is not exact
 
     def __str__(self) -> str:
         return self.name

@@ -22,7 +22,7 @@ from qjax.model.chain import Arrivals, Shape, plain_law
 from qjax.model.cost import ITERATED_STATES, VISITED_LEVELS, Cost, Sizes, count_configurations
 from qjax.numerics.arrays import Array, Count, Scalar
 from qjax.numerics.linalg import time_in_states
-from qjax.solvers import Method, Outcome, Task, conditional
+from qjax.solvers import Approximation, Method, Outcome, Task, conditional
 from qjax.solvers.iteration.cutoff import Frame
 from qjax.solvers.iteration.passes import Halves, conditional_rates, independent_start, make_passes
 from qjax.solvers.iteration.scheme import Scheme, solve_levels
@@ -92,4 +92,8 @@ METHOD = Method(
     answer=wait_transform.answer,
     questions=COUNTS,
     iterates=True,
+    approximation=Approximation(
+        error="its mean wait and loss are usually within 5%, but the wait can be off by a factor of 2",
+        happens_to_be_exact=lambda shape, chain: 1 in (shape.arrival_phases, shape.service_phases),
+    ),
 )

@@ -28,7 +28,7 @@ from qjax.model.cost import DENSE_WIDTH, ITERATED_STATES, VISITED_LEVELS, Cost, 
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
 from qjax.numerics.linalg import stationary, time_in_states
 from qjax.numerics.loops import when
-from qjax.solvers import Layout, Method, Outcome, Task
+from qjax.solvers import Approximation, Layout, Method, Outcome, Task
 from qjax.solvers.iteration.cutoff import Frame, level_of
 from qjax.solvers.iteration.scheme import Scheme, solve_levels
 from qjax.solvers.iteration.work import iteration_cost
@@ -161,4 +161,8 @@ METHOD = Method(
     questions=COUNTS,
     automatic=True,
     iterates=True,
+    approximation=Approximation(
+        error="its mean wait and loss are usually within 5%, but either can be off by a factor of 2 or 3",
+        happens_to_be_exact=lambda shape, chain: (shape.service_phases == 1) | np.asarray(chain.servers == 1),
+    ),
 )

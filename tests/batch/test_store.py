@@ -132,3 +132,14 @@ def test_parts_keep_the_rooms_of_a_queue_together(monkeypatch):
     study = qj.sweep(**AXES)
     size = running.part_rows(study, 70)
     assert study.part(size, 2 * size).shown.groupby(["load", "servers"]).size().tolist() == [32, 32]
+
+
+def test_a_cluster_without_workers_says_so_and_gives_up(monkeypatch):
+    monkeypatch.setattr("qjax.batch.cluster._PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(running, "_IDLE_SECONDS", 0.05)
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        pytest.warns(qj.QjaxWarning, match="has no workers"),
+        pytest.raises(ValueError, match="has had no workers.*dask worker tcp://127.0.0.1"),
+    ):
+        qj.sweep(**AXES, cluster=cluster.scheduler_address)

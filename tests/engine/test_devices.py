@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from reference import ROOT, every_method_and_room
+from reference import ROOT, every_method_and_room, with_approximations
 
 import qjax as qj
 
@@ -19,6 +19,7 @@ AXES = {
 }
 
 
+@with_approximations
 @pytest.mark.parametrize(("method", "capacity"), every_method_and_room(8))
 def test_value_and_gradient_lower_for_cuda_without_lapack(method, capacity):
     def wait(rate):
@@ -40,16 +41,43 @@ from qjax.engine import running
 used, solve = set(), running.solve_chunk
 def spy(*arguments):
     result = solve(*arguments)
-    used.update(result[0].status.devices())
+    used.update(jax.lax.stop_gradient(result[0].status).devices())
     return result
 running.solve_chunk = spy
 qjax.sweep(**{AXES} | {{"arrival_cv": [1.5, 2, 3]}}).to_pickle({str(tmp_path / "table")!r})
 assert len(used) == 4, used
+small = dict(service_mean=1, servers=1, capacity=2)
+used.clear()
+qjax.sweep(**small, load=[0.1 + row / 1000 for row in range(256)])  # each part is one chunk
+assert len(used) == 4, used
+used.clear()
+qjax.sweep(**small, load=0.5, gradients="mean_wait", device="cpu:2")
+assert used == {{jax.devices()[2]}}, used
 """
     in_a_new_process(code, JAX_NUM_CPU_DEVICES="4")
     pd.testing.assert_frame_equal(
         pd.read_pickle(tmp_path / "table"), qj.sweep(**AXES, arrival_cv=[1.5, 2, 3]), rtol=1e-12
     )
+
+
+def test_sharded_inputs_and_shard_map():
+    code = """
+import jax, numpy as np, qjax as qj
+from jax.sharding import NamedSharding, PartitionSpec as P
+
+def loss(rate, mean=1.0):
+    return qj.solve(qj.Queue(qj.exponential(rate=rate), qj.exponential(mean=mean), 1, 1)).loss_probability
+
+mesh, rates = jax.make_mesh((4,), ("queues",)), np.arange(1.0, 5)
+sharded = jax.device_put(rates, NamedSharding(mesh, P("queues")))
+for function in (loss, jax.vmap(loss)):
+    np.testing.assert_allclose(jax.jit(function)(sharded), rates / (1 + rates))
+each = jax.shard_map(loss, mesh=mesh, in_specs=(P("queues"), P()), out_specs=P("queues"))
+value, slopes = jax.jit(jax.value_and_grad(lambda *given: each(*given).sum(), (0, 1)))(sharded, 1.0)
+np.testing.assert_allclose(value, (rates / (1 + rates)).sum())
+np.testing.assert_allclose(np.hstack(slopes), np.r_[1 / (1 + rates) ** 2, (rates / (1 + rates) ** 2).sum()])
+"""
+    in_a_new_process(code, JAX_NUM_CPU_DEVICES="4")
 
 
 def test_many_batched_eliminations_do_not_hang_with_one_blas_thread():

@@ -1,18 +1,21 @@
 """What must hold for any queue, and how a solve fails."""
 
+import logging
+
 import jax
 import numpy as np
 import pytest
+import trust
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import EXACT_METHODS, assert_matches, metrics
+from reference import EXACT_METHODS, TIMES, assert_matches, metrics
 
 import qjax as qj
+from qjax.engine import running
 from qjax.solvers.direct import stepping
 
 QUEUES = st.tuples(st.floats(0.05, 3), st.floats(1.05, 6), st.floats(1.05, 6), st.integers(1, 7), st.integers(0, 24))
-TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}
 
 
 def build(load, arrival_cv, service_cv, servers, room, unit=1):
@@ -41,7 +44,7 @@ def test_probabilities_sum_to_one_and_flow_is_conserved(numbers):
     assert_allclose([solution.throughput, solution.utilization * queue.servers], admitted, rtol=1e-8)
 
 
-@given(QUEUES, st.sampled_from([1e-6, 1e-2, 1e6]), st.sampled_from(EXACT_METHODS))
+@given(QUEUES, st.sampled_from([1e-9, 1e-2, 1e9]), st.sampled_from(EXACT_METHODS))
 def test_the_time_unit_changes_only_times(numbers, unit, method):
     expected = {
         name: value * unit ** TIMES.get(name, 0) for name, value in metrics(qj.solve(build(*numbers), method)).items()
@@ -127,3 +130,39 @@ def test_waits_are_refused_where_later_arrivals_change_them():
     solution = qj.solve(qj.Queue(qj.exponential(rate=1), lambda n, phase: qj.exponential(rate=1.0 + n), 1, 5))
     with pytest.raises(ValueError, match="state-dependent service"):
         solution.wait_tail(1)
+
+
+@pytest.mark.parametrize("features", ["finite coupled", "unlimited correlated", "finite sources patience"])
+def test_a_solver_that_lists_every_state_agrees(features):
+    kind = next(kind for kind in trust.KINDS if kind.features == features)
+    numbers = trust.draw(kind, 8)
+    verdict = trust.compare(trust.as_queue(kind, numbers), trust.truth(kind, numbers), "direct")
+    assert verdict.exact.all() and not verdict.outside.any()
+
+
+def test_waits_compile_once_however_long_the_tail(caplog):
+    def mean_by_its_tail(load, cv):
+        solution = qj.solve(qj.Queue(qj.exponential(rate=load), qj.from_moments(1, cv), 1), "direct")
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        logs = np.log(solution.mean_wait) - 6 + 10 * nodes
+        return 10 * weights @ (np.exp(logs) * solution.wait_tail(np.exp(logs)))
+
+    mean_by_its_tail(0.3, 1.5)
+    with caplog.at_level(logging.INFO, "qjax"):
+        for load, cv in ((0.9, 2), (0.999, 6), (0.6, 15)):
+            assert_allclose(mean_by_its_tail(load, cv), load * (1 + cv**2) / (2 * (1 - load)), rtol=1e-6)
+    assert "compiling" not in caplog.text
+
+
+def test_one_dear_queue_is_not_solved_beside_the_cheap_ones(monkeypatch):
+    calls, solve = [], running.solve_chunk
+    monkeypatch.setattr(running, "solve_chunk", lambda *given: (calls.append(given[4]), solve(*given))[1])
+    rates = np.r_[np.linspace(1, 3, 2000), np.full(4100, 3.5), 3.9]
+    capacities = np.r_[np.full(2000, 10), np.arange(4, 4104), 20_000]
+    for rows, patience in ((slice(-1), None), (np.r_[:2000, -1], 2)):
+        calls.clear()
+        qj.solve(
+            qj.Queue(qj.exponential(rate=rates[rows]), qj.exponential(rate=1), 4, capacities[rows], patience=patience)
+        )
+        assert sum(slots.size for slots in calls) < 20_000
+        assert [len(slots) for slots in calls if slots.max() > 10] == [1]

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import qjax as qj
@@ -81,9 +82,76 @@ def test_a_target_out_of_reach(targets, named):
 def test_max_arrival_rate():
     assert_allclose(qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 10, 10), max_loss=0.02), 5.0840046, atol=1e-7)
     assert_allclose(qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1), max_mean_wait=99), 0.99, rtol=1e-9)
-    assert qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1, 3), max_mean_wait=5) == np.inf
+    for never_passed in ({"max_mean_wait": 5}, {"max_mean_wait": 2}, {"max_utilization": 1}):
+        assert qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1, 3), **never_passed) == np.inf
     with pytest.raises(qj.TargetError, match="max_loss"):
         qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 10, 10), max_loss=0)
+
+
+def test_the_first_rate_at_which_a_target_breaks():
+    def abandons(rate):
+        n = np.arange(16)
+        pmf = np.cumprod(np.r_[1, rate / (np.minimum(n, 10) + np.maximum(n - 10, 0) / 2)[1:]])
+        return np.maximum(n - 10, 0) @ pmf / pmf.sum() / 2 / rate
+
+    peak = scipy.optimize.minimize_scalar(lambda rate: -abandons(rate), bounds=(10, 40))
+    model = qj.Queue(UNIT, UNIT, 10, 15, patience=2)
+    for target in (0.095, -peak.fun * (1 - 1e-6)):
+        expected = scipy.optimize.brentq(lambda rate, target=target: abandons(rate) - target, 1, peak.x)
+        assert_allclose(qj.max_arrival_rate(model, max_abandon=target), expected, rtol=1e-8)
+    assert qj.max_arrival_rate(model, max_abandon=-peak.fun * 1.001) == np.inf
+
+
+@pytest.mark.parametrize("target", [0.6, 0.72, 0.735, 0.8])
+def test_steady_times_make_the_utilization_rise_and_fall(target):
+    steady, rates = qj.erlang(40, mean=1), np.geomspace(0.3, 4, 256)
+    busy = qj.solve(qj.Queue(steady.with_mean(1 / rates), steady, 1, 1), "direct").utilization
+    assert (np.diff(busy) < 0).any()
+    first = np.argmax(busy > target)
+    assert (
+        rates[first - 1] <= qj.max_arrival_rate(qj.Queue(steady, steady, 1, 1), max_utilization=target) <= rates[first]
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_dimension_equals_brute_force_on_phase_type_laws(seed):
+    rng = np.random.default_rng(seed)
+    arrival, service = (
+        qj.from_moments(rng.uniform(0.3, 1), rng.uniform(1.1, 3)),
+        qj.from_moments(1, rng.uniform(1.1, 4)),
+    )
+    loss, wait, abandon = 10 ** rng.uniform([-1.5, -1, -1.5], [-0.7, 0, -0.7])
+    grid = qj.sweep(arrival=arrival, service=service, servers=range(1, 16), waiting_room=range(30), patience=3)
+    good = grid[(grid.loss_probability <= loss) & (grid.mean_wait <= wait) & (grid.abandon_probability <= abandon)]
+    best = min(zip(7 * good.servers + good.waiting_room, good.servers, good.waiting_room))
+    targets = {"max_loss": loss, "max_mean_wait": wait, "max_abandon": abandon}
+    design = qj.dimension(arrival, service, **targets, patience=3, server_cost=7, slot_cost=1)
+    assert (design.cost, design.servers, design.capacity - design.servers) == best
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 3, 7e-5])
+@pytest.mark.parametrize(
+    ("erlangs", "targets", "size"),
+    [
+        (100, {"max_loss": 0.01}, (100, 187)),  # limits that are never reached
+        (10, {"max_loss": 0.5}, (6, 6)),
+        (100, {"max_abandon": 0.5, "patience": 1}, (51, None)),
+        (100, {"max_utilization": 0.8}, (125, None)),  # ties, which meet a target
+        (1, {"max_loss": 0.2, "slot_cost": 1}, (2, 2)),
+        (0.9, {"max_mean_wait": 9}, (1, None)),
+    ],
+)
+def test_rounding_does_not_decide_a_plan(erlangs, targets, size, unit):
+    targets = {name: value * (unit if name in ("patience", "max_mean_wait") else 1) for name, value in targets.items()}
+    design = qj.dimension(qj.exponential(rate=erlangs / unit), qj.exponential(mean=unit), **targets)
+    assert (design.servers, design.capacity) == size
+
+
+def test_a_load_that_suggests_mixed_units():
+    with pytest.warns(qj.QjaxWarning, match="0.000932 servers busy.*same unit"):
+        qj.dimension(qj.exponential(rate=5 / 86400), qj.exponential(mean=16.1), max_mean_wait=1)
+    with pytest.raises(qj.SolveError, match="same unit"):
+        qj.solve(qj.Queue(qj.exponential(rate=100), qj.exponential(mean=180), 14))
 
 
 def one_server(p, servers, capacity):

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from random_queues import compare, large_case, random_queues
 from reference import CASES, DATA, EXACT, assert_matches, metrics, queue, state_dependent
 
 import qjax as qj
-from benchmarks.random_queues import compare, large_case, random_queues
 
 LARGE = json.loads((DATA / "large.json").read_text())
 SIX = qj.PhaseType(**LARGE["laws"]["six"])

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import SCALARS, every_method_and_room
+from reference import SCALARS, TIMES, every_method_and_room, with_approximations
 
 import qjax as qj
 from qjax.numerics.fixed_point import as_fixed_point
@@ -11,8 +11,8 @@ from qjax.numerics.fixed_point import as_fixed_point
 MILD, STIFF, EDGES = [3.4, 1.5, 2, 0.4, 0.2], [3.96, 2, 1000, 0.118, 0.1178], ([2, 1.5, 2, 0.4, 0], [1, 1.5, 2, 0.4, 1])
 
 
-def build(p, capacity, **extras):
-    return qj.Queue(qj.from_moments(1 / p[0], p[1]), qj.coxian([p[2], p[3]], [p[4]]), 4, capacity, **extras)
+def build(p, capacity, unit):
+    return qj.Queue(qj.from_moments(unit / p[0], p[1]), qj.coxian([p[2] / unit, p[3] / unit], [p[4]]), 4, capacity)
 
 
 def differences(function, point):
@@ -27,23 +27,41 @@ def assert_gradient(function, gradient, point):
     assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * np.abs(expected).max())
 
 
+@with_approximations
 @pytest.mark.parametrize(("method", "capacity"), every_method_and_room(12))
-def test_every_method_matches_differences(method, capacity):
-    def mixture(p):
-        solution = qj.solve(build(p, capacity), method, tol=1e-12)
-        return sum(getattr(solution, name) for name in SCALARS)
+def test_every_method_matches_differences_in_any_unit_of_time(method, capacity):
+    def mixture(p, unit=1.0):
+        solution = qj.solve(build(p, capacity, unit), method, tol=1e-12)
+        return sum(getattr(solution, name) / unit ** TIMES.get(name, 0) for name in SCALARS)
 
     both = jax.value_and_grad(mixture)
     for point in (MILD, STIFF):
         assert_gradient(lambda p: both(p)[0], lambda p: both(p)[1], point)
-    assert np.isfinite([both(np.array(point, float))[1] for point in EDGES]).all()
+    for point in np.array([MILD, *EDGES]):
+        expected = np.hstack(both(point))
+        assert np.isfinite(expected).all()
+        for unit in (1e-9, 1e9):
+            assert_allclose(np.hstack(both(point, unit)), expected, rtol=1e-7, atol=1e-8)
 
 
-def test_waits_and_patience_in_forward_mode():
+@pytest.mark.parametrize(
+    ("method", "capacity"), [("conditional", 12), ("conditional", None), ("direct", None), ("expansion", 12)]
+)
+def test_the_derivative_in_the_chance_of_a_phase_that_is_never_entered(method, capacity):
+    def waits(p, unit, method):
+        model = qj.Queue(qj.exponential(rate=2.1 / unit), qj.coxian([1 / unit, 0.2 / unit], [p]), 3, capacity)
+        solution = qj.solve(model, method)
+        return solution.mean_wait / unit + solution.service_level(np.array([0.5, np.inf]) * unit).sum()
+
+    step, values = 1e-6, [waits(p, 1, "direct") for p in (0, 1e-6, 2e-6)]
+    for unit in (1e-9, 1e9):
+        assert_allclose(jax.grad(waits)(0.0, unit, method), np.dot([-1.5, 2, -0.5], values) / step, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["direct", "expansion"])
+def test_waits_and_patience_in_forward_mode(method):
     def waits(p):
-        solution = qj.solve(
-            qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 3, 9, patience=p[2]), "direct"
-        )
+        solution = qj.solve(qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 3, 9, patience=p[2]), method)
         return jnp.stack([solution.service_level(0.3), solution.wait_quantile(0.9), solution.abandon_probability])
 
     both = jax.jit(jax.jacfwd(lambda p: (waits(p),) * 2, has_aux=True))

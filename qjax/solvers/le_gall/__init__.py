@@ -22,11 +22,11 @@ from jaxtyping import Float
 from qjax.metrics.questions import COUNTS, WAITS
 from qjax.metrics.totals import Totals, birth_death
 from qjax.model import features
-from qjax.model.chain import Service, Shape
+from qjax.model.chain import Chain, Service, Shape
 from qjax.model.cost import Cost, Sizes, level_states
 from qjax.model.tail import Geometric, no_geometric
 from qjax.numerics.arrays import Array, Scalar
-from qjax.solvers import Layout, Method, Outcome, Task
+from qjax.solvers import Approximation, Layout, Method, Outcome, Task
 from qjax.solvers.direct.substitution import conditional_probabilities
 from qjax.solvers.iteration.cutoff import Frame
 from qjax.solvers.iteration.passes import conditional_rates, split_levels
@@ -34,6 +34,7 @@ from qjax.solvers.iteration.work import full_cost
 from qjax.solvers.le_gall.answers import ASYMPTOTE, Detail, answer
 from qjax.solvers.le_gall.server import gap_transform, mean_delay, mean_gap, mean_service, solve_server
 
+_ERROR = "its mean wait is up to 57% too high for constant service, and up to 68% too low for a cv of 2 to 4"
 _EXPONENTIAL, _REAL_LAW = 0, 1  # routes: the service in the loss model
 _WIDEST_LOSS_MODEL = 600  # states in a level, up to which solving it with the real law takes about a second
 _WORKING = 2**14  # numbers: the terms of an inversion, at a batch of quadrature nodes
@@ -100,6 +101,11 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     return full_cost(shape, loss_model)._replace(working=np.full(len(sizes.servers), _WORKING))
 
 
+def _is_exact(shape: Shape, chain: Chain) -> np.ndarray:
+    exponential = shape.service_phases == 1 and chain.constants is None
+    return np.asarray((shape.arrival_phases == 1) & (exponential | (chain.servers == 1)))
+
+
 METHOD = Method(
     name="le-gall",
     exact=False,
@@ -110,4 +116,5 @@ METHOD = Method(
     solve=solve,
     answer=answer,
     questions=COUNTS | WAITS | {ASYMPTOTE},
+    approximation=Approximation(error=_ERROR, happens_to_be_exact=_is_exact),
 )
