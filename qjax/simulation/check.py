@@ -18,6 +18,7 @@ from qjax.fitting.fit import fit
 from qjax.fitting.samples import usable
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
+from qjax.model.rules import warn_of_mixed_units
 from qjax.model.states import count_configurations
 from qjax.simulation.simulate import replay
 
@@ -52,6 +53,7 @@ def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: An
     arrivals, services = arrivals[kept][order], services[kept][order]
     trace = replay(arrivals, services, servers, capacity)
     gaps = fit(arrivals, timestamps=True, max_phases=6)
+    warn_of_mixed_units(services.mean() / gaps.data.mean(), servers)
     modulated = fit(arrivals, timestamps=True, markov=True).distribution
     most = _most_phases(max(gaps.distribution._size, modulated._size), int(servers))
     # Constant times have no fit: the Erlang law with the most phases is the nearest.

@@ -1,17 +1,19 @@
 """What `simulate` and `replay` return."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from qjax.engine.display import Printable, as_text
-from qjax.errors import unknown
+from qjax.errors import QjaxWarning, unknown
 from qjax.metrics.questions import QUANTILE, TIME
 from qjax.metrics.scalars import METRICS
 from qjax.numerics.arrays import Array, Numbers, as_floats
 from qjax.numerics.rules import require
+from qjax.simulation import length
 from qjax.simulation.customers import Records
 
 MEASURED = tuple(name for name in METRICS if name != "tail_decay")
@@ -72,19 +74,31 @@ class Simulation(_Measured):
 
     _errors: dict[str, Array]  # standard errors
     _batches: int
+    _customers: int
 
     def interval(self, metric: str, confidence: float = 0.95) -> tuple[Array, Array]:
         """Return the confidence interval of a scalar metric, as (low, high).
 
-        An event too rare to have happened in the run has the interval (0, 0), which says only that.
+        An event too rare to have happened in the run has the interval (0, 0), which says only that. One that
+        happened too seldom for its interval to hold gives a warning.
         """
         if metric not in MEASURED:
             raise unknown("metric", metric, MEASURED)
         level = as_floats("confidence", confidence)
         require("confidence", level, (level > 0) & (level < 1), "between 0 and 1")
-        half = stdtrit(self._batches - 1, (1 + level) / 2) * self._errors[metric]
-        return np.maximum(getattr(self, metric) - half, 0), getattr(self, metric) + half
+        value, error = getattr(self, metric), self._errors[metric]
+        relative = error / np.where(value > 0, value, 1)
+        if np.max(relative, initial=0) > length.ROUGH:
+            remedy = length.advice(length.needed_by_spread(self._customers, np.max(relative)))
+            message = f"the run is too short for the interval of {metric} to be relied on: {remedy}"
+            warnings.warn(message, QjaxWarning, stacklevel=2)
+        # A run with a low mean also has a low spread, so the upper end is taken on a logarithmic scale.
+        spread = self._half_width(relative, level)
+        return np.maximum(value * (1 - spread), 0), value * np.exp(spread)
+
+    def _half_width(self, error: Array, level: Array | float = 0.95) -> Array:
+        return stdtrit(self._batches - 1, (1 + level) / 2) * error
 
     def _rows(self) -> list[tuple[str, Any]]:
-        halves = {name: self.interval(name)[1] - getattr(self, name) for name in MEASURED}
+        halves = {name: self._half_width(self._errors[name]) for name in MEASURED}
         return [(name, f"{as_text(getattr(self, name))} +/- {as_text(half, 2)}") for name, half in halves.items()]

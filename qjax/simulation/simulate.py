@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,17 +15,19 @@ from qjax.fitting.samples import in_seconds
 from qjax.metrics.scalars import metrics_from
 from qjax.metrics.totals import Totals
 from qjax.model import features
+from qjax.model.chain import Chain
 from qjax.model.problem import describe
 from qjax.model.queue import UNLIMITED, Queue, check_counts
 from qjax.numerics.arrays import Array, is_traced
 from qjax.numerics.rules import as_counts, non_negative, require
 from qjax.simulation import customers as fcfs
-from qjax.simulation import events
+from qjax.simulation import events, length
 from qjax.simulation.results import Replay, Simulation
 from qjax.simulation.sampling import draw
 
 _BATCHES = 20
 _WARM_UP = 2  # further batches, run first and discarded
+_FOLLOWING = 0.6  # a correlation between successive batches
 
 
 def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) -> tuple[np.ndarray, fcfs.Records]:
@@ -44,11 +47,17 @@ def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) ->
     return np.array(batches), fcfs.Records(*(np.concatenate([piece[at] for piece in pieces]) for at in (0, 1)))
 
 
-def _warn_if_short(queued: Array) -> None:
-    """Batch means that follow each other closely give intervals that are too narrow."""
+def _warn_if_short(chain: Chain, customers: int, queued: Array) -> None:
+    """Judge a flat batch by its models; and by its run, in which batch means must not follow each other closely."""
+    needed = max(
+        (length.needed_by_model(jax.tree.map(itemgetter(row), chain)) for row in range(len(chain.servers))), default=0
+    )
     centred = queued - queued.mean(-1, keepdims=True)
-    if ((centred[..., 1:] * centred[..., :-1]).sum(-1) > 0.6 * (centred**2).sum(-1)).any():
-        message = "the run is too short for this queue to settle, so its intervals are too narrow: use more customers"
+    if ((centred[..., 1:] * centred[..., :-1]).sum(-1) > _FOLLOWING * (centred**2).sum(-1)).any():
+        needed = max(needed, 10 * customers)
+    if needed > customers:
+        remedy = length.advice(needed) + (", which is past the limit: use solve" if needed > limits.CUSTOMERS else "")
+        message = f"the run is too short for this queue to settle, so its intervals may miss the truth: {remedy}"
         warnings.warn(message, QjaxWarning, stacklevel=3)
 
 
@@ -56,14 +65,16 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     """Return estimates of the metrics from a run of this many arrivals, for a queue or a batch.
 
     A warm-up of a tenth as many comes first. Confidence intervals come from 20 batch means. Every queue of a batch
-    gets the same random numbers, so that their differences are sharp and none depends on the others.
+    gets the same random numbers, so that their differences are sharp and none depends on the others. A run that is too
+    short for its intervals to hold warns, and says how long it should be.
 
     >>> from qjax import discrete, exponential
     >>> low, high = simulate(Queue(exponential(rate=0.5), discrete([1], [1]), 1), 100_000).interval("mean_wait")
     >>> bool(low < 0.5 < high)
     True
     """
-    count = int(as_counts("customers", customers, 1_000, limits.CUSTOMERS)) * (_WARM_UP + _BATCHES) // _BATCHES
+    customers = int(as_counts("customers", customers, 1_000, limits.CUSTOMERS))
+    count = customers * (_WARM_UP + _BATCHES) // _BATCHES
     seed, problem = int(as_counts("seed", seed, 0, 2**53)), describe(queue)
     if is_traced(problem.chain):
         raise ValueError("simulate cannot be traced: call it outside jit, vmap and grad")
@@ -82,7 +93,7 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
         found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
         sums, records = [list(each[0]) for each in found], [each[1] for each in found]
     batches: np.ndarray = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
-    _warn_if_short(Totals(*batches).queued)
+    _warn_if_short(jax.tree.map(np.asarray, flat.chain), customers, Totals(*batches).queued)
 
     def metrics(totals: np.ndarray) -> dict[str, Array]:
         return metrics_from(Totals(*totals), chain.servers[..., None], chain.abandon_rate[..., None])
@@ -91,7 +102,7 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     whole = batches.sum(-1, keepdims=True)
     errors = {name: value.std(-1) * np.sqrt(_BATCHES - 1) for name, value in metrics(whole - batches).items()}
     estimates: dict[str, Any] = {name: value[..., 0][()] for name, value in metrics(whole).items()}
-    return Simulation(**estimates, _records=records, _errors=errors, _batches=_BATCHES)
+    return Simulation(**estimates, _records=records, _errors=errors, _batches=_BATCHES, _customers=customers)
 
 
 def replay(arrival_times: Any, service_times: Any, servers: int, capacity: int | None = None) -> Replay:

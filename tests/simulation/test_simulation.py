@@ -1,4 +1,5 @@
 import ciw
+import intervals
 import numpy as np
 import pytest
 import scipy.stats
@@ -73,9 +74,28 @@ def test_intervals_cover_the_exact_answers(name):
 
 def test_a_batch_is_seeded_and_its_queues_independent():
     batch, alone = (
-        qj.simulate(qj.Queue(qj.exponential(rate=rate), qj.erlang(2, mean=1), 2), 5000, 7) for rate in ([0.5, 1], 1)
+        qj.simulate(qj.Queue(qj.exponential(rate=rate), qj.erlang(2, mean=1), 2), 20_000, 7) for rate in ([0.5, 1], 1)
     )
     assert batch.mean_wait[1] == alone.mean_wait > batch.mean_wait[0]
+
+
+@pytest.mark.parametrize("load", [0.9, 0.99])
+@pytest.mark.parametrize("extras", [{}, {"capacity": 300, "when_full": "block"}], ids=["open", "blocking"])
+def test_a_short_run_in_heavy_traffic_says_how_long_it_should_be(load, extras):
+    with pytest.warns(qj.QjaxWarning, match=r"too short.*at least \d+,\d{3}"):
+        qj.simulate(qj.Queue(qj.exponential(rate=load), qj.exponential(rate=1), 1, **extras), 10_000)
+
+
+def test_the_intervals_hold_at_the_length_that_is_advised():
+    model = qj.Queue(qj.exponential(rate=0.7), qj.exponential(rate=1), 1)
+    held, warned = intervals.coverage(model, intervals.shortest(model), 150)
+    assert held >= 0.9 and warned < 0.05
+
+
+def test_the_interval_of_a_rare_event_warns():
+    run = qj.simulate(qj.Queue(qj.exponential(rate=0.5), qj.exponential(rate=1), 1, 10), 20_000)
+    with pytest.warns(qj.QjaxWarning, match="interval of loss_probability.*at least"):
+        run.interval("loss_probability")
 
 
 def test_an_unstable_queue_is_not_simulated():
