@@ -80,7 +80,9 @@ def _crommelin(load: float, servers: int) -> float:
 def wait_errors(table: pd.DataFrame) -> None:
     exact, approximate = _pairs(table)
     print((100 * (approximate.mean_wait / exact.mean_wait - 1)).groupby(exact.arrival_cv).agg(["min", "median", "max"]))
-    constant = qj.sweep(load=[0.5, 0.7, 0.9], service=qj.discrete([1], [1]), servers=[2, 4, 8, 15, 50], method="le-gall")
+    constant = qj.sweep(
+        load=[0.5, 0.7, 0.9], service=qj.discrete([1], [1]), servers=[2, 4, 8, 15, 50], method="le-gall"
+    )
     error = 100 * (constant.mean_wait / list(map(_crommelin, constant.load, constant.servers)) - 1)
     print(f"  constant service: {error.min():.2g} to {error.max():.2g}")
 

@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from qjax.planning.dimension import dimension
     from qjax.planning.optimize import optimize
     from qjax.planning.packets import packet_buffer
+    from qjax.planning.profiling import profile
     from qjax.planning.staffing import staff
     from qjax.planning.traffic import max_arrival_rate
     from qjax.simulation.simulate import replay, simulate
@@ -40,6 +41,7 @@ _ON_DEMAND = {
     "dimension": "planning.dimension",
     "optimize": "planning.optimize",
     "packet_buffer": "planning.packets",
+    "profile": "planning.profiling",
     "staff": "planning.staffing",
     "max_arrival_rate": "planning.traffic",
     "replay": "simulation.simulate",
@@ -72,6 +74,7 @@ __all__ = [
     "packet_buffer",
     "plots",
     "presets",
+    "profile",
     "replay",
     "save_law",
     "simulate",

@@ -10,7 +10,8 @@ from qjax.batch.store import load
 from qjax.errors import QjaxWarning
 from qjax.tables.names import plain_name
 from qjax.tables.numbers import numbers
-from qjax.tables.reading import Dialect, read_table
+from qjax.tables.reading import read_table
+from qjax.tables.sheet import Dialect
 
 
 def _whole_if_possible(values: pd.Series) -> pd.Series:
@@ -18,8 +19,11 @@ def _whole_if_possible(values: pd.Series) -> pd.Series:
     return values.astype("Int64") if whole else values
 
 
-def read_queues(path: Path, dialect: Dialect) -> pd.DataFrame:
-    """Return a table for `solve_table`. Its other columns stay as they are, and so does a cell that is no number."""
+def read_queues(path: Path, dialect: Dialect) -> tuple[pd.DataFrame, str]:
+    """Return a table for `solve_table`, and how it was understood.
+
+    Its other columns stay as they are, and so does a cell that is no number.
+    """
     sheet = read_table(path, NUMBERS, dialect)
     found = {column: name for name in NUMBERS if (column := sheet.find(name))}
     frame = sheet.cells.copy()
@@ -31,7 +35,9 @@ def read_queues(path: Path, dialect: Dialect) -> pd.DataFrame:
         for row in values.index[values.map(lambda cell: isinstance(cell, str))][:3] if values.dtype == object else ():
             warnings.warn(str(sheet.error(row, column, "is not a number")), QjaxWarning, stacklevel=2)
         frame[column] = _whole_if_possible(values) if name in COUNTS else values
-    return frame.rename(columns=lambda column: found.get(column, column)).reset_index(drop=True)
+    sheet.used.update(found)
+    sheet.notes.append(f"the queues have {', '.join(found.values())}")
+    return frame.rename(columns=lambda column: found.get(column, column)).reset_index(drop=True), sheet.summary()
 
 
 def read_results(path: Path, dialect: Dialect) -> pd.DataFrame:

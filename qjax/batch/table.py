@@ -12,7 +12,7 @@ from qjax.batch.job import Job, named_laws
 from qjax.batch.part import Part
 from qjax.distributions.laws import Law
 from qjax.errors import QjaxWarning
-from qjax.tables.names import plain_name
+from qjax.tables.names import heading, key, plain_name
 
 
 def laws_in(frame: pd.DataFrame, given: dict[str, Any]) -> Any:
@@ -31,6 +31,7 @@ def _locate(frame: pd.DataFrame) -> dict[str, pd.Series]:
         if name in NUMBERS and names.count(name) > 1:
             raise ValueError(f"the table has two columns called {name}")
         near = difflib.get_close_matches(name, set(NUMBERS) - set(names), n=1, cutoff=0.85)
+        near = near or [other for other in NUMBERS if other not in names and heading(original).key == key(other)]
         if near and name not in (*NUMBERS, *SIDES):
             warnings.warn(f"column {original!r} is not used: did you mean {near[0]!r}?", QjaxWarning, stacklevel=4)
     return {name: frame.iloc[:, place] for place, name in enumerate(names) if name in (*NUMBERS, *SIDES)}

@@ -1,7 +1,7 @@
-"""`qjax fit` and `qjax check`."""
+"""The commands that read a log: `qjax fit`, `qjax check` and `qjax profile`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -13,29 +13,34 @@ from qjax.numerics.rules import positive
 from qjax.tables.files import check_writable
 from qjax.tables.laws import as_record
 
-Column = Annotated[str | None, typer.Option(help="The column of durations or time stamps.")]
+Column = Annotated[str | None, typer.Option(help="The column of durations or time stamps; or DATE+TIME.")]
 Timestamps = Annotated[bool, typer.Option("--timestamps", help="The numbers are points in time. Dates always are.")]
-Scale = Annotated[
-    float,
-    o.quantity("Multiply the durations by this, such as the seconds a token takes.", "--scale", "--service-scale"),
-]
 Phases = Annotated[
     int | None, typer.Option(help="Phases of the fitted law; by default an information criterion chooses.")
 ]
 
 
-def read_times(file: Path, arguments: dict[str, Any]) -> tuple[np.ndarray, bool]:
-    """Return the column that a command's arguments name, and whether it holds points in time."""
-    from qjax.tables.logs import only_column, times
-    from qjax.tables.reading import read_table
+class ReadTimes(NamedTuple):
+    values: np.ndarray
+    stamped: bool  # whether they are points in time
+    in_seconds: bool
+    summary: str
 
-    column = arguments["column"]
-    sheet = read_table(file, [column] if column else [], o.dialect(arguments))
-    values, dated = times(sheet, only_column(sheet, column))
-    stamped = dated or arguments["timestamps"]
-    if not stamped and len(values) >= 20 and (np.diff(values) >= 0).all():
-        say("warning: these values only rise; if they are points in time, give --timestamps")
-    return values * positive("--scale", arguments["scale"]), stamped
+
+def read_times(file: Path, arguments: dict[str, Any]) -> ReadTimes:
+    """Return the column that a command's arguments name."""
+    from qjax.tables import logs
+
+    sheet = logs.read_log(file, [arguments["column"]], o.dialect(arguments), arguments["where"])
+    columns, scale = logs.only_column(sheet, arguments["column"]), positive("--scale", arguments["scale"])
+    times, stamped = logs.durations_or_points(sheet, columns, arguments["unit"], arguments["timestamps"])
+    values = times.values.to_numpy(float)
+    if not stamped:
+        logs.warn_of_zeros(sheet, times.values)
+        if len(values) >= 20 and (np.diff(values) >= 0).all():
+            say("warning: these values only rise; if they are points in time, give --timestamps")
+    in_seconds = times.in_seconds and (scale == 1 or arguments["unit"] is not None)
+    return ReadTimes(values=values * scale, stamped=stamped, in_seconds=bool(in_seconds), summary=sheet.summary())
 
 
 def fit(
@@ -50,20 +55,24 @@ def fit(
     markov: Annotated[
         bool, typer.Option("--markov", help="Fit Markov-modulated arrivals, which can come in bursts.")
     ] = False,
-    scale: Scale = 1,
+    scale: o.Scale = 1,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     day_first: o.DayFirst = None,
     clock: o.Clock = None,
     sheet: o.SheetName = None,
     as_json: o.Json = False,
+    where: o.Where = None,
+    unit: o.Unit = None,
 ) -> None:
     """Fit a law to durations, or to the gaps between time stamps."""
     arguments = dict(locals())
     if out is not None:
         check_writable(out, source=file)
-    values, stamped = read_times(file, arguments)
-    found = qjax.fit(values, phases, max_phases=max_phases, timestamps=stamped, markov=markov)
+    read = read_times(file, arguments)
+    unit = "seconds" if read.in_seconds else None
+    found = qjax.fit(read.values, phases, max_phases=max_phases, timestamps=read.stamped, markov=markov, unit=unit)
+    say(read.summary)
     # With the law's own keys in it, the printed JSON is a law's file too.
     show_record(dict(found._rows()) | (as_record(found.distribution) if as_json else {}), as_json)
     if out is not None:
@@ -73,11 +82,11 @@ def fit(
 
 def check(
     file: o.File,
-    arrivals: Annotated[str, typer.Option("--arrivals", "--arrival-column", help="The column of arrival times.")],
-    durations: Annotated[str, typer.Option("--durations", "--service-column", help="The column of service times.")],
+    arrivals: o.Arrivals,
+    durations: o.Durations,
     servers: o.Servers,
     capacity: o.Capacity = None,
-    scale: Scale = 1,
+    scale: o.Scale = 1,
     phases: Phases = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
@@ -85,15 +94,51 @@ def check(
     clock: o.Clock = None,
     sheet: o.SheetName = None,
     as_json: o.Json = False,
+    where: o.Where = None,
+    unit: o.Unit = None,
 ) -> None:
     """Set fitted models beside a replay of the log itself."""
     arguments = dict(locals())
     from qjax.simulation.check import check as compare
-    from qjax.tables.logs import times
-    from qjax.tables.reading import read_table
+    from qjax.tables import logs
 
-    log = read_table(file, [arrivals, durations], o.dialect(arguments))
-    stamps, (services, dated) = times(log, log.column(arrivals))[0], times(log, log.column(durations))
-    if dated:
-        raise ValueError(f"--durations must name a column of durations, and {durations!r} holds dates")
-    show_table(compare(stamps, services * positive("--scale", scale), servers, capacity, phases), as_json)
+    log = logs.read_log(file, [arrivals, durations], o.dialect(arguments), where)
+    show_table(compare(*logs.trace(log, arrivals, durations, unit, scale), servers, capacity, phases), as_json)
+    say(log.summary())
+
+
+def profile(
+    file: o.File,
+    arrivals: o.Arrivals,
+    durations: o.Durations,
+    interval: Annotated[float, o.duration("Length of each row.")] = "30min",  # type: ignore[assignment]
+    hung_up: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="The calls that were never served; repeatable.")
+    ] = None,
+    waits: Annotated[str | None, typer.Option(help="The column of all callers' waits, for the mean patience.")] = None,
+    where: o.Where = None,
+    unit: o.Unit = None,
+    scale: o.Scale = 1,
+    out: o.Out = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    day_first: o.DayFirst = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
+    as_json: o.Json = False,
+) -> None:
+    """Turn a log of calls into a forecast: start, calls and aht."""
+    arguments = dict(locals())
+    from qjax.planning.profiling import profile_sheet
+    from qjax.tables.logs import read_log
+    from qjax.tables.stamps import without_dummy_date
+    from qjax.tables.writing import check_target
+
+    if out is not None:
+        check_target(out, source=file)
+    log = read_log(file, [arrivals, durations, waits], o.dialect(arguments), where)
+    table = profile_sheet(log, arrivals, durations, interval, hung_up, waits, unit, float(positive("--scale", scale)))
+    say(log.summary())
+    if np.isfinite(patience := table.attrs.get("patience", np.inf)):
+        say(f"the mean patience is {patience:.4g} s: give --patience {patience:.4g}s to staff")
+    show_table(table.assign(start=without_dummy_date(table.start)), as_json, out)

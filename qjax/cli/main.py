@@ -28,6 +28,7 @@ for command in (
     planning.staff,
     fitting.fit,
     fitting.check,
+    fitting.profile,
     plotting.plot,
 ):
     app.command()(command)

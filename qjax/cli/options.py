@@ -8,8 +8,8 @@ import typer
 from qjax.distributions.moments import from_moments
 from qjax.engine.methods import CHOICES
 from qjax.numerics.rules import positive
+from qjax.numerics.units import parse_quantity
 from qjax.tables.laws import find_law
-from qjax.tables.units import parse_quantity
 
 
 def _parsed(text: Any) -> float:
@@ -68,18 +68,39 @@ MaxAbandon = Annotated[Number, quantity("Highest share that abandons.", metavar=
 ServerCost = Annotated[float, quantity("Cost of a server.")]
 SlotCost = Annotated[float, quantity("Cost of a waiting place.")]
 
-Encoding = Annotated[str | None, typer.Option(help="The file's encoding, if it is not Unicode or Windows-1252.")]
+Encoding = Annotated[
+    str | None, typer.Option(help="The file's encoding, if it is not Unicode and is detected wrongly.")
+]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The file's decimal mark: . or ,")]
 DayFirst = Annotated[
-    bool | None, typer.Option("--day-first/--month-first", help="How to read 03/04/2026.", show_default=False)
+    bool | None, typer.Option("--day-first/--month-first", help="How to read 03/04/2026 or 030426.", show_default=False)
 ]
 Clock = Annotated[str | None, typer.Option(help="How to read a duration such as 3:00: mm:ss or hh:mm.")]
 SheetName = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
+Where = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="Keep only these rows; also !=, < and >. Repeatable.")
+]
+Unit = Annotated[str | None, typer.Option(help="The unit of bare durations, such as days. They become seconds.")]
+Arrivals = Annotated[
+    str, typer.Option("--arrivals", "--arrival-column", help="The column of arrival times, or DATE+TIME for two.")
+]
+Durations = Annotated[
+    str, typer.Option("--durations", "--service-column", help="The column of service times, or A+B for a sum.")
+]
+Scale = Annotated[
+    float, quantity("Multiply the durations by this, such as the seconds a token takes.", "--scale", "--service-scale")
+]
+
+StartColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column of starts, or DATE+TIME for two.")]
+CallsColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column of offered calls.")]
+AhtColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column of handle times, or A+B for a sum.")]
+AgentsColumn = Annotated[str | None, typer.Option(metavar="NAME", help="The column of the agents that you have.")]
+Aht = Annotated[Number, duration("One mean handle time for all rows.")]
 
 
 def dialect(given: dict[str, Any]) -> Any:
     """Return how to read a table, from a command's arguments."""
-    from qjax.tables.reading import Dialect
+    from qjax.tables.sheet import Dialect
 
     return Dialect(*(given.get(name) for name in ("encoding", "decimal", "day_first", "clock", "sheet")))
 

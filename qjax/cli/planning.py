@@ -7,10 +7,12 @@ import typer
 
 import qjax
 from qjax.cli import options as o
-from qjax.cli.output import show_record, show_table
+from qjax.cli.output import say, show_record, show_table
 from qjax.cli.solving import error_record, solution_record
 from qjax.tables.laws import find_law
 from qjax.tables.studies import read_settings
+
+_STAFF_TARGETS = ("max_mean_wait", "max_utilization", "max_abandon")
 
 
 def dimension(
@@ -86,6 +88,27 @@ def optimize(
         show_table(best.history, False, history)
 
 
+def _forecast(arguments: dict[str, Any]) -> Any:
+    """Return the forecast that a command's arguments name, once it is clear that its result can be written."""
+    from qjax.tables.forecasts import Layout, read_forecast
+    from qjax.tables.writing import check_content, check_target
+
+    file, out = arguments["file"], arguments["out"]
+    if out is not None:
+        check_target(out, source=file)
+    forecast = read_forecast(file, o.dialect(arguments), Layout.of(arguments))
+    if out is not None:
+        check_content(forecast.tidy, out)
+    return forecast
+
+
+def _show_plan(forecast: Any, results: dict[str, Any], arguments: dict[str, Any]) -> None:
+    from qjax.tables.names import with_results
+
+    say(forecast.sheet.summary())
+    show_table(with_results(forecast.tidy, results), arguments["as_json"], arguments["out"])
+
+
 def staff(
     file: o.File,
     service_level: o.ServiceLevel = None,
@@ -99,7 +122,7 @@ def staff(
     service: o.Law = None,
     patience: o.Patience = None,
     shrinkage: Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")] = 0,
-    interval: Annotated[o.Number, o.duration("Length of each row; by default, taken from start.")] = None,
+    interval: Annotated[o.Number, o.duration("Length of each row; by default, the table says.")] = None,
     out: o.Out = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
@@ -107,6 +130,12 @@ def staff(
     clock: o.Clock = None,
     sheet: o.SheetName = None,
     as_json: o.Json = False,
+    start_column: o.StartColumn = None,
+    calls_column: o.CallsColumn = None,
+    aht_column: o.AhtColumn = None,
+    agents_column: o.AgentsColumn = None,
+    aht: o.Aht = None,
+    where: o.Where = None,
 ) -> None:
     """Find the agents for each interval of a forecast.
 
@@ -114,17 +143,10 @@ def staff(
     columns start, calls and aht. A time without a unit is in seconds.
     """
     arguments = dict(locals())
-    from qjax.tables.forecasts import read_forecast, without_dummy_date
-    from qjax.tables.writing import check_content, check_target
+    from qjax.planning.staffing import handle_time_shape, staffed
+    from qjax.planning.targets import targets_from
 
-    if out is not None:
-        check_target(out, source=file)
-    names = ("max_mean_wait", "max_utilization", "max_abandon", "service_cv", "patience", "shrinkage", "interval")
-    asked: dict[str, Any] = {name: arguments[name] for name in names} | {
-        "service_level": o.level(service_level, within)
-    }
-    forecast = read_forecast(file, o.dialect(arguments), timed=interval is None)
-    if out is not None:
-        check_content(forecast, out)
-    plan = qjax.staff(forecast, **asked, service=None if service is None else find_law(service))
-    show_table(plan.assign(start=without_dummy_date(plan.start)) if interval is None else plan, as_json, out)
+    targets = targets_from(o.level(service_level, within), **{name: arguments[name] for name in _STAFF_TARGETS})
+    shape = handle_time_shape(None if service is None else find_law(service), service_cv)
+    forecast = _forecast(arguments)
+    _show_plan(forecast, staffed(forecast, targets, shape, patience, shrinkage), arguments)

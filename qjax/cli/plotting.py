@@ -14,28 +14,17 @@ from qjax.cli import options as o
 from qjax.cli.output import say
 from qjax.errors import unknown
 from qjax.tables.files import check_writable, replacing
-from qjax.tables.units import parse_quantity
 
 _KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path")
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_QUEUES = 6
 
 
-def _kept(table: Any, conditions: list[str]) -> Any:
-    for condition in conditions:
-        name, _, value = (part.strip() for part in condition.partition("="))
-        if name not in table.columns:
-            raise unknown("column in --where", name, table.columns)
-        cells = table[name]
-        numeric = cells.dtype.kind in "iuf"
-        table = table[
-            np.isclose(cells.astype(float), parse_quantity(name, value), 1e-9, 0)
-            if numeric
-            else cells.astype(str) == value
-        ]
-        if table.empty:
-            raise ValueError(f"no row has {condition}")
-    return table
+def _kept(table: Any, wanted: list[str] | None) -> Any:
+    from qjax.tables import rows
+    from qjax.tables.sheet import sheet_of
+
+    return rows.where(sheet_of("the table", table), rows.conditions("--where", wanted)).cells
 
 
 def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
@@ -69,9 +58,7 @@ def plot(
     x: Annotated[str | None, typer.Option("--x", "-x", help="The horizontal axis of a curve.")] = None,
     y: Annotated[str | None, typer.Option("--y", "-y", "--metric", help="The metric.")] = None,
     by: Annotated[list[str] | None, typer.Option(help="Draw a line for each value of this column; repeatable.")] = None,
-    where: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Keep only these rows; repeatable.")
-    ] = None,
+    where: o.Where = None,
     target: Annotated[o.Number, o.quantity("The metric's target on a heat map.")] = None,
     server_cost: o.ServerCost = 1,
     slot_cost: o.SlotCost = 0,
@@ -80,12 +67,13 @@ def plot(
     data: Annotated[Path | None, typer.Option(help="The log that a law was fitted to.")] = None,
     column: fitting.Column = None,
     timestamps: fitting.Timestamps = False,
-    scale: fitting.Scale = 1,
+    scale: o.Scale = 1,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     day_first: o.DayFirst = None,
     clock: o.Clock = None,
     sheet: o.SheetName = None,
+    unit: o.Unit = None,
 ) -> None:
     """Draw a sweep, a distribution, a fit or an optimisation's path."""
     arguments = dict(locals())
@@ -103,10 +91,11 @@ def plot(
         raise ValueError(f"--kind {kind} needs {'--x' if kind == 'curve' else '--data'}")
     check_writable(out, source=result)
     if kind == "fit" and data is not None:
-        values, stamped = fitting.read_times(data, arguments)
+        values, stamped, _, summary = fitting.read_times(data, arguments)
+        say(summary)
         ax = plots.fit(qjax.load_law(result), np.diff(np.sort(values)) if stamped else values)
     else:
-        table = _kept(read_results(result, o.dialect(arguments)), where or [])
+        table = _kept(read_results(result, o.dialect(arguments)), where)
         ax = {
             "curve": lambda: plots.curve(table, str(x), y or "mean_wait", by=by or None),
             "heatmap": lambda: plots.heatmap(

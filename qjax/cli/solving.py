@@ -142,10 +142,11 @@ def sweep(
     if is_grid:
         table = qjax.sweep(**settings)
     else:
-        queues = read_queues(file, o.dialect(arguments))
+        queues, summary = read_queues(file, o.dialect(arguments))
         if not is_folder:
             check_content(queues, Path(target))
         table = qjax.solve_table(queues, **settings)
+        say(summary)
     if is_folder:
         say(f"the sweep in {target} is complete")
         return

@@ -73,6 +73,7 @@ class _Law:
     """An immutable pytree of two arrays, with the statistics that follow from `moment`."""
 
     _fields: ClassVar[dict[str, int]]  # each array's name, and its number of axes besides the batch axes
+    _in_seconds = False  # known of a law that was fitted to dates, or with a unit
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(
@@ -83,6 +84,10 @@ class _Law:
 
     def _holding(self, *arrays: Array) -> Self:
         self.__dict__.update(zip(self._fields, arrays))
+        return self
+
+    def _marked_in_seconds(self) -> Self:
+        self.__dict__["_in_seconds"] = True
         return self
 
     def _frozen(self, *arrays: Array) -> Self:

@@ -84,7 +84,7 @@ def warn_of_expected_error(choice: str, stacklevel: int) -> None:
     """Tell what to expect of an approximation that was asked for by name."""
     (method,) = candidates(choice)
     assert method.approximation is not None
-    message = f"method {choice!r} approximates: {method.approximation.error}. Check it with method={AUTO!r} or simulate"
+    message = f"method {choice!r} approximates: {method.approximation.error}. simulate gives a check"
     warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
 
 

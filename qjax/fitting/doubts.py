@@ -11,6 +11,8 @@ _FAR_DISTANCE = 0.05  # past what chance gives one sample in a hundred,
 _KOLMOGOROV = 1.63  # which is this over the root of its size
 _FAR_CV = 0.15  # relative, and by more than
 _STANDARD_ERRORS = 2
+_SHORT = 0.01  # of the mean for a time, and of all times for a share that is too small to matter
+_MANY_ZEROS = 3  # for each such time
 _FEW_VALUES = 20
 _LISTED_VALUES = 6
 
@@ -25,6 +27,17 @@ def of_order(times: np.ndarray, evidence: str | None, stamped: bool) -> list[str
     if evidence and (np.diff(times) < 0).any():
         return [f"these times are not independent, and a phase-type law takes them to be: {evidence}"]
     return []
+
+
+def of_zeros(times: np.ndarray, tick: float, stamped: bool) -> list[str]:
+    """Return what zeros do to the mean, if there are far more of them than of very short times."""
+    zeros, positive = int((times == 0).sum()), times[times > 0]
+    short = (positive <= max(1.5 * tick, _SHORT * times.mean())).sum()
+    if stamped or zeros <= max(_MANY_ZEROS * short, _SHORT * len(times)) or len(distinct(positive)[0]) == 1:
+        return []
+    effect = f"which takes the mean from {positive.mean():.4g} to {times.mean():.4g}"
+    remedy = "if they stand for callers who hung up, leave them out, as with --where 'COLUMN>0'"
+    return [f"{zeros:,} of {len(times):,} times are 0, {effect}: {remedy}"]
 
 
 def _cv_is_far(cv: float, times: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from qjax.errors import QjaxWarning
 from qjax.fitting import acyclic, doubts, mixtures, modulated, samples
 from qjax.fitting.dependence import clustering
 from qjax.numerics.rules import as_counts
+from qjax.numerics.units import unit_seconds
 
 _MOST_PHASES = 8  # unless the data's cv needs more
 _MOST_STATES = 5
@@ -154,6 +155,7 @@ def fit(
     max_phases: int | None = None,
     timestamps: bool = False,
     markov: bool = False,
+    unit: str | None = None,
 ) -> Fit:
     """Return the maximum-likelihood phase-type law of measured times. It has exactly their mean.
 
@@ -166,6 +168,7 @@ def fit(
         max_phases: The most that it may choose: by default 8, or what a low cv needs. Many servers need few.
         timestamps: Whether numbers are points in time, whose gaps are to be fitted. Dates always are.
         markov: Fit `MarkovArrivals`, in which a hidden state sets the rate, to gaps in their order.
+        unit: Of bare numbers, such as "days". The law is then in seconds, and so says its file.
 
     >>> fit(np.random.default_rng(1).exponential(2, 5000)).phases
     1
@@ -174,13 +177,18 @@ def fit(
         n if n is None else int(as_counts(name, n, 1, limits.PHASES))
         for name, n in (("phases", phases), ("max_phases", max_phases))
     )
-    times, dropped, stamped = _prepare(samples, timestamps)
-    return _fit(times, dropped, stamped, phases, most, markov)
+    times, dropped, stamped, in_seconds = _prepare(samples, timestamps, unit)
+    found = _fit(times, dropped, stamped, phases, most, markov)
+    if in_seconds:
+        found.distribution._marked_in_seconds()
+    return found
 
 
-def _prepare(values: Any, timestamps: bool) -> tuple[np.ndarray, int, bool]:
-    times, dated = samples.in_seconds("samples", values)
-    stamped = dated or timestamps
+def _prepare(values: Any, timestamps: bool, unit: str | None) -> tuple[np.ndarray, int, bool, bool]:
+    """Return the times to fit, the count dropped, whether they are gaps, and whether they are in seconds."""
+    times, kind = samples.in_seconds("samples", values)
+    stamped = kind == "dates" or timestamps
+    times = times * unit_seconds(unit) if unit is not None and kind == "numbers" else times
     kept = samples.usable(times, signed=stamped)
     times = times[kept]
     if len(times) < 2 + stamped or (np.ptp(times) if stamped else times.max()) == 0:
@@ -188,7 +196,7 @@ def _prepare(values: Any, timestamps: bool) -> tuple[np.ndarray, int, bool]:
     times = samples.gaps_between(times) if stamped else times
     if times.std() < 1e-9 * times.mean():
         raise ValueError(f"samples are all {times[0]:g} long, which no phase-type law fits: use discrete() or erlang()")
-    return times, int((~kept).sum()), stamped
+    return times, int((~kept).sum()), stamped, unit is not None or kind != "numbers"
 
 
 def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, most: int | None, markov: bool) -> Fit:
@@ -199,6 +207,6 @@ def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, mos
     best = best._replace(log_likelihood=modulated.log_likelihood(times, law) if markov else value)
     evidence = clustering(times)
     notes = [] if markov else doubts.of_order(times, evidence, stamped)
-    for note in (*notes, *doubts.of_shape(law, times, tick, distance, stamped)):
+    for note in (*notes, *doubts.of_zeros(times, tick, stamped), *doubts.of_shape(law, times, tick, distance, stamped)):
         warnings.warn(note, QjaxWarning, stacklevel=3)
     return Fit(law, best.log_likelihood, distance, best.bic(len(times)), times, dropped, evidence is None)

@@ -19,8 +19,8 @@ _THIN_END = 0.05  # with no more than this share of the samples at the last
 _INSTANT = 0.01  # of the mean: the most that a zero stands for, where nothing was rounded
 
 
-def in_seconds(name: str, values: Any) -> tuple[np.ndarray, bool]:
-    """Return times as floats, and whether they were dates. Dates count in seconds from the earliest."""
+def in_seconds(name: str, values: Any) -> tuple[np.ndarray, str]:
+    """Return times as floats, and whether they were "dates", "durations" or "numbers". Dates count from the first."""
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         values = values.to_numpy("datetime64[ns]")
     array = np.asarray(values)
@@ -33,7 +33,7 @@ def in_seconds(name: str, values: Any) -> tuple[np.ndarray, bool]:
     times = array / _SECOND if array.dtype.kind == "m" else as_floats(name, array)
     if times.ndim != 1:
         raise ValueError(f"{name} must be a flat list of times, not of shape {times.shape}")
-    return np.asarray(times), dated
+    return np.asarray(times), "dates" if dated else "durations" if array.dtype.kind == "m" else "numbers"
 
 
 def usable(times: np.ndarray, signed: bool) -> np.ndarray:

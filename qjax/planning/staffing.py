@@ -1,7 +1,6 @@
 """`staff`: the agents for each interval of a forecast."""
 
-import warnings
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -14,37 +13,17 @@ from qjax.distributions.moments import from_moments
 from qjax.engine.messages import warn_if_approximated
 from qjax.engine.options import Options
 from qjax.engine.progress import working
-from qjax.errors import QjaxWarning, TargetError, unknown
+from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.model.rules import warn_of_mixed_units
-from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, SHARE, one_number, positive
+from qjax.numerics.rules import SHARE, one_number, positive
 from qjax.planning.measuring import Gauge, warn_of_close_call
 from qjax.planning.search import Fewest, fewest_servers, first_guess
 from qjax.planning.targets import ARGUMENTS, Targets, targets_from
+from qjax.tables.forecasts import Forecast, forecast_in
 from qjax.tables.names import with_results
 
 _SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
-
-
-def interval_of(starts: pd.Series) -> float:
-    """Return the seconds from one start to the next. Longer steps are closed hours, and so are multiples of it."""
-    if starts.dtype.kind != "M":
-        starts = pd.to_datetime(starts, format="ISO8601", errors="coerce") if starts.dtype.kind == "O" else None
-    if starts is None or starts.isna().any():
-        raise ValueError("start must hold dates with times, to take the interval from: or give the interval")
-    steps = starts.drop_duplicates().sort_values().diff().dropna().dt.total_seconds().round(1).to_numpy()
-    if len(steps) == 0:
-        raise ValueError("the interval cannot be taken from a single start: give it, as in --interval 30min")
-    interval, longer = steps.min(), steps > steps.min()
-    # Two long steps in a row are intervals of another length, and not a break.
-    if (steps % interval > 0).any() or (longer[1:] & (steps[1:] == steps[:-1]) & (steps[1:] < 4 * 3600)).any():
-        raise ValueError(
-            f"start has steps of {interval:g} s and of {steps[longer].min():g} s: give the length with --interval"
-        )
-    if skips := int((longer & (steps <= 3 * interval)).sum()):
-        message = f"start skips an interval in {skips} places; every row is taken to last {interval:g} s"
-        warnings.warn(message, QjaxWarning, stacklevel=3)
-    return float(interval)
 
 
 def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Targets, patience: float | None) -> Fewest:
@@ -67,22 +46,34 @@ def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Target
     return found
 
 
-def _column(forecast: pd.DataFrame, name: str) -> pd.Series:
-    if name not in forecast.columns:
-        raise unknown("column", name, forecast.columns)
-    return forecast[name]
+def handle_time_shape(service: PhaseType | None, service_cv: float | None) -> PhaseType:
+    if service is not None and (service_cv is not None or not isinstance(service, PhaseType)):
+        raise ValueError("service must be a phase-type law, and cannot be combined with service_cv")
+    return service or from_moments(1, positive("service_cv", 1 if service_cv is None else service_cv))
 
 
-def _amounts(forecast: pd.DataFrame, name: str, needed: Any) -> np.ndarray:
-    cells = _column(forecast, name)
-    values = (cells.dt.total_seconds() if cells.dtype.kind == "m" else pd.to_numeric(cells, errors="coerce")).to_numpy(
-        float
-    )
-    rule = NON_NEGATIVE if name == "calls" else POSITIVE
-    if len(bad := np.flatnonzero(~rule.holds(values) & needed)):
-        text = rule.text + ("" if name == "calls" else " where there are calls")
-        raise ValueError(f"row {forecast.index[bad[0]]}, column {name!r} must be {text}, not {cells.iloc[bad[0]]}")
-    return values
+def staffed(
+    forecast: Forecast, targets: Targets, shape: PhaseType, patience: float | None, shrinkage: float
+) -> dict[str, np.ndarray]:
+    """Return the columns that `staff` adds."""
+    if one_number("shrinkage", shrinkage, SHARE) == 1:
+        raise ValueError("shrinkage must be below 1")
+    rate, aht = forecast.calls / forecast.lengths, forecast.aht
+    busy = rate > 0
+    agents, metrics = np.zeros(len(rate), np.int64), {name: np.full(len(rate), np.nan) for name in _SHOWN}
+    if busy.any():
+        warn_of_mixed_units((rate * aht)[busy].max())
+        distinct, back = np.unique(rate[busy] + 1j * aht[busy], return_inverse=True)
+        found = _agents(distinct.real, distinct.imag, shape, targets, patience)
+        agents[busy] = found.servers[back]
+        for name in metrics.keys() & found.values.keys():
+            metrics[name][busy] = found.values[name][back]
+        if len(close := forecast.sheet.cells.index[busy][found.unclear[back]]):
+            rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
+            warn_of_close_call(rows, "the fewest agents may be one more or one less")
+    if targets.within is None:
+        del metrics["service_level"]
+    return {"agents": agents, "scheduled": agents / (1 - shrinkage)} | metrics
 
 
 def staff(
@@ -97,40 +88,33 @@ def staff(
     patience: float | None = None,
     shrinkage: float = 0,
     interval: float | None = None,
+    start_column: str | None = None,
+    calls_column: str | None = None,
+    aht_column: str | None = None,
+    agents_column: str | None = None,
+    aht: float | None = None,
+    where: str | Iterable[str] | None = None,
+    day_first: bool | None = None,
+    clock: str | None = None,
 ) -> pd.DataFrame:
     """Return the forecast with the fewest `agents` that meet the targets, `scheduled`, and the resulting metrics.
 
     Each interval is taken to be in steady state, with Poisson calls. All times are in seconds.
 
     Args:
-        forecast: The columns `start`, `calls` and `aht`, the mean handle time.
+        forecast: The columns `start`, `calls` and `aht`, the mean handle time; or others that docs/formats.md lists.
         service_level: As in `dimension`, like the other targets and `patience`.
         service: The shape of the handle times, which is rescaled to each `aht`. Or give their `service_cv`.
         shrinkage: The share of paid time that is not spent on calls. `scheduled` is `agents / (1 - shrinkage)`.
-        interval: The length of each row. By default it is taken from `start`.
+        interval: The length of each row. By default the table gives it, or the steps in `start` do.
+        start_column, calls_column, aht_column, agents_column: For names that are not recognised. "A+B" joins a date
+            and a time, or adds two amounts. Agents that the table has are kept as `input_agents`.
+        aht: One handle time for all rows.
+        where, day_first, clock: As in `profile`.
     """
     targets = targets_from(
         service_level, max_mean_wait=max_mean_wait, max_utilization=max_utilization, max_abandon=max_abandon
     )
-    if one_number("shrinkage", shrinkage, SHARE) == 1:
-        raise ValueError("shrinkage must be below 1")
-    if service is not None and (service_cv is not None or not isinstance(service, PhaseType)):
-        raise ValueError("service must be a phase-type law, and cannot be combined with service_cv")
-    shape = service or from_moments(1, positive("service_cv", 1 if service_cv is None else service_cv))
-    length = interval_of(_column(forecast, "start")) if interval is None else float(positive("interval", interval))
-    calls = _amounts(forecast, "calls", True)
-    busy, aht = calls > 0, _amounts(forecast, "aht", calls > 0)
-    agents, metrics = np.zeros(len(calls), np.int64), {name: np.full(len(calls), np.nan) for name in _SHOWN}
-    if busy.any():
-        warn_of_mixed_units((calls / length * aht)[busy].max())
-        distinct, back = np.unique(calls[busy] / length + 1j * aht[busy], return_inverse=True)
-        found = _agents(distinct.real, distinct.imag, shape, targets, patience)
-        agents[busy] = found.servers[back]
-        for name in metrics.keys() & found.values.keys():
-            metrics[name][busy] = found.values[name][back]
-        if len(close := forecast.index[busy][found.unclear[back]]):
-            rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
-            warn_of_close_call(rows, "the fewest agents may be one more or one less")
-    if targets.within is None:
-        del metrics["service_level"]
-    return with_results(forecast, {"agents": agents, "scheduled": agents / (1 - shrinkage)} | metrics)
+    shape = handle_time_shape(service, service_cv)
+    rows, found = forecast_in(forecast, locals())
+    return with_results(rows, staffed(found, targets, shape, patience, shrinkage))

@@ -26,7 +26,8 @@ def as_record(law: Law) -> dict[str, Any]:
     if not isinstance(law, Law) or law._batch_shape:
         raise ValueError(f"law must be one law, such as the distribution of a fit, not {law!r}")
     kind = next(name for name, (cls, _) in _KINDS.items() if isinstance(law, cls))
-    return {"format": FORMAT, "kind": kind} | {name: np.asarray(getattr(law, name)).tolist() for name in law._fields}
+    arrays = {name: np.asarray(getattr(law, name)).tolist() for name in law._fields}
+    return {"format": FORMAT, "kind": kind} | ({"unit": "seconds"} if law._in_seconds else {}) | arrays
 
 
 def save_law(law: Law, path: str | os.PathLike) -> None:
@@ -38,7 +39,7 @@ def save_law(law: Law, path: str | os.PathLike) -> None:
 
 def load_law(path: str | os.PathLike) -> Law:
     """Return the law that `save_law` or `qjax fit` wrote."""
-    text = decode(path, read_bytes(Path(path)))
+    text, _ = decode(path, read_bytes(Path(path)))
     try:
         record = json.loads(text)
         if not isinstance(record, dict) or "format" not in record:
@@ -48,7 +49,8 @@ def load_law(path: str | os.PathLike) -> Law:
         if str(record.get("kind")) not in _KINDS:
             raise unknown("kind", record.get("kind"), _KINDS)
         cls, make = _KINDS[record["kind"]]
-        return make(*(record.get(name) for name in cls._fields))
+        law = make(*(record.get(name) for name in cls._fields))
+        return law._marked_in_seconds() if record.get("unit") == "seconds" else law
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -1,16 +1,20 @@
 """Cells as numbers and durations, whatever their decimal mark."""
 
+import dataclasses
 import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qjax.tables.reading import Sheet
-from qjax.tables.units import parse_duration
+from qjax.numerics.units import parse_duration
+from qjax.tables.names import heading
+from qjax.tables.sheet import Sheet
 
 _BLANK = {"na", "n/a", "nan", "null", "none", "-", "–", "—", "\\n"}
 _ENDLESS = {"inf", "+inf", "infinity", "infinite", "unlimited", "∞"}
@@ -20,6 +24,18 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}(\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_MARK = "[.,．，]"
+_EVIDENCE = 2000  # cells of a column that are searched for its decimal mark
+_SIMPLE = {  # numbers that are converted all at once, by the mark
+    None: r"-?[0-9]+",
+    ".": r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?",
+    ",": r"-?[0-9]+(,[0-9]*)?",
+}
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    """Return the cells that are not empty, as text that is searched in bulk."""
+    return cells.dropna().astype("string[pyarrow]")
 
 
 def _tidy(cell: str) -> str:
@@ -41,27 +57,33 @@ def _with_mark(text: str, mark: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
-def _evident_marks(cells: Iterable) -> set[str]:
+def _evident_marks(cells: pd.Series) -> set[str]:
     """Return the decimal marks that some cell cannot be read without."""
     marks: set[str] = set()
-    for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            possible = [mark for mark in ".," if _with_mark(_tidy(cell), mark) is not None]
+    text = as_text(cells) if cells.dtype.kind == "O" else as_text(cells[:0])
+    marked = text[text.str.contains(_MARK) & ~text.str.fullmatch(_EITHER.pattern)]
+    for cell in cells[marked.index[:_EVIDENCE]]:
+        if isinstance(cell, str):
+            possible = [mark for mark in ".," if _with_mark(_tidy(cell).rstrip("% "), mark) is not None]
             marks.update(possible if len(possible) == 1 else ())
     return marks
 
 
-def _decimal_mark(sheet: Sheet, column: str, related: Iterable[str]) -> str | None:
+def _decimal_mark(sheet: Sheet, column: str, related: Iterable[str], counts: bool) -> str | None:
     """Return the mark by which to read a cell such as 1,234; None if nothing settles it."""
     if sheet.dialect.decimal:
         return sheet.dialect.decimal
-    marks = _evident_marks(sheet.cells[column].unique())
-    marks = marks or set().union(*(_evident_marks(sheet.cells[other].unique()) for other in related))
-    if marks:
-        return marks.pop() if len(marks) == 1 else None
-    # A point is a decimal point, except in files of the kind that spreadsheets write where it is not.
-    commas = any(isinstance(cell, str) and "," in cell for cell in sheet.cells[column])
-    return None if commas or sheet.separator == ";" else "."
+    table = sheet.evidence
+    text = as_text(table[column])
+    if not text.str.contains(_MARK).any():
+        return "."
+    for columns in ([column], related, table.columns):
+        if marks := set().union(*(_evident_marks(table[name]) for name in columns)):
+            return marks.pop() if len(marks) == 1 else None
+    # A point is a decimal point, except in files of the kind that spreadsheets write where it is not. Counts seldom
+    # have three decimals, so for them only commas between the cells vouch for it.
+    doubtful = sheet.separator == ";" or (counts and sheet.separator != ",")
+    return None if doubtful or text.str.contains("[,，]").any() else "."
 
 
 def _seconds(cell: Any) -> float | None:
@@ -75,7 +97,7 @@ def _value(sheet: Sheet, cell: Any, mark: str | None, duration: bool) -> tuple[f
     if not isinstance(cell, str):
         if (seconds := _seconds(cell)) is not None:
             return seconds if duration else None, True
-        return (None if isinstance(cell, bool | datetime.date | bytes) else float(cell)), False
+        return (float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None), False
     text = _tidy(cell)
     if text in _BLANK or text in _ENDLESS:
         return (np.nan if text in _BLANK else np.inf), False
@@ -89,26 +111,43 @@ def _value(sheet: Sheet, cell: Any, mark: str | None, duration: bool) -> tuple[f
 
 
 def numbers(
-    sheet: Sheet, column: str, related: Iterable[str] = (), *, duration: bool = False, lenient: bool = False
+    sheet: Sheet,
+    column: str,
+    related: Iterable[str] = (),
+    *,
+    duration: bool = False,
+    unit: float = 1.0,
+    counts: bool = False,
+    lenient: bool = False,
 ) -> pd.Series:
     """Return a column as floats, with NaN where it is empty.
 
-    `related` columns help to settle the decimal mark. A `duration` may have units, and is then in seconds, which
-    `attrs["seconds"]` tells. A cell that is no number raises, or if `lenient` stays as text.
+    `related` columns are the first to settle the decimal mark. A `duration` may have units, and is then in seconds,
+    which `attrs["seconds"]` tells; a bare number is multiplied by `unit`. A cell that is no number raises, or if
+    `lenient` stays as text.
     """
     cells = sheet.cells[column]
     if cells.dtype.kind in "iuf":
-        return cells.astype(float)
-    mark, values, seconds = _decimal_mark(sheet, column, related), {}, False
-    for row, cell in cells.dropna().drop_duplicates().items():
+        return cells.astype(float) * unit
+    if duration and sheet.dialect.clock is None:
+        sheet = dataclasses.replace(sheet, dialect=dataclasses.replace(sheet.dialect, clock=heading(column).clock))
+    mark, values, seconds = _decimal_mark(sheet, column, related, counts), {}, False
+    text = as_text(cells)
+    simple = text.str.fullmatch(_SIMPLE[mark]).to_numpy(bool)
+    others = cells.dropna()[~simple]
+    for row, cell in others.drop_duplicates().items():
         try:
             value, has_unit = _value(sheet, cell, mark, duration)
         except ValueError as error:
             raise sheet.error(row, column, str(error)) from None
         if value is None and not lenient:
             raise sheet.error(row, column, "is not a duration" if duration else "is not a number")
-        values[cell] = str(cell) if value is None else value
+        values[cell] = str(cell) if value is None else value if has_unit else value * unit
         seconds |= has_unit and value is not None
-    result = pd.Series([values.get(cell, np.nan) for cell in cells], cells.index)
+    read = [
+        text[simple].str.replace(",", ".").astype("float64[pyarrow]").astype(float) * unit,
+        pd.Series([values[cell] for cell in others.tolist()], others.index, None if values else float),
+    ]
+    result = pd.concat([part for part in read if len(part)] or read[:1]).reindex(cells.index)
     result.attrs["seconds"] = seconds
     return result

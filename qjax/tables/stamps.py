@@ -1,74 +1,164 @@
-"""Cells as points in time."""
+"""Cells as points in time.
+
+A log has few dates and many times of day. So the time is cut out of each cell and read in bulk, and what remains is
+read once for each distinct text.
+"""
 
 import datetime
 import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from qjax.tables.reading import Sheet
+from qjax.tables.numbers import as_text
+from qjax.tables.sheet import Sheet
 
 NO_DATE = pd.Timestamp("1900-01-01")  # the day given to a time of day alone
-_HARD_SPACES = (
-    "[\u00a0\u202f]"  # the characters themselves: Arrow's patterns, which pandas may use, have no such escape
+DAY = pd.Timedelta(days=1)
+NOT_A_TIME = "is not a date or a time, such as 2026-03-02 08:30"
+CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?"
+
+_HARD_SPACES = "[\u00a0\u202f]"  # the characters themselves: Arrow's patterns have no such escape
+_AROUND_CLOCK = (
+    r"^(?P<before>|.*?[^\d:])(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?(?P<after>.*)$"
 )
+_SAMPLE = 1000  # cells that show what a column holds
+_MIDNIGHT = "00:00:00"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b,?")
-_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?", re.IGNORECASE)
-_DATED = re.compile(r"\d{4}[-/.年]\d|\d{8}[T ]|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
+_SIX_DIGITS = re.compile(r"^(\d\d)(\d\d)(\d\d)(?=$|[ T])")
+_DATED = re.compile(r"\d{4}[-/.年]\d|\d{8}([T ]|$)|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
+_ZONED = r":\d\d ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? (?=\d)", re.IGNORECASE)
+_EMPTY = ("na", "n/a", "nan", "nat", "null", "none", "-", "\\n")
+
+
+class AmbiguousDate(ValueError):
+    """A column does not show whether the day or the month comes first."""
+
+
+def first_cell(sheet: Sheet, column: str) -> object:
+    filled = sheet.cells[column].iloc[:_SAMPLE].dropna()
+    filled = filled if len(filled) else sheet.cells[column].dropna()
+    return next((cell for cell in filled if str(cell).lower() not in _EMPTY), None)
 
 
 def looks_like_stamps(sheet: Sheet, column: str) -> bool:
     """Return whether the column holds dates, rather than numbers or durations."""
-    cells = sheet.cells[column].dropna()
-    first = cells.iloc[0] if len(cells) else None
+    first = first_cell(sheet, column)
     if not isinstance(first, str):
         return isinstance(first, datetime.date)
-    return bool(
-        _DAY_AND_MONTH.match(first) or (_DATED.search(first) and re.search(r"\d{4}.*:|:.*\d{4}|\d{4}-\d\d-", first))
-    )
+    spelt = re.search(r"\d{4}.*:|:.*\d{4}|\d{4}[-/.]\d\d?[-/.]\d|\d[ -][A-Za-z]{3,9}[ ,-]+\d{4}", first)
+    return bool(_DAY_AND_MONTH.match(first) or re.match(r"\d{6}[ T]\d+:", first) or (_DATED.search(first) and spelt))
+
+
+def _split_clock(text: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """Return the text with its time of day set to midnight, and that time in nanoseconds; -1 if it is impossible."""
+    parts = pc.extract_regex(pa.array(text, pa.large_string()), _AROUND_CLOCK)
+
+    def field(name: str) -> pd.Series:
+        return pd.Series(pd.arrays.ArrowStringArray(pc.struct_field(parts, name)), text.index)
+
+    def number(name: str) -> np.ndarray:
+        digits = "0" + field(name).fillna("").str.replace(",", ".")
+        return digits.astype("float64[pyarrow]").to_numpy(float)
+
+    hour, minute, second, half = number("hour"), number("minute"), number("second"), field("half").fillna("")
+    twelve = (half != "").to_numpy(bool) & (hour <= 12)
+    hour = np.where(twelve, hour % 12 + 12 * half.isin(["p", "P"]).to_numpy(bool), hour)
+    seconds = 3600 * hour + 60 * minute + second
+    possible = (minute < 60) & (second < 61) & (seconds <= DAY.total_seconds())
+    rest = (field("before") + _MIDNIGHT + field("after")).fillna(text)
+    return rest, np.where(possible, np.round(seconds * 1e9), -1).astype(np.int64)
 
 
 def _day_first(sheet: Sheet, column: str, parts: pd.DataFrame) -> bool:
     if sheet.dialect.day_first is not None:
         return sheet.dialect.day_first
-    first, second = parts[0].astype(int), parts[2].astype(int)
-    if (first > 12).any() or (second > 12).any():
-        return bool((first > 12).any())
-    if (parts[1] == ".").all() or (first == second).all():  # dates with points are day-first wherever they are used
+    days = as_text(sheet.evidence[column]).str.replace(r"\d\d?:.*", "", regex=True).drop_duplicates()
+    seen = pd.concat(
+        [parts, days.astype(object).str.replace(_WEEKDAY, "", regex=True).str.extract(_DAY_AND_MONTH).dropna()]
+    )
+    if (seen[0].astype(int) > 12).any() or (seen[2].astype(int) > 12).any():
+        return bool((seen[0].astype(int) > 12).any())
+    differ = parts[0].astype(int) != parts[2].astype(int)
+    if (parts[1] == ".").all() or not differ.any():  # dates with points are day-first wherever they are used
         return True
-    raise sheet.error((first != second).idxmax(), column, "is ambiguous: give --day-first or --month-first")
+    raise AmbiguousDate(str(sheet.error(differ.idxmax(), column, "is ambiguous: give --day-first or --month-first")))
 
 
 def _as_iso(sheet: Sheet, column: str, text: pd.Series) -> pd.Series:
-    text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True).str.replace(_HARD_SPACES, " ", regex=True)
-    parts = text.str.extract(_DAY_AND_MONTH).dropna()
-    if len(parts):
+    def written(year: str, month: str, day: str) -> str:
+        year = year if len(year) == 4 else f"{19 if int(year) > 68 else 20}{year}"
+        return f"{year}-{int(month):02d}-{int(day):02d}"
+
+    text = text.str.replace(_WEEKDAY, "", regex=True).str.replace(
+        r"(\d{4})年(\d\d?)月(\d\d?)日", r"\1-\2-\3", regex=True
+    )
+    order = {None: (1, 2, 3), True: (3, 2, 1), False: (3, 1, 2)}[sheet.dialect.day_first]
+    text = text.str.replace(_SIX_DIGITS, lambda match: written(*match.group(*order)), regex=True)
+    if len(parts := text.str.extract(_DAY_AND_MONTH).dropna()):
         day, month = (1, 3) if _day_first(sheet, column, parts) else (3, 1)
-
-        def reordered(match: re.Match) -> str:
-            year = match[4] if len(match[4]) == 4 else f"{19 if int(match[4]) > 68 else 20}{match[4]}"
-            return f"{year}-{int(match[month]):02d}-{int(match[day]):02d}"
-
-        text = text.str.replace(_DAY_AND_MONTH, reordered, regex=True)
-    return text.where(~text.str.fullmatch(_TIME_OF_DAY), f"{NO_DATE.date()} " + text)
+        text = text.str.replace(_DAY_AND_MONTH, lambda match: written(*match.group(4, month, day)), regex=True)
+    return text.where(~text.str.startswith(_MIDNIGHT), f"{NO_DATE.date()} " + text)
 
 
-def stamps(sheet: Sheet, column: str) -> pd.Series:
-    """Return a column as time stamps, with NaT where it is empty. Those with a zone are turned to UTC."""
-    cells = sheet.cells[column]
-    if cells.dtype.kind == "M":
-        return cells.dt.as_unit("ns")
-    text = _as_iso(sheet, column, cells.dropna().astype(str))
-    dated = text.where(text.str.contains(_DATED))
+def _midnights(sheet: Sheet, column: str, text: pd.Series) -> pd.Series:
+    text = _as_iso(sheet, column, text.astype(object))
+    dated = text.where(text.map(lambda cell: bool(_DATED.search(cell))))
     parsed = pd.to_datetime(dated, format="ISO8601", errors="coerce", utc=True)
     if (rest := parsed.isna()).any():
         # The general parser would swap a day and a month to make an impossible ISO date possible.
         spelt = dated[rest].where(~dated[rest].astype(str).str.match(r"\d{4}-(1[3-9]|[2-9]\d)"))
         with warnings.catch_warnings(action="ignore"):
-            parsed = parsed.fillna(pd.to_datetime(spelt, format="mixed", errors="coerce", utc=True))
-    if parsed.isna().any():
-        raise sheet.error(parsed.isna().idxmax(), column, "is not a date or a time, such as 2026-03-02 08:30")
-    zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
+            parsed = parsed.dt.as_unit("us").fillna(pd.to_datetime(spelt, format="mixed", errors="coerce", utc=True))
+    if (unread := ~parsed.dt.year.between(1700, 2200)).any():
+        raise sheet.error(unread.idxmax(), column, NOT_A_TIME)
+    zoned = text.str.contains(_ZONED)
     if zoned.any() and not zoned.all():
         raise sheet.error((~zoned).idxmax(), column, "has no time zone, though other rows have one")
-    return (parsed if zoned.any() else parsed.dt.tz_localize(None)).dt.as_unit("ns").reindex(cells.index)
+    return (parsed if zoned.any() else parsed.dt.tz_localize(None)).dt.as_unit("ns")
+
+
+def _once_each(read: Callable[[pd.Series], pd.Series], text: pd.Series) -> pd.Series:
+    codes, _ = text.factorize()
+    firsts = pd.Series(codes).drop_duplicates().index
+    return read(text.iloc[firsts]).iloc[codes].set_axis(text.index)
+
+
+def stamps(sheet: Sheet, column: str, text: pd.Series | None = None) -> pd.Series:
+    """Return a column, or some `text` made of it, as time stamps with NaT where it is empty.
+
+    Those with a zone are turned to UTC.
+    """
+    cells = sheet.cells[column]
+    if cells.dtype.kind == "M" and text is None:
+        return cells.dt.as_unit("ns")
+    text = as_text(cells if text is None else text)
+    text = text[~text.str.lower().isin(_EMPTY)]
+    if text.empty:
+        return pd.Series(pd.NaT, cells.index, "datetime64[ns]")
+
+    def read(text: pd.Series) -> pd.Series:
+        rest, clock = _split_clock(text.str.replace(_HARD_SPACES, " ", regex=True))
+        if (clock < 0).any():
+            raise sheet.error(text.index[clock.argmin()], column, NOT_A_TIME)
+        return _once_each(partial(_midnights, sheet, column), rest) + clock.view("timedelta64[ns]")
+
+    repeats = text.iloc[:_SAMPLE].nunique() < _SAMPLE / 2 or text.str.len().max() <= len("12:00:00 PM")
+    return (_once_each(read, text) if repeats else read(text)).reindex(cells.index)
+
+
+def has_no_date(times: pd.Series) -> bool:
+    """Return whether these are times of day alone."""
+    return bool(times.dt.tz_localize(None).dropna().between(NO_DATE - 2 * DAY, NO_DATE + DAY).all())
+
+
+def without_dummy_date(times: pd.Series) -> pd.Series:
+    """Return times of day alone as they were given."""
+    return times.dt.strftime("%H:%M:%S") if has_no_date(times) else times

@@ -12,10 +12,10 @@ from qjax import limits
 from qjax.distributions.families import coxian, discrete, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.errors import unknown
+from qjax.numerics.units import parse_quantity
 from qjax.tables.decoding import decode
 from qjax.tables.files import read_bytes
 from qjax.tables.laws import find_law
-from qjax.tables.units import parse_quantity
 
 _LAWS: dict[tuple[str, ...], Callable] = {
     ("generator", "initial"): PhaseType,
@@ -66,7 +66,7 @@ def _numbers(key: str, value: Any) -> Any:
 
 def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return a TOML file's settings, with ranges, units and laws as values. `tables` group further settings."""
-    text = decode(path, read_bytes(path))
+    text, _ = decode(path, read_bytes(path))
 
     def converted(key: str, value: Any) -> Any:
         if key in ("arrival", "service"):

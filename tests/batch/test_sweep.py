@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from reference import ROOT, markov_pmf
+from reference import ROOT, markov_pmf, with_approximations
 
 import qjax as qj
 from qjax.batch.grid import Grid
@@ -94,6 +94,7 @@ def test_a_misspelt_column_is_not_passed_over():
         qj.solve_table(pd.DataFrame({"load": [0.5], "service_mean": 1, "servers": 1, "capacty": 3}))
 
 
+@with_approximations
 def test_rows_that_auto_approximated_are_marked_also_beside_those_that_asked_for_it():
     law = qj.presets.get("four-phase-2")
     axes = {"arrival_rate": 950, "servers": 1000, "capacity": 1200, "service": lambda n, phase: law}

@@ -80,7 +80,7 @@ def test_a_fitted_law_goes_into_solve_and_a_study(cli, tmp_path):
     ).mean_wait.item() == pytest.approx(services.mean())
     _, output, errors = cli("check", tmp_path / "log.csv", "--arrivals", "when", "--durations", "took", "--servers", 1)
     assert_allclose(table(output).times_replay, 1, atol=0.2)
-    assert errors == ""
+    assert errors.startswith("read 4,000 rows") and "warning" not in errors
 
 
 @pytest.mark.parametrize(

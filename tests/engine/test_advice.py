@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from reference import with_approximations
 
 import qjax as qj
 from qjax.engine import progress
@@ -34,12 +35,14 @@ def refusal(call):
         ("expansion", qj.Queue(POISSON, WILD, 4, 10**12)),
     ],
 )
+@with_approximations
 def test_the_method_that_is_named_solves_the_queue(method, model):
     advised = re.search(r"use method='([\w-]+)'", refusal(lambda: qj.solve(model, method)))[1]
     assert advised != method and qj.solve(model, advised).throughput > 0
 
 
 @pytest.mark.parametrize("question", ["wait_tail", "wait_asymptote"])
+@with_approximations
 def test_the_method_that_is_named_answers_the_question(question):
     model = qj.Queue(POISSON, WILD, 4)
     message = refusal(lambda: getattr(qj.solve(model, "reduced"), question)(1))

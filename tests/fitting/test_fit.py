@@ -100,6 +100,7 @@ def test_stamps_in_whole_seconds_are_poisson():
     assert found.phases == 1 and found.distribution.mean == pytest.approx(np.ptp(seconds) / 19_999)
 
 
+@pytest.mark.filterwarnings("ignore:.*its cv is")
 def test_bursts_are_noticed_though_lag_1_correlation_is_zero():
     rng = np.random.default_rng(0)
     gaps = rng.exponential(np.repeat(rng.choice([0.02, 0.3], 100), 60))

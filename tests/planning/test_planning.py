@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import qjax as qj
+from qjax.planning.measuring import Gauge, Measured
 
 UNIT = qj.exponential(mean=1)
 
@@ -102,15 +104,22 @@ def test_the_first_rate_at_which_a_target_breaks():
     assert qj.max_arrival_rate(model, max_abandon=-peak.fun * 1.001) == np.inf
 
 
-@pytest.mark.parametrize("target", [0.6, 0.72, 0.735, 0.8])
-def test_steady_times_make_the_utilization_rise_and_fall(target):
-    steady, rates = qj.erlang(40, mean=1), np.geomspace(0.3, 4, 256)
-    busy = qj.solve(qj.Queue(steady.with_mean(1 / rates), steady, 1, 1), "direct").utilization
-    assert (np.diff(busy) < 0).any()
-    first = np.argmax(busy > target)
-    assert (
-        rates[first - 1] <= qj.max_arrival_rate(qj.Queue(steady, steady, 1, 1), max_utilization=target) <= rates[first]
-    )
+@pytest.mark.parametrize("target", [0.6, 0.69, 0.7, 0.8])
+def test_steady_times_make_the_utilization_rise_and_fall(target, monkeypatch):
+    def busy(rate):
+        """One server and no room, with Erlang-40 times: a solve would take seconds."""
+        return rate / (1 + scipy.stats.nbinom.sf(40 * np.arange(1, 99) - 1, 40, 1 / (1 + rate)).sum())
+
+    def measure(gauge, queue):
+        nothing, values = np.zeros(1), {"utilization": np.array([busy(1 / queue.arrival.mean)])}
+        return Measured(values, {"utilization": nothing}, error=nothing, method=nothing, approximate=nothing)
+
+    monkeypatch.setattr(Gauge, "roughly", measure)
+    rates = np.geomspace(0.3, 4, 1000)
+    curve = np.array([busy(rate) for rate in rates])
+    first = np.argmax(curve > target)
+    assert (np.diff(curve) < 0).any()
+    assert rates[first - 1] <= qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1, 1), max_utilization=target) <= rates[first]
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -59,6 +59,7 @@ def test_ciw_agrees(arrival, extras, network):
 @pytest.mark.parametrize(
     "name", ["impatient, finite", "correlated arrivals", "cyclic laws", "blocked source", "coupled"]
 )
+@pytest.mark.filterwarnings("ignore:.*interval of loss_probability")
 def test_intervals_cover_the_exact_answers(name):
     model, case = (
         (state_dependent()[2], EXACT["state_dependent"][2]) if name == "coupled" else (queue(name), CASES[name])

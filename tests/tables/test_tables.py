@@ -14,10 +14,11 @@ from reference import DATA
 
 import qjax as qj
 from qjax.batch.files import read_queues
-from qjax.tables.forecasts import read_forecast
-from qjax.tables.logs import only_column, times
-from qjax.tables.reading import Dialect, read_table
-from qjax.tables.units import parse_quantity
+from qjax.numerics.units import parse_quantity
+from qjax.tables.forecasts import Layout, read_forecast
+from qjax.tables.logs import durations, only_column
+from qjax.tables.reading import read_table
+from qjax.tables.sheet import Dialect
 from qjax.tables.writing import write_table
 
 CLEAN = (DATA / "forecast.csv").read_text()
@@ -27,7 +28,7 @@ CLEAN = (DATA / "forecast.csv").read_text()
 def forecast(tmp_path):
     def read(content, **dialect):
         (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_forecast(tmp_path / "file", Dialect(**dialect), True)
+        return read_forecast(tmp_path / "file", Dialect(**dialect), Layout()).tidy
 
     return read
 
@@ -81,9 +82,10 @@ def test_workbooks_and_parquet(forecast):
     ],
 )
 def test_an_ambiguity_names_the_flag_that_settles_it(forecast, content, message, settles, value):
+    content += "\n" + content.split("\n")[1].replace("08:00", "08:30")
     with pytest.raises(ValueError, match=message):
         forecast(content)
-    assert forecast(content, **settles)[value[0]].item() == value[1]
+    assert forecast(content, **settles)[value[0]].iloc[0] == value[1]
 
 
 @pytest.mark.parametrize(
@@ -114,7 +116,7 @@ def test_a_broken_file_gets_its_place_named(forecast, content, message):
 def test_one_column(tmp_path, content):
     (tmp_path / "log").write_text(content)
     sheet = read_table(tmp_path / "log")
-    assert times(sheet, only_column(sheet, None))[0].tolist() == [1.5, 2, 0.25]
+    assert durations(sheet, only_column(sheet, None), None, "durations").values.tolist() == [1.5, 2, 0.25]
 
 
 def test_text_stays_text(tmp_path):
@@ -122,7 +124,7 @@ def test_text_stays_text(tmp_path):
     frame = pd.DataFrame({"=site": texts, "servers": 1, "load": -1.0})
     for name in ("out.csv", "out.xlsx", "out.parquet"):
         write_table(frame, tmp_path / name)
-        assert read_queues(tmp_path / name, Dialect())["=site"].tolist() == texts
+        assert read_queues(tmp_path / name, Dialect())[0]["=site"].tolist() == texts
     assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]} == {"s"}
     cells = [row[0] for row in csv.reader(io.StringIO((tmp_path / "out.csv").read_text()))]
     assert [cell for cell in cells if cell[0] in "=+-@"] == ["-5"]
@@ -137,10 +139,10 @@ def test_a_users_own_columns_come_out_as_they_went_in(tmp_path):
     }
     pyarrow.parquet.write_table(pyarrow.table(own | {"servers": [1] * 3}), tmp_path / "in.parquet")
     (tmp_path / "in.json").write_text(json.dumps([{"id": each, "servers": 1} for each in own["id"]]))
-    assert read_queues(tmp_path / "in.json", Dialect()).id.tolist() == own["id"]
+    assert read_queues(tmp_path / "in.json", Dialect())[0].id.tolist() == own["id"]
     for name in ("out.xlsx", "out.csv"):
-        write_table(read_queues(tmp_path / "in.parquet", Dialect()), tmp_path / name)
-        back = read_queues(tmp_path / name, Dialect())
+        write_table(read_queues(tmp_path / "in.parquet", Dialect())[0], tmp_path / name)
+        back, _ = read_queues(tmp_path / name, Dialect())
         assert back[list(own)].map(str).to_dict("list") == {key: list(map(str, cells)) for key, cells in own.items()}
     assert openpyxl.load_workbook(tmp_path / "out.xlsx").active["D2"].is_date
 
@@ -181,7 +183,17 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "value"), [("20s", 20), ("3 min", 180), ("1h30m", 5400), ("80%", 0.8), ("90/30min", 0.05), ("1e-3", 0.001)]
+    ("text", "value"),
+    [
+        ("20s", 20),
+        ("3 min", 180),
+        ("1h30m", 5400),
+        ("80%", 0.8),
+        ("90/30min", 0.05),
+        ("1e-3", 0.001),
+        ("4weeks", 28 * 86400),
+        ("1461/year", 4 / 86400),
+    ],
 )
 def test_units(text, value):
     assert parse_quantity("x", text) == value

@@ -2,6 +2,8 @@
 
 import re
 
+from qjax.errors import unknown
+
 _UNITS = {
     1e-9: "ns",
     1e-6: "us µs μs",
@@ -10,11 +12,26 @@ _UNITS = {
     60.0: "m min mins minute minutes",
     3600.0: "h hr hrs hour hours",
     86400.0: "d day days",
+    7 * 86400.0: "w wk wks week weeks",
+    365.25 * 86400: "y yr yrs year years",
 }
 SECONDS = {name: seconds for seconds, names in _UNITS.items() for name in names.split()}
 
 _TERM = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|\.\d+)\s*([a-zµμ]+)\.?[\s,]*"
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
+
+
+def unit_seconds(name: str) -> float:
+    """Return the seconds in a unit that the user names."""
+    if str(name).lower() not in SECONDS:
+        raise unknown("unit", name, ("ms", "seconds", "minutes", "hours", "days", "weeks", "years"))
+    return SECONDS[name.lower()]
+
+
+def spoken(seconds: float) -> str:
+    """Return a duration as options take it, in the largest unit of which it is a whole number."""
+    unit = next((unit for unit in ("d", "h", "min") if seconds and seconds % SECONDS[unit] == 0), "s")
+    return f"{seconds / SECONDS[unit]:.6g}{unit}"
 
 
 def parse_duration(text: str, clock: str | None = None) -> float | None:

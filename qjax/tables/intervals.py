@@ -1,0 +1,145 @@
+"""How long each row of a forecast lasts: by a range, an end, a column of lengths, or the steps between the starts."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from qjax.errors import QjaxWarning
+from qjax.numerics.units import SECONDS, spoken
+from qjax.tables.names import heading
+from qjax.tables.numbers import numbers
+from qjax.tables.sheet import Sheet
+from qjax.tables.spans import Spans, on_day_of, one_column
+
+ENDS = ("end", "interval_end", "end_time", "period_end", "interval_ending", "interval_end_time", "stop", "until", "to")
+LENGTHS = ("interval_length", "interval_duration", "interval_size", "period_length", "slot_length", "granularity")
+_PERHAPS_LENGTHS = ("interval", "period", "length", "duration", "minutes", "mins", "hours", "seconds")
+GIVE_IT = "give the length of every row with --interval"
+
+_ROUND = 300  # seconds, of which nearly every interval is a multiple
+_SHORTEST, _LONGEST = 60, 7 * 86400  # that a length without a unit is taken to be
+_HOUR = 3600
+_BREAK = 4 * 3600  # from which two equal steps in a row may both be closed hours
+_LEAST_ROWS = 3  # that show a queue's own interval
+
+
+def _steps(starts: pd.Series) -> np.ndarray:
+    return starts.drop_duplicates().sort_values().diff().dropna().dt.total_seconds().round(1).to_numpy()
+
+
+def step_between(starts: pd.Series) -> float:
+    """Return the seconds from one start to the next. Longer steps are closed hours, and so are multiples of it."""
+    steps = _steps(starts)
+    if len(steps) == 0:
+        raise ValueError("the interval cannot be taken from a single start: give it, as in --interval 30min")
+    interval, longer = steps.min(), steps > steps.min()
+    # Two long steps in a row are intervals of another length, and not a break.
+    if (steps % interval > 0).any() or (longer[1:] & (steps[1:] == steps[:-1]) & (steps[1:] < _BREAK)).any():
+        raise ValueError(f"start has steps of {interval:g} s and of {steps[longer].min():g} s: {GIVE_IT}")
+    if skips := int((longer & (steps <= 3 * interval)).sum()):
+        message = f"start skips an interval in {skips} places; every row is taken to last {interval:g} s"
+        warnings.warn(message, QjaxWarning, stacklevel=3)
+    return float(interval)
+
+
+def warn_of_coarser_queues(sheet: Sheet, starts: pd.Series, interval: float) -> None:
+    """Where starts repeat, each queue of the table may have an interval of its own."""
+    for name in sheet.cells.columns.difference(list(sheet.used)) if starts.duplicated().any() else ():
+        labels = sheet.cells[name].astype(str)
+        if pd.DataFrame({"queue": labels, "start": starts}).duplicated().any() or labels.nunique() > len(labels) / 2:
+            continue
+        for label, own in starts.groupby(labels):
+            if len(own) >= _LEAST_ROWS and interval < (step := _steps(own).min()) < _BREAK:
+                cause = f"the rows of {name}={label} are {spoken(step)} apart, and are taken to last {spoken(interval)}"
+                warnings.warn(f"{cause}: if they last longer, take them alone with --where", QjaxWarning, stacklevel=3)
+                return
+
+
+def _until_next(starts: pd.Series) -> np.ndarray:
+    """Return how long each row can last without running into the next. Where starts repeat, that is unknown."""
+    if starts.duplicated().any():
+        return np.full(len(starts), np.inf)
+    ordered = starts.sort_values()
+    return (ordered.shift(-1) - ordered).dt.total_seconds().reindex(starts.index).fillna(np.inf).to_numpy()
+
+
+def _between(starts: pd.Series, ends: pd.Series) -> np.ndarray:
+    if (starts.dt.tz is None) != (ends.dt.tz is None):
+        starts, ends = starts.dt.tz_localize(None), ends.dt.tz_localize(None)
+    lengths = (ends - starts).dt.total_seconds().to_numpy()
+    for last_tick in (0.001, 1, 60):  # an end such as 08:29 or 08:29:59 is the last moment that the row includes
+        if (np.round(lengths + last_tick, 3) % _ROUND == 0).all():
+            return np.round(lengths + last_tick)
+    return lengths
+
+
+def _readings(sheet: Sheet, column: str) -> Iterator[np.ndarray]:
+    """Yield the lengths that a column may mean. A bare 15 or 00:15 leaves the unit open."""
+    unit = heading(column).unit or (column.lower() if column.lower() in SECONDS else None)
+    for seconds, clock in [(SECONDS[unit], "hh:mm")] if unit else [(60, "hh:mm"), (1, "mm:ss"), (3600, "hh:mm")]:
+        clock = heading(column).clock or clock
+        with_clock = dataclasses.replace(sheet, dialect=dataclasses.replace(sheet.dialect, clock=clock))
+        with contextlib.suppress(ValueError):
+            yield numbers(with_clock, column, duration=True, unit=seconds).to_numpy()
+
+
+def _from_column(sheet: Sheet, column: str, room: np.ndarray, certain: bool) -> np.ndarray | None:
+    """Return a column's lengths. One whose name is not `certain` may hold something else, such as a row's number."""
+    readings = list({each.tobytes(): each for each in _readings(sheet, column)}.values())
+    if not certain:
+        readings = [each for each in readings if (each % _ROUND == 0).all() and (each > 0).all()]
+    if len(readings) > 1 or not certain:
+        usual = [each for each in readings if ((each >= _SHORTEST) & (each <= _LONGEST)).all()]
+        exact = [each for each in usual if (each <= room).all() and (each == room).any()]
+        # Only the steps can vouch for long ones: 15 hours are no interval, and 1, 2 and 3 hours are the rows' numbers.
+        readings = exact or [each for each in usual if each.max() <= _HOUR or heading(column).unit]
+    if len(readings) == 1:
+        return readings[0]
+    if certain or readings:
+        raise ValueError(f"{sheet.source}: column {column!r} does not say how long the rows are: {GIVE_IT}")
+    return None
+
+
+def stated_lengths(sheet: Sheet, times: Spans | None) -> np.ndarray | None:
+    """Return each row's seconds as the table itself gives them, if it does. All its ways must agree."""
+    room = np.full(len(sheet.cells), np.inf) if times is None else _until_next(times.starts)
+    found: dict[str, np.ndarray] = {}
+    if times is not None and times.ends is not None:
+        found["the range of times"] = _between(times.starts, times.ends)
+    unused = [name for name in sheet.cells.columns if name not in sheet.used and sheet.cells[name].notna().any()]
+    for column in (name for name in sheet.named(ENDS) if name in unused and times is not None):
+        assert times is not None
+        try:
+            ends = on_day_of(times.starts, one_column(sheet, column).starts)
+        except ValueError:
+            if heading(column).key == "to":
+                continue
+            raise
+        found[repr(column)] = _between(times.starts, ends)
+        sheet.used.add(column)
+    for column in (name for name in sheet.named((*LENGTHS, *_PERHAPS_LENGTHS)) if name in unused):
+        certain = column in sheet.named(LENGTHS) or (heading(column).key == "interval" and bool(heading(column).unit))
+        if (lengths := _from_column(sheet, column, room, certain)) is not None:
+            found[repr(column)] = lengths
+            sheet.used.add(column)
+    if not found:
+        return None
+    (source, lengths), *others = found.items()
+
+    def refuse(rows: np.ndarray, cause: str) -> None:
+        if rows.any():
+            row = int(rows.argmax())
+            lasts = f"lasts {spoken(lengths[row])}" if np.isfinite(lengths[row]) else "has no length"
+            raise ValueError(f"{sheet.source}, row {sheet.cells.index[row]} {lasts} by {source}{cause}: {GIVE_IT}")
+
+    refuse(~(lengths > 0) | np.isinf(lengths), "")
+    for other, theirs in others:
+        refuse(~np.isclose(lengths, theirs), f", and not by {other}")
+    refuse(lengths > room + 0.5, ", and runs into the next row")
+    shown = " to ".join(dict.fromkeys(map(spoken, (lengths.min(), lengths.max()))))
+    sheet.notes.append(f"intervals of {shown} from {source}")
+    return lengths

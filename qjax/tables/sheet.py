@@ -1,0 +1,106 @@
+"""A user's table as cells, with what was found out in reading it."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+from qjax.errors import unknown
+from qjax.tables.names import heading, key
+
+_LISTED = 8  # columns that were not used
+
+
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    """The user's word on what a file leaves open."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    clock: str | None = None  # how to read a duration such as 3:00
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for flag, value, known in (
+            ("--decimal", self.decimal, (".", ",")),
+            ("--clock", self.clock, ("mm:ss", "hh:mm")),
+        ):
+            if value not in (None, *known):
+                raise ValueError(f"{flag} must be {known[0]!r} or {known[1]!r}, not {value!r}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """A table's cells, indexed by their row in the file. Empty cells are None or NaN."""
+
+    source: str
+    cells: pd.DataFrame
+    dialect: Dialect
+    separator: str = ""
+    kind: str = "text"  # or "workbook", "typed" for Parquet and JSON, or "frame" for a DataFrame
+    everything: pd.DataFrame | None = None  # also the rows that were left out, which still show how to read the rest
+    notes: list[str] = dataclasses.field(default_factory=list)  # for the user
+    used: set[str] = dataclasses.field(default_factory=set)
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        return self.cells if self.everything is None else self.everything
+
+    def keeping(self, rows: Any) -> "Sheet":
+        return dataclasses.replace(self, cells=self.cells[rows], everything=self.evidence)
+
+    def find(self, name: str) -> str | None:
+        """Return the column of this name, whatever its letter case and spacing."""
+        found = [column for column in self.cells.columns if key(column) == key(name)]
+        if name in found and (self.kind == "frame" or not key(name)):
+            return name
+        if len(found) > 1 or (found and f"{found[0]} (2)" in self.cells.columns):
+            raise ValueError(f"{self.source} has two columns called {name!r}")
+        return str(found[0]) if found else None
+
+    def named(self, names: tuple[str, ...]) -> list[str]:
+        """Return the columns that have one of these names, with or without a unit, in the order of the names."""
+        found: list[str] = []
+        for name in names:
+            with_unit = [column for column in self.cells.columns if heading(column).key == key(name)]
+            found += [exact] if (exact := self.find(name)) else []
+            found += [column for column in with_unit if key(column) != key(name)]
+        return list(dict.fromkeys(found))
+
+    def column(self, name: str) -> str:
+        """Return the column that the user names."""
+        found = self.find(name) or next(iter(self.named((name,))), None)
+        if found is None:
+            raise ValueError(f"{self.source}: {unknown('column', name, self.cells.columns)}")
+        return found
+
+    def columns(self, names: str) -> list[str]:
+        """Return the columns in `A+B`, or the one."""
+        return [self.column(name.strip()) for name in ([names] if self.find(names) else names.split("+"))]
+
+    def use(self, columns: list[str], meaning: str) -> None:
+        self.used.update(columns)
+        self.notes.append(f"{meaning} from {' + '.join(map(repr, columns))}")
+
+    def summary(self) -> str:
+        """Return how the table was understood, on one line."""
+        unused = [repr(name) for name in self.cells.columns if name not in self.used]
+        listed = ", ".join(unused[:_LISTED]) + f" and {len(unused) - _LISTED} more" * (len(unused) > _LISTED)
+        notes = [*dict.fromkeys(self.notes), *[f"not used: {listed}"] * bool(unused)]
+        return f"read {len(self.cells):,} row{'s' * (len(self.cells) != 1)} of {self.source}: {'; '.join(notes)}"
+
+    def error(self, row: Any, column: str, problem: str) -> ValueError:
+        cell = self.cells.at[row, column]
+        shown = "the empty cell" if pd.isna(cell) else repr(str(cell)[:40])
+        return ValueError(f"{self.source}, row {row}, column {column!r}: {shown} {problem}")
+
+
+def sheet_of(name: str, frame: pd.DataFrame, dialect: Dialect | None = None) -> Sheet:
+    """Return an argument's DataFrame as a sheet. Its rows keep their labels, unless those repeat."""
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(f"{name} must be a pandas DataFrame, not {type(frame).__name__}")
+    cells = frame.rename(columns=str)
+    cells = cells.loc[:, ~cells.columns.duplicated()]
+    plain = frame.index.is_unique and frame.index.nlevels == 1
+    return Sheet(name, cells if plain else cells.reset_index(drop=True), dialect or Dialect(), kind="frame")
