@@ -158,7 +158,11 @@ def main(queues: int) -> bool:
     for kind in KINDS:
         numbers = draw(kind, queues // len(KINDS))
         seconds, right = timed(lambda kind=kind, numbers=numbers: truth(kind, numbers))
-        own = pd.concat(compare(as_queue(kind, numbers), right, method.name) for method in METHODS if method.exact)
+        own = pd.concat(
+            compare(as_queue(kind, numbers), right, method.name)
+            for method in METHODS
+            if method.exact and not method.needs
+        )
         figure = (
             f"{own.ok.sum():,} of {len(own):,} ok, {own.outside.sum()} outside; largest error {own.error.max():.1e}"
         )

@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from qjax.batch.store import load
     from qjax.batch.sweep import solve_table, sweep
     from qjax.fitting.fit import fit
+    from qjax.planning.assessing import assess
     from qjax.planning.dimension import dimension
     from qjax.planning.optimize import optimize
     from qjax.planning.packets import packet_buffer
@@ -42,6 +43,7 @@ _ON_DEMAND = {
     "optimize": "planning.optimize",
     "packet_buffer": "planning.packets",
     "profile": "planning.profiling",
+    "assess": "planning.assessing",
     "staff": "planning.staffing",
     "max_arrival_rate": "planning.traffic",
     "replay": "simulation.simulate",
@@ -58,6 +60,7 @@ __all__ = [
     "SolveError",
     "Status",
     "TargetError",
+    "assess",
     "coxian",
     "dimension",
     "discrete",

@@ -18,7 +18,7 @@ DATA = ROOT / "tests/data"
 EXACT = json.loads((DATA / "exact.json").read_text())
 CASES = {case["name"]: case for case in EXACT["cases"] + EXACT["large"]}
 SCALARS = [name for name in EXACT["cases"][0]["expect"] if name not in ("wait_tail", "service_level", "tail_decay")]
-EXACT_METHODS = [method.name for method in METHODS if method.exact]
+EXACT_METHODS = [method.name for method in METHODS if method.exact and not method.needs]
 TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}  # powers of the unit of time
 with_approximations = pytest.mark.filterwarnings("ignore:method .* approximates")
 
@@ -26,7 +26,9 @@ with_approximations = pytest.mark.filterwarnings("ignore:method .* approximates"
 def every_method_and_room(capacity):
     """Return each method with this capacity, and with none, as far as it covers them."""
     rooms = {FINITE_ROOM: capacity, UNLIMITED_ROOM: None}
-    return [(method.name, rooms[room]) for method in METHODS for room in rooms if room in method.covers]
+    return [
+        (method.name, rooms[room]) for method in METHODS for room in rooms if room in method.covers and not method.needs
+    ]
 
 
 def law(fields):

@@ -16,7 +16,16 @@ from qjax.engine.methods import CHOICES
 from qjax.errors import unknown
 from qjax.numerics.arrays import as_floats
 
-OPTIONS = ("method", "tol", "max_iterations", "wait_quantiles", "gradients", "when_full", "steady_from")
+OPTIONS: tuple[str, ...] = (
+    "method",
+    "tol",
+    "max_iterations",
+    "wait_quantiles",
+    "gradients",
+    "when_full",
+    "steady_from",
+)
+OPTIONS += ("response_quantiles", "service_mean_by_busy")
 
 
 def _axis(name: str, values: Any) -> np.ndarray | range:
@@ -55,7 +64,7 @@ class Grid:
                 self.axes[name] = np.array([np.inf])
         if given.get("capacity", 0) is None and set(self.axes) & set(ROOMS[1:]):
             del self.axes["capacity"]
-        check_names(set(self.axes), job.laws, exclusive=True)
+        check_names(set(self.axes), job.laws, bool(job.means_by_busy), exclusive=True)
         job.check_gradients(self.axes)
         if len(methods) > 1:
             self.axes["method"] = np.array([CHOICES.index(method) for method in methods])

@@ -8,6 +8,7 @@ import numpy as np
 from qjax import limits
 from qjax.distributions.laws import Law
 from qjax.distributions.moments import SKEWNESS, from_moments, phases_for, three_moment_form
+from qjax.distributions.slowing import BY_BUSY, ByBusy
 from qjax.errors import Status
 from qjax.model import rules
 from qjax.model.queue import Queue
@@ -33,8 +34,9 @@ DURATIONS = ("service_mean", "patience", "answer_within")
 _RULES = {name: whole(rules.LEAST[name], endless=name in ENDLESS) for name in COUNTS} | {
     "capacity_per_server": POSITIVE_OR_ENDLESS,
     "patience": rules.PATIENCE,
-    "answer_within": NON_NEGATIVE,
+    **dict.fromkeys(("answer_within", "arrival_cv", "service_cv"), NON_NEGATIVE),
 }  # any other number must be positive
+_CONSTANT = 2 * 10**6 + 1  # the kind of a cv of 0
 
 Columns = dict[str, Any]  # arrays, some of which may be traced
 Laws = Mapping[str, Mapping[Any, Law | Callable]]  # for each side that has them, the laws by label
@@ -46,8 +48,13 @@ class Fault(NamedTuple):
     status: Status = Status.INVALID
 
 
-def check_names(names: set[str], laws: Laws, exclusive: bool) -> None:
+def check_names(names: set[str], laws: Laws, by_busy: bool, exclusive: bool) -> None:
     """Refuse a set of inputs that cannot describe a queue. Unless `exclusive`, each row picks among alternatives."""
+    if by_busy and ("service_mean" in names or any(map(callable, laws.get("service", {}).values()))):
+        raise ValueError(
+            f"{BY_BUSY} gives the mean of a service: leave out service_mean, or a law that reads the state"
+        )
+    names = names | {"service_mean"} if by_busy else names
     for needed, side in ((("servers",), ""), (("arrival_rate", "load"), "arrival"), (("service_mean",), "service")):
         if not names.intersection(needed) and side not in laws:
             raise ValueError(f"{' or '.join(needed)} is missing" + (f", and no {side} law is given" if side else ""))
@@ -116,11 +123,12 @@ def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
         yield Fault(large, f"{name} is past the limit of {limits.CAPACITY:,}: leave it unlimited", Status.TOO_LARGE)
     for side in SIDES:
         cv = columns.get(f"{side}_cv", np.ones_like(capacity))
-        way = f"needs more than {limits.PHASES} phases: use at least {limits.PHASES**-0.5:g}"
-        yield Fault(phases_for(cv) > limits.PHASES, f"{side}_cv {way}", Status.TOO_LARGE)
+        way = f"needs more than {limits.PHASES} phases: use at least {limits.PHASES**-0.5:g}, or 0"
+        yield Fault((phases_for(cv) > limits.PHASES) & (cv > 0), f"{side}_cv {way}", Status.TOO_LARGE)
         if (skewness := columns.get(f"{side}_skewness")) is not None:
             yield Fault(
-                ~(SKEWNESS.holds(skewness, cv) | np.isnan(skewness)), f"{side}_skewness must be {SKEWNESS.text}"
+                ~((SKEWNESS.holds(skewness, cv) & (cv > 0)) | np.isnan(skewness)),
+                f"{side}_skewness must be {SKEWNESS.text}",
             )
 
 
@@ -140,7 +148,8 @@ def kinds(columns: Columns, laws: Laws) -> list[np.ndarray]:
     found, ones = [], np.ones(len(columns["servers"]))
     for side in SIDES:
         cv, skewness = columns.get(f"{side}_cv", ones), columns.get(f"{side}_skewness", ones * np.nan)
-        kind = columns[side] if side in laws else (phases_for(cv) + 10**6 * (cv < 1)).astype(np.int64)
+        by_cv = np.where(cv > 0, phases_for(np.where(cv > 0, cv, 1)) + 10**6 * (cv < 1), _CONSTANT)
+        kind = columns[side] if side in laws else by_cv.astype(np.int64)
         if (third := ~np.isnan(skewness)).any():
             pairs, labels = np.unique(cv[third] + 1j * skewness[third], return_inverse=True)
             kind[third] = np.array([_form(pair.real, pair.imag) for pair in pairs.tolist()])[labels]
@@ -156,7 +165,7 @@ def phases(laws: Laws, side: str, kind: int) -> int:
     return getattr(list(laws[side].values())[kind], "_size", 16) if side in laws else kind % 1000
 
 
-def queue_of(columns: Columns, laws: Laws, **fixed: Any) -> Queue:
+def queue_of(columns: Columns, laws: Laws, means_by_busy: tuple[float, ...] = (), **fixed: Any) -> Queue:
     """Return rows of one kind as a batch. Columns that these rows leave empty are absent; the others may be traced."""
 
     def law(side: str, mean: Any) -> Any:
@@ -166,7 +175,12 @@ def queue_of(columns: Columns, laws: Laws, **fixed: Any) -> Queue:
         return given if mean is None or callable(given) else given.with_mean(mean)
 
     mean, servers = columns.get("service_mean"), columns["servers"]
-    service = law("service", mean)
+    service = law("service", 1.0 if means_by_busy else mean)
+    if means_by_busy:
+        service = ByBusy(service, means_by_busy, servers)
+        mean = service.mean_while(servers)
+        if fixed.get("steady_from") is None and not any(map(callable, laws.get("arrival", {}).values())):
+            fixed["steady_from"] = 0
     if "load" in columns:
         gap = (service.mean if mean is None else mean) / (columns["load"] * servers)
     else:

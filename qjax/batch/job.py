@@ -24,7 +24,9 @@ class Job:
 
     options: Options
     laws: Laws
-    quantiles: tuple[float, ...] = ()
+    quantiles: tuple[float, ...] = ()  # of the wait
+    response_quantiles: tuple[float, ...] = ()
+    means_by_busy: tuple[float, ...] = ()
     gradients: tuple[str, ...] = ()
     when_full: str = "lose"
     steady_from: int | None = None
@@ -33,7 +35,14 @@ class Job:
 
     def outputs(self, names: Any) -> list[str]:
         """Return the metrics computed for rows with these inputs."""
-        return [*METRICS, *["service_level"] * ("answer_within" in names), *map(quantile_name, self.quantiles)]
+        quantiles = [quantile_name(time, q) for time, given in self.asked_quantiles().items() for q in given]
+        return [*METRICS, *["service_level"] * ("answer_within" in names), *quantiles]
+
+    def asked_quantiles(self) -> dict[str, tuple[float, ...]]:
+        """Return them by the time that they are of."""
+        return {
+            time: given for time, given in (("wait", self.quantiles), ("response", self.response_quantiles)) if given
+        }
 
     def check_gradients(self, names: Any) -> None:
         for metric in self.gradients:
@@ -41,8 +50,8 @@ class Job:
                 raise unknown("metric in gradients", metric, self.outputs(names))
 
 
-def quantile_name(q: float) -> str:
-    return f"wait_p{100 * q:.10g}"
+def quantile_name(time: str, q: float) -> str:
+    return f"{time}_p{100 * q:.10g}"
 
 
 def listed(value: Any) -> tuple:
@@ -50,8 +59,8 @@ def listed(value: Any) -> tuple:
     return () if value is None else tuple(dict.fromkeys(np.ravel(value).tolist()))
 
 
-def check_quantiles(values: Any) -> tuple[float, ...]:
-    return tuple(QUANTILE.check("wait_quantiles", listed(values)).tolist())
+def check_quantiles(time: str, values: Any) -> tuple[float, ...]:
+    return tuple(QUANTILE.check(f"{time}_quantiles", listed(values)).tolist())
 
 
 def named_laws(**given: Any) -> Laws:

@@ -13,7 +13,7 @@ from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
 from qjax.batch.job import ERROR_COLUMN, Job, quantile_name
 from qjax.engine.chunks import padded_count
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.messages import APPROXIMATED, explain, has_ladder, is_exact, stated_error
+from qjax.engine.messages import APPROXIMATED, estimates_its_error, explain, is_exact, stated_error
 from qjax.engine.methods import AUTO, CHOICES, METHODS
 from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
@@ -46,12 +46,14 @@ def _groups(columns: Columns, job: Job, rows: np.ndarray) -> Iterator[np.ndarray
 
 def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | None) -> tuple[Array, Evaluation]:
     """Return the outputs of rows of one kind, as [row, output]."""
-    problem = describe(inputs.queue_of(columns, job.laws, when_full=job.when_full, steady_from=job.steady_from))
+    problem = describe(
+        inputs.queue_of(columns, job.laws, job.means_by_busy, when_full=job.when_full, steady_from=job.steady_from)
+    )
     count, questions = len(columns["servers"]), {}
     if "answer_within" in columns:
         questions["service_level"] = columns["answer_within"][:, None]
-    if job.quantiles:
-        questions["wait_quantile"] = np.tile(job.quantiles, (count, 1))
+    for time, quantiles in job.asked_quantiles().items():
+        questions[f"{time}_quantile"] = np.tile(quantiles, (count, 1))
     found = evaluate(problem, options, questions, advance=advance)
     pieces = [found.report.metrics, *(found.answers[question] for question in questions)]
     return namespace(pieces).concatenate(pieces, 1), found
@@ -59,7 +61,11 @@ def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | 
 
 def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -> Iterator[tuple[str, Array, Array]]:
     """Yield (column, rows, values). Rows are independent, so one pull-back gives a metric's gradient in all of them."""
-    job = dataclasses.replace(job, quantiles=tuple(q for q in job.quantiles if quantile_name(q) in job.gradients))
+    waits, responses = (
+        tuple(q for q in job.asked_quantiles().get(time, ()) if quantile_name(time, q) in job.gradients)
+        for time in ("wait", "response")
+    )
+    job = dataclasses.replace(job, quantiles=waits, response_quantiles=responses)
     columns = {
         name: value for name, value in columns.items() if name != "answer_within" or "service_level" in job.gradients
     }
@@ -92,7 +98,7 @@ class _Results:
         self.slopes = {name: np.full(count, np.nan) for name in slopes}
         self.status, self.iterations = np.zeros((2, count), np.int64)
         self.method = columns.get("method", np.full(count, CHOICES.index(job.options.method))).copy()
-        self.exact = np.array([False, *(method.exact and not method.ladder for method in METHODS)])[self.method]
+        self.exact = np.array([False, *(method.exact and not method.estimates for method in METHODS)])[self.method]
         self.error = np.full(count, np.nan)
         self.message = np.full(count, "", object)
         self.approximations: set[str] = set()
@@ -106,7 +112,7 @@ class _Results:
         status = found.report.status
         self.values[:, rows], self.method[rows] = values.T, found.method + 1
         self.status[rows], self.iterations[rows] = status, found.report.iterations
-        climbed = has_ladder(found.method)
+        climbed = estimates_its_error(found.method)
         self.exact[rows] = np.where(climbed, found.report.exact, is_exact(found.method))
         self.error[rows] = stated_error(found)
         self.message[rows[~is_exact(found.method) & (options.method == AUTO)]] = APPROXIMATED

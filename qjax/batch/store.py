@@ -49,6 +49,8 @@ def fingerprint(study: Study) -> str:
         job.when_full,
         job.steady_from,
     ]
+    if job.response_quantiles or job.means_by_busy:  # without them, the hash is that of every release
+        asked += [job.response_quantiles, job.means_by_busy]
     text = json.dumps(
         [study.identity(), laws, asked], default=lambda x: hashlib.sha256(x.astype("<f8").tobytes()).hexdigest()
     )

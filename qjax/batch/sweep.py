@@ -16,6 +16,7 @@ from qjax.batch.job import ERROR_COLUMN, Job, check_quantiles, listed, named_law
 from qjax.batch.part import Study
 from qjax.batch.running import part_rows, progress_bar, solved_parts
 from qjax.batch.table import Table, laws_in
+from qjax.distributions.slowing import BY_BUSY, check_means
 from qjax.engine.messages import APPROXIMATED, warn_of_approximation, warn_of_error, warn_of_expected_error
 from qjax.engine.options import GOOD, check_options
 from qjax.model.rules import check_when_full
@@ -35,7 +36,9 @@ def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:
     return Job(
         options=options,
         laws=laws,
-        quantiles=check_quantiles(asked["wait_quantiles"]),
+        quantiles=check_quantiles("wait", asked["wait_quantiles"]),
+        response_quantiles=check_quantiles("response", asked["response_quantiles"]),
+        means_by_busy=() if asked[BY_BUSY] is None else check_means(asked[BY_BUSY]),
         gradients=listed(asked["gradients"]),
         when_full=asked["when_full"],
         steady_from=asked["steady_from"],
@@ -97,6 +100,8 @@ def sweep(
     out: str | os.PathLike | None = None,
     cluster: Any = None,
     device: str | None = None,
+    response_quantiles: Any = None,
+    service_mean_by_busy: Any = None,
     **axes: Any,
 ) -> Any:
     """Solve the cross product of the axes, and return a DataFrame with one queue a row.
@@ -110,7 +115,9 @@ def sweep(
             column `service_level`. `arrival` and `service` take a law, a preset's name, or a dict from label to
             either; a rate, load or mean rescales the law.
         method: As in `solve`, like `tol` and `max_iterations`. A list of methods is one more axis.
-        wait_quantiles: Adds columns such as `wait_p95` for 0.95.
+        wait_quantiles: Adds columns such as `wait_p95` for 0.95, as `response_quantiles` adds `response_p95`.
+        service_mean_by_busy: The mean service time while 1, 2, ... servers are busy; the last repeats. It is no axis.
+            `load` is then that with every server busy.
         gradients: Metrics whose derivatives in each continuous axis are added, as `d_mean_wait_d_load`.
         when_full: As in `Queue`, like `steady_from`.
         out: A folder to write Parquet parts to, and to resume from. Its path is returned; `load` reads it.
@@ -153,6 +160,8 @@ def solve_table(
     out: str | os.PathLike | None = None,
     cluster: Any = None,
     device: str | None = None,
+    response_quantiles: Any = None,
+    service_mean_by_busy: Any = None,
 ) -> Any:
     """Solve one queue a row, and return the table with the results added. Its order, index and columns are kept.
 

@@ -53,7 +53,7 @@ class Table:
             )
         if answer_within is not None:
             self.columns["answer_within"] = np.full(self.rows, answer_within, float)
-        check_names(set(self.columns), job.laws, exclusive=False)
+        check_names(set(self.columns), job.laws, bool(job.means_by_busy), exclusive=False)
         job.check_gradients(self.columns)
         for side, laws in job.laws.items():
             if None not in laws and side not in found:

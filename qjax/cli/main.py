@@ -26,6 +26,7 @@ for command in (
     planning.dimension,
     planning.optimize,
     planning.staff,
+    planning.assess,
     fitting.fit,
     fitting.check,
     fitting.profile,

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from qjax.distributions.moments import from_moments
+from qjax.distributions.slowing import BY_BUSY, ByBusy, check_means
 from qjax.engine.methods import CHOICES
-from qjax.numerics.rules import positive
+from qjax.numerics.rules import non_negative, positive
 from qjax.numerics.units import parse_quantity
 from qjax.tables.laws import find_law
 
@@ -38,9 +39,11 @@ Device = Annotated[str | None, typer.Option(help="cpu, gpu, or one such as gpu:1
 ArrivalRate = Annotated[
     Number, quantity("Arrivals per unit of time. As 100/30min or 200/h, it is per second.", metavar="RATE")
 ]
-ArrivalCv = Annotated[Number, quantity("Coefficient of variation of the gaps; 1 by default.")]
+ArrivalCv = Annotated[Number, quantity("Coefficient of variation of the gaps; 1 by default, and 0 for constant ones.")]
 ServiceMean = Annotated[Number, duration("Mean service time.")]
-ServiceCv = Annotated[Number, quantity("Coefficient of variation of the service times; 1 by default.")]
+ServiceCv = Annotated[
+    Number, quantity("Coefficient of variation of the service times; 1 by default, and 0 for constant ones.")
+]
 Skewness = Annotated[Number, quantity("A third moment to match.")]
 Law = Annotated[
     str | None, typer.Option(metavar="LAW", help="A preset, or a file from `qjax fit`. A rate or mean rescales it.")
@@ -54,6 +57,17 @@ AnswerWithin = Annotated[Number, duration("Add the share served within this time
 Quantiles = Annotated[
     list[float] | None,
     typer.Option("--wait-quantile", "--wait-quantiles", help="Add this quantile of the wait; repeatable."),
+]
+ResponseQuantiles = Annotated[
+    list[float] | None,
+    typer.Option(
+        "--response-quantile", "--response-quantiles", help="Add this quantile of the response time; repeatable."
+    ),
+]
+Sources = Annotated[Number, quantity("A finite population; the rate is per idle source.", metavar="COUNT")]
+MeansByBusy = Annotated[
+    str | None,
+    typer.Option(metavar="TIMES", help="Mean service times while 1, 2, ... servers are busy, as in 10,12,15."),
 ]
 
 ServiceLevel = Annotated[
@@ -113,7 +127,7 @@ def law(side: str, name: str | None, mean: Number, cv: Number, skewness: Number 
                 f"{'--arrival-rate' if side == 'arrival' else '--service-mean'} is missing, and so is --{side}"
             )
         try:
-            return from_moments(mean, positive("cv", 1 if cv is None else cv), skewness)
+            return from_moments(mean, non_negative("cv", 1 if cv is None else cv), skewness)
         except ValueError as error:
             raise ValueError(f"--{side}-{'skewness' if 'skewness' in str(error) else 'cv'}: {error}") from None
     found = find_law(name)
@@ -122,22 +136,34 @@ def law(side: str, name: str | None, mean: Number, cv: Number, skewness: Number 
     return found if mean is None else found.with_mean(mean)
 
 
+def means_by_busy(text: str | None) -> tuple[float, ...] | None:
+    flag = "--service-mean-by-busy"
+    return None if text is None else check_means([parse_quantity(flag, each) for each in text.split(",")], flag)
+
+
 def laws(given: dict[str, Any]) -> tuple[Any, Any]:
     """Return the arrival and the service law, from a command's arguments."""
     rate, load, mean = (given.get(name) for name in ("arrival_rate", "load", "service_mean"))
     for flag, value in (("--arrival-rate", rate), ("--load", load), ("--service-mean", mean)):
         if value is not None:
             positive(flag, value)
-    service = law("service", given["service"], mean, given["service_cv"], given.get("service_skewness"))
+    by_busy = means_by_busy(given[BY_BUSY])
+    if by_busy and mean is not None:
+        raise ValueError("give only one of --service-mean and --service-mean-by-busy")
+    service = law("service", given["service"], 1 if by_busy else mean, given["service_cv"], given["service_skewness"])
+    service = ByBusy(service, by_busy) if by_busy else service
     if load is not None:
-        if rate is not None or given["sources"] is not None or callable(service):
+        if rate is not None or given["sources"] is not None or (callable(service) and not by_busy):
             raise ValueError("--load cannot be combined with --arrival-rate, --sources or state-dependent service")
-        rate = load * positive("--servers", given["servers"]) / service.mean
+        servers = positive("--servers", given["servers"])
+        rate = load * servers / (service.mean_while(servers) if by_busy else service.mean)
     gap = None if rate is None else 1 / rate
     return law("arrival", given["arrival"], gap, given["arrival_cv"], given.get("arrival_skewness")), service
 
 
-def level(share: Number, within: Number) -> tuple[float, float] | None:
-    if (share is None) != (within is None):
-        raise ValueError("--service-level and --within go together, as in --service-level 0.8 --within 20s")
-    return None if share is None or within is None else (share, within)
+def level(
+    share: Number, time: Number, flags: tuple[str, str] = ("--service-level", "--within")
+) -> tuple[float, float] | None:
+    if (share is None) != (time is None):
+        raise ValueError(f"{' and '.join(flags)} go together, as in {flags[0]} 0.8 {flags[1]} 20s")
+    return None if share is None or time is None else (share, time)

@@ -1,4 +1,4 @@
-"""`qjax dimension`, `qjax optimize` and `qjax staff`."""
+"""`qjax dimension`, `qjax optimize`, `qjax staff` and `qjax assess`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +12,10 @@ from qjax.cli.solving import error_record, solution_record
 from qjax.tables.laws import find_law
 from qjax.tables.studies import read_settings
 
+HandleCv = Annotated[
+    o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
+]
+Interval = Annotated[o.Number, o.duration("Length of each row; by default, the table says.")]
 _STAFF_TARGETS = ("max_mean_wait", "max_utilization", "max_abandon")
 
 
@@ -39,6 +43,15 @@ def dimension(
     frontier: Annotated[bool, typer.Option("--frontier", help="Print cost against quality near the answer.")] = False,
     method: o.Method = None,
     as_json: o.Json = False,
+    response_level: Annotated[
+        o.Number, o.quantity("Least share to serve in full in time. Needs --respond-within.", metavar="SHARE")
+    ] = None,
+    respond_within: Annotated[o.Number, o.duration("The time of --response-level.")] = None,
+    waiting_room: Annotated[
+        o.Number, o.quantity("Fix the waiting places, and choose only servers. With 0 nobody waits.", metavar="COUNT")
+    ] = None,
+    sources: o.Sources = None,
+    service_mean_by_busy: o.MeansByBusy = None,
 ) -> None:
     """Find the cheapest servers and capacity that meet some targets."""
     arguments = dict(locals())
@@ -51,16 +64,19 @@ def dimension(
         "server_cost",
         "slot_cost",
         "max_servers",
+        "waiting_room",
+        "sources",
     )
     asked: dict[str, Any] = {name: arguments[name] for name in names} | {
-        "service_level": o.level(service_level, within)
+        "service_level": o.level(service_level, within),
+        "response_level": o.level(response_level, respond_within, ("--response-level", "--respond-within")),
     }
     design = qjax.dimension(*o.laws(arguments), **asked, method=method or "auto")
     if frontier:
         show_table(design.frontier, as_json)
         return
     record: dict[str, Any] = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
-    record |= {} if within is None else {"service_level": design.solution.service_level(within)}
+    record |= design._levels()
     show_record(record | solution_record(design.solution) | error_record(design.solution), as_json)
 
 
@@ -116,13 +132,11 @@ def staff(
     max_mean_wait: o.MaxWait = None,
     max_utilization: o.MaxUtilization = None,
     max_abandon: o.MaxAbandon = None,
-    service_cv: Annotated[
-        o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
-    ] = None,
+    service_cv: HandleCv = None,
     service: o.Law = None,
     patience: o.Patience = None,
     shrinkage: Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")] = 0,
-    interval: Annotated[o.Number, o.duration("Length of each row; by default, the table says.")] = None,
+    interval: Interval = None,
     out: o.Out = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
@@ -146,7 +160,46 @@ def staff(
     from qjax.planning.staffing import handle_time_shape, staffed
     from qjax.planning.targets import targets_from
 
-    targets = targets_from(o.level(service_level, within), **{name: arguments[name] for name in _STAFF_TARGETS})
+    targets = targets_from(
+        service_level=o.level(service_level, within), **{name: arguments[name] for name in _STAFF_TARGETS}
+    )
     shape = handle_time_shape(None if service is None else find_law(service), service_cv)
     forecast = _forecast(arguments)
     _show_plan(forecast, staffed(forecast, targets, shape, patience, shrinkage), arguments)
+
+
+def assess(
+    file: o.File,
+    within: Annotated[
+        o.Number, o.duration("Add the share answered within this time.", "--within", "--answer-within")
+    ] = None,
+    service_cv: HandleCv = None,
+    service: o.Law = None,
+    patience: o.Patience = None,
+    interval: Interval = None,
+    start_column: o.StartColumn = None,
+    calls_column: o.CallsColumn = None,
+    aht_column: o.AhtColumn = None,
+    agents_column: o.AgentsColumn = None,
+    aht: o.Aht = None,
+    where: o.Where = None,
+    out: o.Out = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    day_first: o.DayFirst = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find what the agents of each interval achieve.
+
+    FILE is a forecast as for `qjax staff`, with a column of agents: those on the phones, after any shrinkage.
+    """
+    arguments = dict(locals())
+    from qjax.planning.assessing import assessed
+    from qjax.planning.staffing import handle_time_shape
+    from qjax.tables.forecasts import agents_of
+
+    shape = handle_time_shape(None if service is None else find_law(service), service_cv)
+    forecast = _forecast(arguments)
+    _show_plan(forecast, assessed(forecast, agents_of(forecast, agents_column), within, shape, patience), arguments)

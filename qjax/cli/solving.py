@@ -50,9 +50,7 @@ def solve(
     capacity: o.Capacity = None,
     waiting_room: Annotated[o.Number, o.quantity("Waiting places, in place of --capacity.", metavar="COUNT")] = None,
     when_full: WhenFull = None,
-    sources: Annotated[
-        o.Number, o.quantity("A finite population; the rate is per idle source.", metavar="COUNT")
-    ] = None,
+    sources: o.Sources = None,
     patience: o.Patience = None,
     answer_within: o.AnswerWithin = None,
     wait_quantiles: o.Quantiles = None,
@@ -61,16 +59,22 @@ def solve(
     max_iterations: MaxIterations = None,
     device: o.Device = None,
     as_json: o.Json = False,
+    response_quantiles: o.ResponseQuantiles = None,
+    service_mean_by_busy: o.MeansByBusy = None,
 ) -> None:
     """Solve one queue."""
-    arguments, quantiles = dict(locals()), check_quantiles(wait_quantiles)
+    arguments = dict(locals())
+    quantiles = {time: check_quantiles(time, arguments[f"{time}_quantiles"]) for time in ("wait", "response")}
     if waiting_room is not None:
         if capacity is not None:
             raise ValueError("give only one of --capacity and --waiting-room")
         as_counts("--waiting-room", waiting_room, LEAST["waiting_room"], limits.CAPACITY, infinite=1)
         capacity = servers + waiting_room
     laws = o.laws(arguments)
-    queue = qjax.Queue(*laws, servers, capacity, **_given(arguments, "when_full", "sources", "patience"))
+    extras = _given(arguments, "when_full", "sources", "patience") | (
+        {"steady_from": 0} if service_mean_by_busy else {}
+    )
+    queue = qjax.Queue(*laws, servers, capacity, **extras)
     if load is None and not queue._state_dependent:
         warn_of_mixed_units((sources or 1) * float(laws[1].mean / laws[0].mean), servers)
     with using_devices(device):
@@ -78,8 +82,10 @@ def solve(
         record = solution_record(solution)
         if answer_within is not None:
             record["service_level"] = solution.service_level(non_negative("--answer-within", answer_within))
-        if quantiles:
-            record |= zip(map(quantile_name, quantiles), solution.wait_quantile(quantiles).tolist())
+        for time, shares in quantiles.items():
+            if shares:
+                found = getattr(solution, f"{time}_quantile")(shares).tolist()
+                record |= {quantile_name(time, share): value for share, value in zip(shares, found)}
     show_record(record | error_record(solution), as_json)
 
 
@@ -107,12 +113,14 @@ def sweep(
     clock: o.Clock = None,
     sheet: o.SheetName = None,
     as_json: o.Json = False,
+    response_quantiles: o.ResponseQuantiles = None,
+    service_mean_by_busy: o.MeansByBusy = None,
 ) -> None:
     """Solve a TOML grid, or a table with one queue a row.
 
     A row that cannot be solved is marked in the columns status and message. Options override the file's settings.
     """
-    arguments = dict(locals())
+    arguments = dict(locals()) | {"service_mean_by_busy": o.means_by_busy(service_mean_by_busy)}
     from qjax.batch.files import read_queues
     from qjax.batch.sweep import count_rows
     from qjax.tables.writing import check_content, check_target
@@ -123,6 +131,8 @@ def sweep(
         "when_full",
         "answer_within",
         "wait_quantiles",
+        "response_quantiles",
+        "service_mean_by_busy",
         "gradients",
         "method",
         "tol",

@@ -89,7 +89,9 @@ def coxian(rates: Numbers, continue_probs: Numbers) -> PhaseType:
 
 
 def discrete(values: Numbers, probs: Numbers) -> Discrete:
-    """Return the time that is `values[i]` with probability `probs[i]`. For `method="le-gall"` and `simulate`.
+    """Return the time that is `values[i]` with probability `probs[i]`.
+
+    One value is a constant time, which `solve` takes. Several are for `simulate`, and as service for "le-gall".
 
     >>> discrete([1, 3], [0.5, 0.5])
     Discrete(2 values, mean=2, cv=0.5)

@@ -36,7 +36,7 @@ def check_phases(count: float, cause: str) -> None:
     if count > limits.PHASES:
         raise ValueError(
             f"{cause} needs {count:,.0f} phases, past the limit of {limits.PHASES}: use a cv of at least "
-            f"{limits.PHASES**-0.5:g}, or discrete() for constant times"
+            f"{limits.PHASES**-0.5:g}, or 0 for a constant time"
         )
 
 

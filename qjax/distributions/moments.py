@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from qjax import limits
-from qjax.distributions.families import exponential, parallel, series
-from qjax.distributions.laws import PhaseType, check_phases, common_batch
+from qjax.distributions.families import discrete, exponential, parallel, series
+from qjax.distributions.laws import Discrete, PhaseType, check_phases, common_batch
 from qjax.numerics.arrays import Array, Numbers, as_floats, constant, is_traced, namespace, peek
-from qjax.numerics.rules import Rule, positive, require
+from qjax.numerics.rules import Rule, non_negative, positive, require
 
 _NEAR_ONE = 1e-3  # of (cv^2 - 1) / (cv^2 + 1)
 SKEWNESS = Rule("finite and above cv - 1/cv", lambda skewness, cv: (skewness > cv - 1 / cv) & (skewness < np.inf))
@@ -21,12 +21,13 @@ SKEWNESS = Rule("finite and above cv - 1/cv", lambda skewness, cv: (skewness > c
 
 def from_moments(
     mean: Numbers, cv: Numbers, skewness: Numbers | None = None, *, phases: int | None = None
-) -> PhaseType:
+) -> PhaseType | Discrete:
     """Return a law with this mean and coefficient of variation, and this skewness if one is given.
 
     Above cv = 1 it is the two-phase hyperexponential with balanced means, at 1 the exponential, and below 1 the mix
     of Erlang(k - 1) and Erlang(k) with one rate and the least k. With `skewness` it is the acyclic law with the
     fewest phases (Bobbio, Horvath and Telek, 2005). At cv = 1, the derivative in cv is the limit from above.
+    A cv of 0 gives the constant time `discrete([mean], [1])`.
 
     Under `jit` or `vmap` a traced cv cannot choose the number of phases. The law then has room for `phases`, by
     default 2, which covers cv >= 1 / sqrt(phases); a lower cv gives the status `INVALID`. With `skewness`, two
@@ -35,8 +36,12 @@ def from_moments(
     >>> from_moments(1, 0.6)
     PhaseType(3 phases, mean=1, cv=0.6)
     """
-    mean, cv = positive("mean", mean), positive("cv", cv)
-    common_batch(mean=mean.shape, cv=cv.shape)
+    mean, cv = positive("mean", mean), non_negative("cv", cv)
+    batch = common_batch(mean=mean.shape, cv=cv.shape)
+    if (zero := peek(cv == 0)) is not None and zero.any():
+        if skewness is not None or not zero.all():
+            raise ValueError("a cv of 0 has no skewness, and cannot share one batch with other cvs, except in a sweep")
+        return discrete(namespace(mean).broadcast_to(mean, batch)[..., None], [1])
     if skewness is None:
         law = _two_moments(cv, phases or 2)
     else:

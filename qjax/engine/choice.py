@@ -8,10 +8,10 @@ import numpy as np
 from qjax.engine.methods import AUTO, METHODS, candidates
 from qjax.engine.options import Options
 from qjax.errors import Refusal
-from qjax.metrics.questions import WAITS
+from qjax.metrics.questions import RESPONSES, TIMES, WAITS
 from qjax.model.chain import Shape
 from qjax.model.cost import CALL_SECONDS, COMPILE_SECONDS, Cost, Sizes
-from qjax.model.features import DISCRETE_SERVICE, REACTIVE, VARYING_SERVICE
+from qjax.model.features import CHANGING_QUEUE, FIXED_TIMES, REACTIVE, VARYING_SERVICE
 from qjax.solvers import Method
 
 # The count of iterations is a rough guess. So a method that needs none gets the close calls,
@@ -29,28 +29,40 @@ def _use(methods: Sequence[Method], otherwise: str) -> str:
     return f"use method={methods[0].name!r}, which approximates" if methods else f"use {otherwise}"
 
 
+def _suits(method: Method, features: frozenset[str]) -> bool:
+    return not method.needs or bool(method.needs & features)
+
+
 def _able(methods: Iterable[Method], features: frozenset[str], questions: Iterable[str]) -> list[Method]:
-    return [method for method in methods if features <= method.covers and set(questions) <= method.questions]
+    covering = [method for method in methods if features <= method.covers and _suits(method, features)]
+    return [method for method in covering if set(questions) <= method.questions]
 
 
 def able_methods(choice: str, features: frozenset[str], questions: Iterable[str] = ()) -> list[Method]:
     """Return the methods that `choice` allows for this model and these questions. If there is none, say why."""
     allowed, asked = candidates(choice), set(questions)
-    if VARYING_SERVICE in features and asked & WAITS:
+    if CHANGING_QUEUE in features and asked & TIMES:
         raise Refusal(
-            "the wait's distribution is not available with state-dependent service, where later arrivals change it: "
-            "use mean_wait and wait_probability"
+            "the wait's distribution is not available with state-dependent service that still changes from n = servers "
+            "on, where later arrivals change it: use mean_wait and wait_probability"
+        )
+    if VARYING_SERVICE in features and asked & RESPONSES:
+        raise Refusal(
+            "the response time's distribution is not available with state-dependent service, where other customers "
+            "change it: use mean_response, or the wait's distribution"
         )
     if able := _able(allowed, features, asked):
         # Where `auto` may solve exactly, it never answers a question by an approximation.
         return [method for method in able if method.exact] if asked and len(allowed) > 1 else able
-    simulated = not (DISCRETE_SERVICE in features and features & REACTIVE)
+    simulated = not (features & FIXED_TIMES and features & REACTIVE)
     advice = _use(
         _able(METHODS, features, asked), "simulate" if simulated else "a law such as from_moments(mean, 0.25)"
     )
+    if not (allowed := tuple(method for method in allowed if _suits(method, features))):
+        raise Refusal(f"method {choice!r} needs {' or '.join(sorted(candidates(choice)[0].needs))}: {advice}")
     if missing := min((features - method.covers for method in allowed), key=len):
         raise Refusal(f"method {choice!r} does not cover {' or '.join(sorted(missing))}: {advice}")
-    wanted = "distribution of the wait" if asked <= WAITS else " or ".join(sorted(asked))
+    wanted = "distribution of the wait" if asked <= WAITS else " or ".join(sorted(asked - WAITS))
     raise Refusal(f"method {choice!r} gives no {wanted}: {advice}")
 
 
@@ -123,13 +135,15 @@ def choose(methods: Sequence[Method], shape: Shape, sizes: Sizes, options: Optio
     costs = [_least_cost(method, shape, sizes) for method in methods]
     fitting = np.array([fits(method, cost) for method, cost in zip(methods, costs)])
     seconds = np.array([_expected_seconds(method, shape, sizes, cost, options) for method, cost in zip(methods, costs)])
-    ranks = np.array([2 if not method.exact else int(unsure and bool(method.ladder)) for method in methods])
+    ranks = np.array(
+        [2 if not method.exact else int(bool(method.stand_ins or (unsure and method.ladder))) for method in methods]
+    )
     if options.goal and options.goal.climbing:
         ranks -= [bool(method.ladder) for method in methods]
     ranks = np.where(fitting, 0, 4) + ranks[:, None]
     place = np.lexsort((seconds, ranks), axis=0)[0]
     place = _with_fewer_methods(place, np.where(fitting & (ranks == ranks.min(0)), seconds, np.inf))
-    rivals = [cost.seconds if method.exact and not method.ladder else np.inf for method, cost in zip(methods, costs)]
+    rivals = [cost.seconds if method.exact and not method.estimates else np.inf for method, cost in zip(methods, costs)]
     rival_seconds = np.min([np.where(able, time, np.inf) for able, time in zip(fitting, rivals)], 0)
     return Choice(place=place, fits=np.asarray(fitting.any(0)), rival_seconds=rival_seconds)
 

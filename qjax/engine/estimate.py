@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from qjax.metrics.questions import COUNTS
-from qjax.metrics.scalars import METRICS
+from qjax.metrics.scalars import LEVELS, METRICS
 from qjax.numerics.arrays import Array, namespace
 
 DEPTH = 4  # degrees that the estimate looks at
@@ -30,7 +30,15 @@ _WAIT_FLOOR = (
     1e-3  # of the delayed customers, or of all. The other methods too give smaller shares to a fixed precision
 )
 
-_PROBABILITIES = ("wait_probability", "loss_probability", "abandon_probability", "service_level", "wait_tail", *COUNTS)
+_PROBABILITIES = (
+    "wait_probability",
+    "loss_probability",
+    "abandon_probability",
+    "wait_tail",
+    "response_tail",
+    *LEVELS,
+    *COUNTS,
+)
 _WAITING = ("mean_in_queue", "mean_wait")
 
 
@@ -71,24 +79,23 @@ def _doubts(history: Float[Array, "depth queue column"], tried: Array, again: Ar
     return xp.where(xp.isnan(doubts + history[0]) | (tried < 2)[:, None], np.inf, doubts)
 
 
+def floors(values: Float[Array, "queue column"], names: np.ndarray) -> Float[Array, "queue column"]:
+    """Return the least that each column's error is set against."""
+    xp = namespace(values)
+    delayed, mean_wait = (xp.abs(values[:, METRICS.index(name), None]) for name in ("wait_probability", "mean_wait"))
+    of_all = np.isin(names, (*LEVELS, "response_tail"))
+    return _WAIT_FLOOR * (of_all + delayed * (names == "wait_tail")) + mean_wait * (names == "wait_quantile")
+
+
 def estimate(
     history: Float[Array, "depth queue column"], tried: Array, again: Array, own_error: Array, names: np.ndarray
 ) -> Estimate:
     """Return the errors of `history[0]`. `own_error` is relative, and what the solve itself reports."""
     xp, values = namespace(history, own_error), history[0]
 
-    def column(name: str) -> Array:
-        return values[:, METRICS.index(name), None]
-
     with np.errstate(all="ignore"):
         doubts = xp.maximum(_doubts(history, tried, again), -values) + own_error[:, None] * xp.abs(values)
-        at_least = xp.maximum(values - doubts, 0)
-        for name, floor in (
-            ("service_level", _WAIT_FLOOR),
-            ("wait_tail", _WAIT_FLOOR * xp.abs(column("wait_probability"))),
-            ("wait_quantile", xp.abs(column("mean_wait"))),
-        ):
-            at_least = xp.where(names == name, xp.maximum(at_least, floor), at_least)
+        at_least = xp.maximum(values - doubts, floors(values, names))
         strict = _over(doubts, at_least)
         relative = xp.where(is_probability(names), _over(doubts, xp.maximum(at_least, LEAST_PROBABILITY)), strict)
 

@@ -1,5 +1,6 @@
 """Solving a flat batch: plan it, run it, try again where that helps, and put the results back in order."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,19 +9,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qjax import limits
+from qjax.engine.extrapolating import Solved, extrapolate
 from qjax.engine.grouping import Attempt, Group, chunks_of_group, plan
 from qjax.engine.kernels import Report
 from qjax.engine.ladder import GROWTH, climb
-from qjax.engine.methods import METHODS
-from qjax.engine.options import Options
+from qjax.engine.methods import AUTO, METHODS
+from qjax.engine.options import Goal, Options
 from qjax.engine.progress import working
 from qjax.engine.running import Memory, Points, Results, Runner
-from qjax.errors import Status
+from qjax.errors import Refusal, Status
 from qjax.metrics.scalars import METRICS
 from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import is_traced, known, namespace, peek
 from qjax.solvers import Method
+
+_SPARE_FOR_STAND_INS = 0.1  # the work that one degree may take to improve a good answer
 
 
 class Evaluation(NamedTuple):
@@ -105,6 +109,32 @@ def _run_ladder(runner: Runner, ledger: _Ledger, attempt: Attempt, group: Group)
         yield attempt._replace(rows=group.rows[climbed.unfinished], failed=(*attempt.failed, group.method))
 
 
+def _run_stand_ins(runner: Runner, ledger: _Ledger, group: Group) -> None:
+    assert group.method.stand_ins is not None
+    goal = runner.options.goal
+    # Extrapolating leaves a larger error than a good answer has, so an exact one is not worth its time.
+    options = dataclasses.replace(
+        runner.options, method=AUTO, goal=Goal(rough=goal is not None and goal.rough, spare_work=_SPARE_FOR_STAND_INS)
+    )
+
+    def solve(problem: Problem, questions: Points) -> Solved:
+        found = evaluate(problem, options, questions)
+        if found.approximate.any():
+            raise Refusal("this queue is too large to extrapolate to constant times: use a cv of 0.5, or fewer servers")
+        ledger.refused |= {int(group.rows[row % len(group.rows)]): why for row, why in found.refused.items()}
+        return Solved(results=Results(report=found.report, answers=found.answers), doubts=found.doubts)
+
+    problem = runner.problem.lanes(group.rows)
+    questions = {name: points[group.rows] for name, points in runner.questions.items()}
+    ledger.record(
+        group.rows,
+        group.method,
+        *extrapolate(problem, questions, group.method.stand_ins(problem, group.shape.keep), solve),
+    )
+    if runner.advance:
+        runner.advance(len(group.rows))
+
+
 @working("Solving")
 def evaluate(
     problem: Problem,
@@ -129,9 +159,11 @@ def evaluate(
         if not attempt.failed:  # a second method that does not fit leaves the first one's verdict
             for row, (method, reason) in refused.items():
                 ledger.refuse(row, method, reason)
-        attempts += _run_plain(runner, ledger, attempt, [group for group in groups if not group.method.ladder])
+        attempts += _run_plain(runner, ledger, attempt, [group for group in groups if not group.method.estimates])
         for group in groups:
             attempts += _run_ladder(runner, ledger, attempt, group) if group.method.ladder else ()
+            if group.method.stand_ins:
+                _run_stand_ins(runner, ledger, group)
         runner = runner._replace(advance=None)
     report, answers = ledger.results()
     has_no_decay = (problem.chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")

@@ -63,6 +63,7 @@ def solve_chunk(
 
     def lane(screened: Screened, effort: Effort, capacities: Array) -> tuple[Report, Any]:
         task = Task(chain=screened.chain, tail=screened.tail, control=control, capacities=capacities, effort=effort)
+        assert method.solve is not None
         outcome = method.solve(shape, task)
         geometric = outcome.geometric or task.tail.geometric
         metrics = scalar_metrics(task.chain, shape, outcome.totals, geometric).reshape(-1, len(METRICS))

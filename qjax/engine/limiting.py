@@ -14,6 +14,7 @@ from qjax.engine.messages import instability
 from qjax.engine.screening import Screened
 from qjax.errors import SolveError, Status
 from qjax.model.chain import Shape
+from qjax.model.features import FIXED_TIMES
 from qjax.model.problem import Problem, describe
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.states import busy_servers, configurations
@@ -85,8 +86,8 @@ def limiting_distribution(queue: Queue) -> LimitingDistribution:
     0.64
     """
     problem = describe(queue)
-    if (problem.chain.capacity != UNLIMITED).any() or problem.impatient.any() or problem.chain.constants is not None:
-        raise ValueError("a limiting distribution needs phase-type service, and no capacity, sources or patience")
+    if (problem.chain.capacity != UNLIMITED).any() or problem.impatient.any() or problem.features & FIXED_TIMES:
+        raise ValueError("a limiting distribution needs phase-type times, and no capacity, sources or patience")
     batch = problem.batch_shape
     found = screened(problem.lanes(np.arange(math.prod(batch))))
     tail, good = found.tail, (found.status == Status.OK)[:, None]

@@ -57,9 +57,9 @@ def is_exact(methods: np.ndarray) -> np.ndarray:
     return np.array([method.exact for method in METHODS])[methods]
 
 
-def has_ladder(methods: np.ndarray) -> np.ndarray:
-    """Return whether each of these places in `METHODS` holds a method with a ladder."""
-    return np.array([bool(method.ladder) for method in METHODS])[methods]
+def estimates_its_error(methods: np.ndarray) -> np.ndarray:
+    """Return whether each of these places in `METHODS` holds a method that may end above `tol`."""
+    return np.array([method.estimates for method in METHODS])[methods]
 
 
 def stated_error(evaluation: Evaluation) -> np.ndarray:
@@ -98,7 +98,7 @@ def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: floa
     if len(large := errors[(errors > allowed) & (errors != ZEROED)]):
         message = (
             f"{_these(len(large), total)} not solved exactly: the error may be {large.max():.2g} of {of}. "
-            "A law with fewer phases converges further, and simulate gives a check"
+            "simulate gives a check, and phase-type laws converge further with fewer phases"
         )
         warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
 

@@ -1,7 +1,19 @@
 """The list of methods. The rest of the package knows a method only by its record."""
 
 from qjax.errors import unknown
-from qjax.solvers import Method, conditional, decomposition, direct, expansion, le_gall, reduced, takahashi_takami
+from qjax.solvers import (
+    Method,
+    conditional,
+    constant_gaps,
+    constant_service,
+    decomposition,
+    direct,
+    expansion,
+    extrapolation,
+    le_gall,
+    reduced,
+    takahashi_takami,
+)
 
 # A new one goes last: a sweep's folder identifies its methods by their places here.
 METHODS = (
@@ -12,6 +24,9 @@ METHODS = (
     decomposition.METHOD,
     le_gall.METHOD,
     expansion.METHOD,
+    constant_service.METHOD,
+    constant_gaps.METHOD,
+    extrapolation.METHOD,
 )
 
 AUTO = "auto"

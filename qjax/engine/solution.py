@@ -11,7 +11,14 @@ from qjax.distributions.laws import common_batch
 from qjax.engine.choice import able_methods
 from qjax.engine.display import Printable
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.messages import explain, has_ladder, is_exact, stated_error, warn_if_approximated, warn_of_error
+from qjax.engine.messages import (
+    estimates_its_error,
+    explain,
+    is_exact,
+    stated_error,
+    warn_if_approximated,
+    warn_of_error,
+)
 from qjax.engine.methods import AUTO, METHODS, NAMES
 from qjax.engine.options import GOOD, Options, check_options
 from qjax.engine.running import Memory
@@ -71,8 +78,8 @@ class Solution(Printable):
         return NAMES[used.flat[0]] if len(np.unique(used)) == 1 else np.array(NAMES)[used]
 
     @property
-    def _climbed(self) -> bool:
-        return bool(has_ladder(self._facts.array("methods")).any())
+    def _estimated(self) -> bool:
+        return bool(estimates_its_error(self._facts.array("methods")).any())
 
     @property
     def exact(self) -> Any:
@@ -80,7 +87,7 @@ class Solution(Printable):
 
         For `method="expansion"` that is known only once it has run, so under `jit` this may be traced.
         """
-        exact = peek(self._exact) if self._climbed else is_exact(self._facts.array("methods"))
+        exact = peek(self._exact) if self._estimated else is_exact(self._facts.array("methods"))
         if exact is None:
             return self._exact
         return bool(exact.all()) if len(np.unique(exact)) <= 1 else exact
@@ -112,6 +119,18 @@ class Solution(Printable):
     def service_level(self, t: Numbers) -> jax.Array:
         """Return the share of offered arrivals whose service starts within t. Lost and abandoning ones are misses."""
         return self._ask("service_level", questions.TIME.check("t", t))
+
+    def response_tail(self, t: Numbers) -> jax.Array:
+        """Return the share of admitted arrivals whose time in the system exceeds t."""
+        return self._ask("response_tail", questions.TIME.check("t", t))
+
+    def response_quantile(self, q: Numbers) -> jax.Array:
+        """Return the q-quantile of admitted arrivals' time in the system, for 0 <= q < 1."""
+        return self._ask("response_quantile", questions.QUANTILE.check("q", q))
+
+    def _level(self, name: str, t: float) -> jax.Array:
+        """Return the service level, or the share of offered arrivals that are served in full within t."""
+        return self._ask(name, np.asarray(t, float))
 
     def _ask(self, question: str, points: Array) -> jax.Array:
         return unsharded(lambda both: both[0]._at_points(question, both[1]), (self, points))
@@ -160,7 +179,7 @@ class Solution(Printable):
         status = peek(self.status)
         names = None if status is None else np.array(STATUS_TEXT)[status]
         facts = [("method", self.method), ("exact", self.exact), ("status", names)]
-        if self._climbed:
+        if self._estimated:
             facts.append(("error_estimate", self.error_estimate))
         return [(name, getattr(self, name)) for name in METRICS] + facts
 
@@ -205,9 +224,9 @@ jax.tree_util.register_pytree_with_keys(
 
 def _padded(question: str, rows: Array) -> Array:
     columns = rows.shape[1]
-    if question in questions.WAITS and columns <= _UNPADDED_TIMES:
+    if question in questions.TIMES and columns <= _UNPADDED_TIMES:
         return rows
-    multiple = _TIMES_AT_ONCE if question in questions.WAITS else _COUNTS_AT_ONCE
+    multiple = _TIMES_AT_ONCE if question in questions.TIMES else _COUNTS_AT_ONCE
     return namespace(rows).pad(rows, ((0, 0), (0, -columns % multiple)), mode="edge")
 
 
@@ -238,7 +257,8 @@ def solve(
         method: "direct", "conditional" or "takahashi-takami", which are exact; "expansion", which is exact if it can
             meet `tol` within its budget of work, and otherwise states its error; "reduced", "decomposition" or
             "le-gall", which approximate; or "auto": the fastest way to an exact answer, then "expansion", and for what
-            that cannot take, "reduced" with a warning.
+            that cannot take, "reduced" with a warning. Constant times go to "constant-service" or "constant-gaps",
+            which are exact, or else to "extrapolation", which states its error.
         tol: The relative error allowed in the metrics, against the method's own fixed point.
         max_iterations: The most iterations of a fixed point, or the highest degree of the expansion; 10,000 by default.
         throw: Whether a failed solve raises `SolveError`. If not, or if the call is traced, its status says why and

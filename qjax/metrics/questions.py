@@ -7,12 +7,15 @@ from jax import lax
 from jaxtyping import Float
 
 from qjax.metrics.totals import Levels
-from qjax.model.chain import Chain, Keep
-from qjax.numerics.arrays import Array
+from qjax.metrics.waits import Flows
+from qjax.model.chain import Chain, Keep, mean_service
+from qjax.numerics.arrays import Array, Scalar
 from qjax.numerics.rules import Rule
 
 COUNTS = frozenset({"pmf", "arrival_pmf", "queue_tail"})
 WAITS = frozenset({"wait_tail", "wait_quantile", "service_level"})
+RESPONSES = frozenset({"response_tail", "response_quantile", "response_level"})  # the same for the time in the system
+TIMES = WAITS | RESPONSES
 
 # The rules for their arguments.
 WHOLE = Rule("a whole number", lambda value: value % 1 == 0)
@@ -23,6 +26,13 @@ QUANTILE = Rule("at least 0 and below 1, such as 0.95", lambda value: (value >= 
 def needs(questions: Iterable[str]) -> Keep:
     """Return what a solve must keep to answer these."""
     return max((Keep.LEVELS if question in COUNTS else Keep.WAITS for question in questions), default=Keep.NOTHING)
+
+
+def above_zero(question: str, chain: Chain, flows: Flows, mean_wait: Scalar) -> tuple[Scalar, Scalar]:
+    """Return the share of admitted arrivals for whom the time in question is above 0, and roughly its mean."""
+    if question in RESPONSES:
+        return jnp.float64(1), mean_wait + mean_service(chain)
+    return flows.delayed / flows.admitted, mean_wait
 
 
 def count_probability(

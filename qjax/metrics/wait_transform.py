@@ -6,22 +6,24 @@ configuration is
 
     phi_k = (s - L)^-1 D phi_(k-1),    phi_(-1) = 1.
 
-The arrival's own patience shifts s by the rate of abandoning.
+The arrival's own patience shifts s by the rate of abandoning. A service that follows multiplies the
+transform by its own.
 """
 
 import math
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Complex, Float
 
 from qjax import limits
-from qjax.metrics.questions import COUNTS, count_probability
+from qjax.metrics.questions import COUNTS, RESPONSES, above_zero, count_probability
 from qjax.metrics.totals import Levels
-from qjax.metrics.waits import Flows, Wait, quantile, read_off
-from qjax.model.chain import Chain, Shape
+from qjax.metrics.waits import Flows, Wait, answer_by_law
+from qjax.model.chain import Chain, Shape, plain_law, steady_when_busy
 from qjax.model.level import Level, States
 from qjax.model.stay import settle
 from qjax.model.tail import Geometric
@@ -29,7 +31,8 @@ from qjax.model.transitions import Transitions
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.numerics.inversion import abscissae, invert
-from qjax.numerics.loops import repeat
+from qjax.numerics.linalg import time_in_states
+from qjax.numerics.loops import repeat, void_unless
 
 _AGREEMENT = 1e-8  # between the inversion and a cruder one; past it the answer is NaN
 _NEGLIGIBLE = 1e-22  # share of the delayed arrivals, at which the sum over levels ends
@@ -175,8 +178,14 @@ def _delay_transform(chain: Chain, shape: Shape, room: Room, s: Array) -> Array:
     return _stored_transform(chain, shape, room, s)
 
 
-def _wait_at(shape: Shape, model: tuple[Chain, Room], t: Scalar) -> Wait:
-    """Return the law of the wait at time t."""
+def _in_service(chain: Chain, s: Complex[Array, " s"]) -> Complex[Array, " s"]:
+    """Return the transform of a service time's tail."""
+    law = plain_law(chain.service, chain.servers)
+    return jax.vmap(lambda s: (law.start @ time_in_states(law.moves, law.exits + s)).sum())(s)
+
+
+def _wait_at(shape: Shape, with_service: bool, model: tuple[Chain, Room], t: Scalar) -> Wait:
+    """Return the law of the wait at time t, or that of the time in the system."""
     chain, levels = model
     flows = _flows(chain, shape, levels)
     time = jnp.where((t > 0) & (t < jnp.inf), t, 1.0)
@@ -185,22 +194,27 @@ def _wait_at(shape: Shape, model: tuple[Chain, Room], t: Scalar) -> Wait:
     # For the share that is ever served, the first point is moved to s = 0.
     reached = _delay_transform(chain, shape, levels, jnp.where(t == jnp.inf, s - s[0], s) + chain.abandon_rate)
     staying = (flows.delayed - reached) / shifted
-    transforms = jnp.stack([staying, reached + chain.abandon_rate * staying, reached / s])
+    abandoning, ever = chain.abandon_rate * staying, reached[0].real
+    if with_service:
+        serving = (flows.at_once + reached) * _in_service(chain, s)
+        staying, reached, ever = staying + serving, flows.at_once + reached - s * serving, ever + flows.at_once
+        flows = flows.in_system()
+    transforms = jnp.stack([staying, reached + abandoning, reached / s])
     waiting, density, started = invert(transforms, time)
     sound = jnp.abs(invert(staying, time, unused=2) - waiting) <= _AGREEMENT * flows.delayed
     waiting = jnp.where(sound, clipped(waiting, 0.0, flows.delayed), jnp.nan)
     started = jnp.where(sound, clipped(started, 0.0, flows.delayed), jnp.nan)
-    ever_started = clipped(reached[0].real, 0.0, flows.delayed)
+    ever_started = clipped(ever, 0.0, flows.delayed)
     return flows.wait(t, waiting, density, jnp.where(t == jnp.inf, ever_started, started))
 
 
-def _anywhere(shape: Shape, model: tuple[Chain, Room], t: Scalar) -> Wait:
+def _anywhere(shape: Shape, with_service: bool, model: tuple[Chain, Room], t: Scalar) -> Wait:
     """Return the same, also far past a sharp peak, which the inversion resolves only from near by.
 
     There it steps back in time. If nobody waits that long either, the law at t is the same.
     """
     if shape.geometric:
-        return _wait_at(shape, model, t)
+        return _wait_at(shape, with_service, model, t)
     fixed, time = lax.stop_gradient((model, t))
 
     def failed(state: tuple[Scalar, Wait]) -> Flag:
@@ -209,12 +223,12 @@ def _anywhere(shape: Shape, model: tuple[Chain, Room], t: Scalar) -> Wait:
 
     def step_back(state: tuple[Scalar, Wait]) -> tuple[Scalar, Wait]:
         steps = state[0] + 1
-        return steps, _wait_at(shape.but(traced=False), fixed, time * _STEP_BACK**steps)
+        return steps, _wait_at(shape.but(traced=False), with_service, fixed, time * _STEP_BACK**steps)
 
     untried: tuple[Scalar, Wait] = (jnp.float64(-1), Wait._make(jnp.full(3, jnp.nan)))
     steps, wait = repeat(failed, step_back, untried, None)
     if shape.traced:
-        wait = _wait_at(shape, model, t * _STEP_BACK**steps)
+        wait = _wait_at(shape, with_service, model, t * _STEP_BACK**steps)
     holds_at_t = (steps == 0) | (wait.tail <= 3 * _AGREEMENT)
     return Wait._make(jnp.where(holds_at_t, part, jnp.nan) for part in wait)
 
@@ -226,9 +240,8 @@ def answer(
     if question in COUNTS:
         assert isinstance(levels, Levels)
         return count_probability(question, chain, levels, points)
-    model = (chain, levels)
-    if question == "wait_quantile":
-        flows = _flows(chain, shape, levels)
-        delayed = flows.delayed / flows.admitted
-        return lax.map(lambda q: quantile(partial(_wait_at, shape), model, delayed, mean_wait, q), points)
-    return lax.map(lambda t: read_off(question, _anywhere(shape, model, t)), points)
+    flows, with_service = _flows(chain, shape, levels), question in RESPONSES
+    law = partial(_wait_at if question.endswith("quantile") else _anywhere, shape, with_service)
+    delayed, mean = above_zero(question, chain, flows, mean_wait)
+    values = answer_by_law(question, law, (chain, levels), delayed, mean, points)
+    return void_unless(steady_when_busy(chain.service, chain.servers), values, values)

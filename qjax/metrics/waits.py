@@ -18,7 +18,7 @@ AtTimes: TypeAlias = Float[Array, " *times"]
 
 
 class Wait(NamedTuple):
-    """The wait's law at one time, or at several."""
+    """The law of the wait, or of the time in the system, at one time or at several."""
 
     tail: AtTimes  # share of admitted arrivals that wait longer
     density: AtTimes
@@ -35,6 +35,10 @@ class Flows(NamedTuple):
     @property
     def admitted(self) -> Scalar:
         return self.at_once + self.delayed
+
+    def in_system(self) -> "Flows":
+        """Return the flows for the time in the system. Nobody is done at once, and to be served is to have left."""
+        return Flows(offered=self.offered, at_once=0 * self.at_once, delayed=self.admitted)
 
     def wait(self, t: AtTimes, waiting: AtTimes, density: AtTimes, started: AtTimes) -> Wait:
         """Return the law at any t, from the rates of delayed arrivals that still wait, and that have started, by then.
@@ -98,5 +102,14 @@ def quantile(law: Callable[[Tree, Scalar], Wait], model: Tree, delayed: Scalar, 
 
 
 def read_off(question: str, wait: Wait) -> AtTimes:
-    """Return "wait_tail" or "service_level"."""
-    return wait.tail if question == "wait_tail" else wait.served
+    """Return a tail, or a level of service."""
+    return wait.tail if question.endswith("tail") else wait.served
+
+
+def answer_by_law(
+    question: str, law: Callable[[Tree, Scalar], Wait], model: Tree, delayed: Scalar, mean: Scalar, points: AtTimes
+) -> AtTimes:
+    """Return a function of the time that `law` describes, which is above 0 for the share `delayed`."""
+    if question.endswith("quantile"):
+        return lax.map(lambda q: quantile(law, model, delayed, mean, q), points)
+    return lax.map(lambda t: read_off(question, law(model, t)), points)

@@ -8,10 +8,12 @@ import enum
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from qjax.model.states import count_configurations
-from qjax.numerics.arrays import Array, Count, Scalar
+from qjax.numerics.arrays import Array, Count, Scalar, namespace
+from qjax.numerics.linalg import time_in_states
 
 
 class Arrivals(NamedTuple):
@@ -72,6 +74,23 @@ def plain_law(table: Table, n: Array) -> Table:
     return type(table)._make(part[0] for part in at_level(table, n))
 
 
+def steady_when_busy(service: Service, servers: Array) -> Array:
+    """Return whether a table's law is the same from n = servers on. Both may lead with a batch's axes."""
+    xp, axis, rows = namespace(service, servers), np.ndim(servers), service.exits.shape[np.ndim(servers)]
+    steady = xp.ones(np.shape(servers), bool)
+    for part in service if rows > 1 else ():
+        by_level = part.reshape(*part.shape[: axis + 1], -1)
+        same = (by_level == by_level[..., -1:, :]).all(-1)
+        steady &= (same | (np.arange(rows) < servers[..., None])).all(-1)
+    return steady
+
+
+def mean_service(chain: Chain) -> Scalar:
+    """Return the mean of a service while every server is busy."""
+    service = plain_law(chain.service, chain.servers)
+    return (service.start @ time_in_states(service.moves, service.exits)).sum()
+
+
 class Keep(enum.IntEnum):
     """What a solve must keep besides the scalar metrics. Each includes those before it."""
 
@@ -91,6 +110,7 @@ class Shape:
     service_moves: tuple[tuple[int, int], ...] = ()  # the pairs of phases with a rate between them
     blocking: bool = False
     coupled: bool = False  # whether a law depends on the other's phases
+    constant_gaps: bool = False  # if so, `arrivals` is the exponential law with their mean
     finite_source: bool = False
     impatient: bool = False
     unlimited: bool = False

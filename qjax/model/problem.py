@@ -8,7 +8,7 @@ import numpy as np
 
 from qjax.distributions.laws import Discrete, MarkovArrivals, PhaseType, common_batch
 from qjax.model import features
-from qjax.model.chain import Arrivals, Chain, Constants, Service, Shape
+from qjax.model.chain import Arrivals, Chain, Constants, Service, Shape, steady_when_busy
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.tabulation import check_tables, phase_type, state_tables, with_state_axes
 from qjax.numerics.arrays import Array, is_traced, namespace, peek
@@ -65,7 +65,7 @@ def _shares(initial: Array) -> Array:
     return initial / initial.sum(-1, keepdims=True)
 
 
-def _arrivals(law: PhaseType | MarkovArrivals, channel_per_phase: bool) -> Arrivals:
+def arrivals_of(law: PhaseType | MarkovArrivals, channel_per_phase: bool) -> Arrivals:
     xp, unit = namespace(law), np.eye(law._size)
     if isinstance(law, PhaseType):
         moves, exits, restart = law.generator, exit_rates(law.generator)[..., None], _shares(law.initial)[..., None, :]
@@ -75,6 +75,10 @@ def _arrivals(law: PhaseType | MarkovArrivals, channel_per_phase: bool) -> Arriv
         exits = (unit[..., None] * exits[..., None, :]).reshape(*exits.shape[:-1], -1)
         restart = xp.concatenate([restart] * law._size, -2)
     return Arrivals(moves=off_diagonal(moves), exits=exits, restart=restart)
+
+
+def service_of(law: PhaseType) -> Service:
+    return Service(start=_shares(law.initial), moves=off_diagonal(law.generator), exits=exit_rates(law.generator))
 
 
 def _reachable(arrivals: Arrivals, capacity: np.ndarray) -> np.ndarray:
@@ -102,6 +106,14 @@ def _broadcast(chain: Chain, batch: tuple[int, ...]) -> Chain:
     )
 
 
+def _changes_while_waiting(chain: Chain) -> bool:
+    """Return whether later arrivals can change a customer's wait. Under `jit` that is left for the wait to find."""
+    parts = [peek(part) for part in chain.service]
+    reads_arrival_phase = chain.service.exits.shape[-2] > 1
+    known = all(part is not None for part in parts) and chain.servers.size > 0
+    return reads_arrival_phase or (known and not steady_when_busy(Service._make(parts), chain.servers).all())
+
+
 def describe(queue: Queue) -> Problem:
     """Return the queue's batch as chains."""
     if not isinstance(queue, Queue):
@@ -119,18 +131,16 @@ def describe(queue: Queue) -> Problem:
         check_tables(**{name: law for name, law in laws.items() if callable(getattr(queue, name))})
         steady_from = np.maximum(servers, top)
     else:
-        arrival, service = with_state_axes(queue.arrival), with_state_axes(phase_type(queue.service))
+        arrival, service = with_state_axes(phase_type(queue.arrival)), with_state_axes(phase_type(queue.service))
 
-    arrivals = _arrivals(arrival, channel_per_phase=service._batch_shape[-1] > 1)
+    arrivals = arrivals_of(arrival, channel_per_phase=service._batch_shape[-1] > 1)
     patience = np.inf if queue.patience is None else queue.patience
     abandon_rate = 1 / namespace(patience).asarray(patience)
     impatient = np.asarray(True) if is_traced(patience) else abandon_rate > 0
     constants = Constants(*queue.service._arrays()) if isinstance(queue.service, Discrete) else None
     chain = Chain(
         arrivals=arrivals,
-        service=Service(
-            start=_shares(service.initial), moves=off_diagonal(service.generator), exits=exit_rates(service.generator)
-        ),
+        service=service_of(service),
         constants=constants,
         abandon_rate=abandon_rate,
         servers=servers,
@@ -150,13 +160,19 @@ def describe(queue: Queue) -> Problem:
         service_moves=tuple((left, to) for left, to in np.argwhere(_moves(service)).tolist()),
         blocking=queue.when_full == "block",
         coupled=arrival._batch_shape[-1] > 1 or service._batch_shape[-1] > 1,
+        constant_gaps=isinstance(queue.arrival, Discrete) and queue.arrival._size == 1,
         finite_source=bool((sources < UNLIMITED).any()),
     )
     if shape.finite_source and (sources == UNLIMITED).any():
         raise ValueError("sources must be finite for every queue of a batch, or for none")
     present = {
         features.CORRELATED_ARRIVALS: isinstance(arrival, MarkovArrivals),
-        features.DISCRETE_SERVICE: constants is not None,
+        features.DISCRETE_SERVICE: constants is not None and constants.values.shape[-1] > 1,
+        features.CONSTANT_SERVICE: constants is not None and constants.values.shape[-1] == 1,
+        features.DISCRETE_GAPS: isinstance(queue.arrival, Discrete) and not shape.constant_gaps,
+        features.CONSTANT_GAPS: shape.constant_gaps,
+        features.GAPS_BESIDE_PHASES: shape.constant_gaps and shape.service_phases > 1,
+        features.CHANGING_QUEUE: callable(queue.service) and _changes_while_waiting(chain),
         features.VARYING_ARRIVALS: callable(queue.arrival),
         features.VARYING_SERVICE: callable(queue.service),
         features.COUPLED_LAWS: shape.coupled,

@@ -72,7 +72,7 @@ class Queue:
     Arrays broadcast with each other and with the laws' batch axes, giving a batch of queues.
     """
 
-    arrival: PhaseType | MarkovArrivals | StateDependent
+    arrival: PhaseType | MarkovArrivals | Discrete | StateDependent
     service: PhaseType | Discrete | StateDependent
     servers: Any
     capacity: Any = None
@@ -86,7 +86,7 @@ class Queue:
 
         def __init__(
             self,
-            arrival: PhaseType | MarkovArrivals | StateDependent,
+            arrival: PhaseType | MarkovArrivals | Discrete | StateDependent,
             service: PhaseType | Discrete | StateDependent,
             servers: Numbers,
             capacity: Numbers | None = None,
@@ -98,12 +98,12 @@ class Queue:
         ) -> None: ...
 
     def __post_init__(self) -> None:
-        for name, kinds in (("arrival", (PhaseType, MarkovArrivals)), ("service", (PhaseType, Discrete))):
+        for name, kinds in (("arrival", (PhaseType, MarkovArrivals, Discrete)), ("service", (PhaseType, Discrete))):
             law = getattr(self, name)
             if not (isinstance(law, kinds) or callable(law)):
                 hint = "a law such as exponential(rate=...) or from_moments(mean, cv), or a function of the state"
                 if isinstance(law, Law):
-                    hint = "phase-type here; MarkovArrivals is for arrivals, and discrete for service"
+                    hint = "phase-type or discrete; MarkovArrivals is for arrivals"
                 raise ValueError(f"{name} must be {hint}, not {law!r}")
         rules.check_when_full(self.when_full)
         if self.patience is not None:

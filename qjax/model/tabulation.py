@@ -54,6 +54,20 @@ def _phases(name: str, law: Law | Callable, example: np.ndarray) -> int:
     return _tabulate(name, law, np.ones(1, np.int64), example[None, None])._size
 
 
+def _held_from(table: PhaseType, top: np.ndarray) -> PhaseType:
+    """Return the table with each queue's row `top` in place of the higher ones."""
+    if np.ptp(top) == 0:
+        return table
+    batch, rows = np.broadcast_shapes(table._batch_shape[:-2], top.shape), table._batch_shape[-2]
+    held = np.broadcast_to(np.minimum(np.arange(rows), top[..., None]), (*batch, rows))
+
+    def taken(part: Array, own_axes: int) -> Array:
+        whole = namespace(part).broadcast_to(part, batch + part.shape[-own_axes - 2 :])
+        return namespace(part).take_along_axis(whole, held.reshape(held.shape + (1,) * (own_axes + 1)), len(batch))
+
+    return PhaseType._trusted(taken(table.initial, 1), taken(table.generator, 2), table._support)
+
+
 def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[PhaseType | MarkovArrivals, PhaseType]:
     """Return both laws with the batch axes [..., n, state], for queues whose laws can change up to level `top`."""
     service_phases = _phases("service", queue.service, np.array(0))
@@ -77,7 +91,7 @@ def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Ph
         busy = np.stack([busy_servers(counts, min(n, servers)) for n in range(rows)]).astype(np.int64)
         return _tabulate("arrival", queue.arrival, ns, busy)
 
-    def service_table(servers: int, top: int) -> PhaseType:
+    def service_table(top: int) -> PhaseType:
         phases = _phases("arrival", queue.arrival, idle) if _reads_state(queue.service, np.array(0)) else 1
         ns, states = np.minimum(np.arange(rows), top), np.tile(np.arange(phases), (rows, 1))
         # Nobody is served at n = 0, where a law such as 1 / n is undefined; only its starting phase is used.
@@ -101,11 +115,16 @@ def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Ph
             )
         return PhaseType._trusted(initial, generator, tables[0]._support)
 
-    return over_batch(queue.arrival, arrival_table), over_batch(phase_type(queue.service), service_table)
+    service = (
+        _held_from(service_table(int(top.max())), top)
+        if callable(queue.service)
+        else with_state_axes(phase_type(queue.service))
+    )
+    return over_batch(phase_type(queue.arrival), arrival_table), service
 
 
-def phase_type(service: Any) -> Any:
-    return exponential(mean=service.mean) if isinstance(service, Discrete) else service
+def phase_type(law: Any) -> Any:
+    return exponential(mean=law.mean) if isinstance(law, Discrete) else law
 
 
 def with_state_axes(law: Any) -> Any:

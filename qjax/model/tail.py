@@ -77,7 +77,7 @@ def _perron_vector(matrix: Array) -> Array:
     return lax.scan(square, matrix / matrix.sum() + jnp.eye(len(matrix)), length=_SQUARINGS)[0].sum(0)
 
 
-def _gap_times(chain: Chain, n: Count, tilt: Scalar | float) -> tuple[Array, Scalar]:
+def gap_times(chain: Chain, n: Count, tilt: Scalar | float) -> tuple[Array, Scalar]:
     """Return the discounted time in each phase of a gap, and the gap's transform A(c tilt)."""
     moves, exits, restart = plain_law(chain.arrivals, n)
     from_channel = restart @ time_in_states(moves, exits.sum(1) + chain.servers * tilt)
@@ -93,7 +93,7 @@ def _service_times(chain: Chain, n: Count, tilt: Scalar | float) -> Array:
 
 def _excess(chain: Chain, tilt: Scalar) -> Scalar:
     """Return (A B - 1) / (B - 1), in which the trivial root at zero has been divided out."""
-    gap, decay = _gap_times(chain, chain.steady_from, tilt)
+    gap, decay = gap_times(chain, chain.steady_from, tilt)
     if chain.constants is None:
         service = _service_times(chain, chain.steady_from, tilt)
     else:
@@ -114,7 +114,7 @@ def decay_tilt(chain: Chain) -> Scalar:
 
 def long_run(chain: Chain, n: Count) -> Tail:
     """Return each process's own phases and the load per server, by the laws of level n."""
-    gap, _ = _gap_times(chain, n, 0.0)
+    gap, _ = gap_times(chain, n, 0.0)
     service = _service_times(chain, n, 0.0)
     return Tail(
         geometric=no_geometric(),
@@ -127,7 +127,7 @@ def long_run(chain: Chain, n: Count) -> Tail:
 def product_tail(chain: Chain) -> Tail:
     """Return the tail of a stable queue. Constant service times count as exponential here."""
     tilt = decay_tilt(chain._replace(constants=None))
-    gap, decay = _gap_times(chain, chain.steady_from, tilt)
+    gap, decay = gap_times(chain, chain.steady_from, tilt)
     service = _service_times(chain, chain.steady_from, tilt)
     wait_rate = chain.servers * tilt
     return Tail(

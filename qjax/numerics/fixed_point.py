@@ -23,7 +23,8 @@ ROUNDING = 2e-16  # of one operation on 64-bit floats
 
 _SETBACK = 8.0  # a step that raises the residual this much is taken back
 _MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with
-_SAFETY = 10.0  # on the error estimate, since the milestones need not have shown the slowest mode
+_SAFETY = 30.0  # on the error estimate, since the milestones need not have shown the slowest mode
+_LEAST_RESIDUAL = ROUNDING / 3  # that is believed
 _PROGRESS = 0.9  # a residual below this share of the best so far counts as progress
 _MOST_STALLS = 600  # iterations without progress after which a lane gives up
 _RIDGE = 1e-10  # keeps the least-squares problem regular when remembered steps are parallel
@@ -122,7 +123,7 @@ def _estimate(milestones: _Milestones, observed: Array, size: Scalar) -> tuple[_
     amplify a residual. The size of the last step alone would miss that factor, which reaches thousands.
     """
     gain = jnp.max(jnp.abs(milestones.observed - observed).max(1) / milestones.size)
-    error = _SAFETY * jnp.maximum(gain, 1.0) * jnp.maximum(size, ROUNDING)
+    error = _SAFETY * jnp.maximum(gain, 1.0) * jnp.maximum(size, _LEAST_RESIDUAL)
     informed = jnp.isfinite(milestones.size[-1]) | (size < 100 * ROUNDING)
     with_this = _Milestones(
         observed=jnp.concatenate([observed[None], milestones.observed[:-1]]),

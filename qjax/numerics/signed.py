@@ -6,7 +6,7 @@ Nothing here pivots. That is stable for the matrices that it is meant for, whose
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Inexact
 
 from qjax.numerics.arrays import Array, Count, Flag
 from qjax.numerics.loops import repeat
@@ -63,7 +63,7 @@ def _invert(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
-def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def inverse(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """Return the inverse. The first rows are eliminated last, so a direction that is nearly singular belongs there."""
     return _invert(matrix)
 
@@ -74,8 +74,15 @@ def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return inverted, -inverted @ tangents[0] @ inverted
 
 
-def exponential(matrix: Float[Array, "n n"], traced: bool) -> Float[Array, "n n"]:
-    """Return exp(matrix), by a short series and repeated squaring. `traced` allows reverse-mode derivatives."""
+def exponential(matrix: Inexact[Array, "n n"], traced: bool) -> Inexact[Array, "n n"]:
+    """Return exp(matrix). `traced` allows reverse-mode derivatives."""
+    return jnp.eye(len(matrix)) + exponential_less_unit(matrix, traced)
+
+
+def exponential_less_unit(matrix: Inexact[Array, "n n"], traced: bool) -> Inexact[Array, "n n"]:
+    """Return exp(matrix) - I, by a short series and repeated squaring."""
+    if len(matrix) == 1:
+        return jnp.expm1(matrix)
     unit = jnp.eye(len(matrix))
     norm = lax.stop_gradient(jnp.abs(matrix).sum(1).max())
     squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _SERIES_NORM, 1)))
@@ -95,4 +102,4 @@ def exponential(matrix: Float[Array, "n n"], traced: bool) -> Float[Array, "n n"
     zero: Array = jnp.zeros_like(small)
     start: tuple[Array, Count] = (lax.scan(add_term, zero, jnp.arange(_SERIES_TERMS, 0.0, -1))[0], jnp.int64(0))
     change, _ = repeat(unfinished, square, start, _MOST_SQUARINGS if traced else None)
-    return jnp.where(squarings <= _MOST_SQUARINGS, unit + change, jnp.nan)
+    return jnp.where(squarings <= _MOST_SQUARINGS, change, jnp.nan)

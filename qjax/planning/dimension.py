@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +11,25 @@ import pandas as pd
 
 from qjax import limits
 from qjax.batch.job import ERROR_COLUMN
-from qjax.distributions.laws import Law
+from qjax.distributions.laws import Discrete, Law
 from qjax.engine.display import Printable
 from qjax.engine.options import check_options
 from qjax.engine.progress import working
 from qjax.engine.solution import Solution
-from qjax.errors import TargetError
-from qjax.model.queue import Queue
-from qjax.model.rules import warn_of_mixed_units
-from qjax.numerics.rules import as_counts, one_number
+from qjax.errors import QjaxWarning, TargetError
+from qjax.metrics.scalars import LEVELS
+from qjax.model.queue import Queue, StateDependent
+from qjax.model.rules import LEAST, warn_of_mixed_units
+from qjax.numerics.rules import as_counts, one_number, whole
 from qjax.planning.measuring import Gauge, Measured, final_solution, warn_of_close_call
 from qjax.planning.search import fewest_servers, fewest_slots
+from qjax.planning.supply import Supply, supply
 from qjax.planning.targets import Targets, targets_from
 
 _MOST_SLOTS = 10**9
+_AT_ONCE = 16  # counts of servers, where each must be tried
+_LONG_WAIT = 0.1  # of a mean service
+_LARGE_LOSS = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,14 +38,15 @@ class _Task:
     gauge: Gauge
     server_cost: float
     slot_cost: float
+    room: int | None  # if the user has fixed it
 
     @property
     def targets(self) -> Targets:
         return self.gauge.targets
 
     @property
-    def finite(self) -> bool:
-        return "loss_probability" in self.targets.bounds
+    def chooses_room(self) -> bool:
+        return self.room is None and "loss_probability" in self.targets.bounds
 
     def sized(self, servers: Any, room: Any = None) -> Queue:
         return dataclasses.replace(self.queue, servers=servers, capacity=None if room is None else servers + room)
@@ -71,9 +78,11 @@ class Design(Printable):
         """
         task, reach = self._task, 3 + math.isqrt(self.servers) // 2
         servers, room = np.arange(max(self.servers - reach, 1), self.servers + reach + 1), None
-        if self.capacity is not None:
+        if task.room is not None:
+            room = np.full(len(servers), task.room)
+        elif self.capacity is not None:
             own = self.capacity - self.servers
-            rooms = np.linspace(0, 2 * own + 8, 63 if task.targets.within is None else 15).astype(np.int64)
+            rooms = np.linspace(0, 2 * own + 8, 15 if task.targets.times else 63).astype(np.int64)
             servers, room = (axis.ravel() for axis in np.meshgrid(servers, np.union1d(rooms, own), indexing="ij"))
         found = task.gauge.report(task.sized(servers, room))
         measures = found.values
@@ -88,12 +97,16 @@ class Design(Printable):
         table = table.sort_values(["cost", "worst_ratio"], kind="stable")
         return table[table.worst_ratio < table.worst_ratio.cummin().shift(fill_value=np.inf)].reset_index(drop=True)
 
+    def _levels(self) -> dict[str, Any]:
+        return {name: self.solution._level(name, time) for name, time in self._task.targets.times.items()}
+
     def _rows(self) -> list[tuple[str, Any]]:
-        task, rows = self._task, [("servers", self.servers), ("capacity", self.capacity), ("cost", self.cost)]
-        level = (
-            [] if task.targets.within is None else [("service_level", self.solution.service_level(task.targets.within))]
-        )
-        return [*rows, *level, *(row for row in self.solution._rows() if row[0] not in ("tail_decay", "status"))]
+        rows = [("servers", self.servers), ("capacity", self.capacity), ("cost", self.cost)]
+        return [
+            *rows,
+            *self._levels().items(),
+            *(row for row in self.solution._rows() if row[0] not in ("tail_decay", "status")),
+        ]
 
 
 class _Found(NamedTuple):
@@ -125,15 +138,45 @@ def _with_room(task: _Task, least: int, most: int) -> _Found | None:
     return best and _Found(*best, unclear=any(each <= (cheapest, *best) for each in unclear))
 
 
-def _without_room(task: _Task, least: int, guess: int, most: int) -> _Found | None:
-    bounds = np.array([least]), np.array([guess]), most
-    found = fewest_servers(lambda _, servers: task.sized(servers), task.gauge, task.gauge.decide, *bounds)
+def _servers_only(task: _Task, supply: Supply, guess: int, most: int) -> _Found | None:
+    for some in np.split(supply.uneven, range(_AT_ONCE, len(supply.uneven), _AT_ONCE)) if len(supply.uneven) else ():
+        if (good := task.targets.met(task.gauge.decide(task.sized(some, task.room)).values)).any():
+            return _Found(int(some[good.argmax()]), task.room, unclear=False)
+    bounds = np.array([supply.monotone]), np.array([guess]), most
+    found = fewest_servers(lambda _, servers: task.sized(servers, task.room), task.gauge, task.gauge.decide, *bounds)
     servers = int(found.servers[0])
-    return _Found(servers, None, unclear=bool(found.unclear[0])) if servers <= most else None
+    return _Found(servers, task.room, unclear=bool(found.unclear[0])) if servers <= most else None
+
+
+def _impossible(task: _Task) -> str | None:
+    queue = task.queue
+    steady = isinstance(queue.arrival, Discrete) and isinstance(queue.service, Discrete)
+    crowded = queue.sources is None and not steady  # otherwise enough servers take everyone at once
+    may_wait = crowded and not task.chooses_room and task.room != 0
+    may_lose = crowded and (task.chooses_room or task.room is not None)
+    return task.targets.outlasted(queue.service) or task.targets.impossible(
+        queue.patience is not None, may_wait, may_lose
+    )
+
+
+def _warn_of_what_no_target_bounds(task: _Task, solution: Solution) -> None:
+    wait, loss = float(solution.mean_wait), float(solution.loss_probability)
+    bounded, services = set(task.targets.bounds), wait / (float(solution.mean_response) - wait)
+    if task.chooses_room and bounded == {"loss_probability"} and services > _LONG_WAIT:
+        cause = (
+            f"this plan keeps the loss down by a queue, whose mean wait is {wait:.3g}, or {services:.2g} of a service"
+        )
+        remedy = "if nobody can wait, give waiting_room=0 (--waiting-room 0); or else add a target on the wait"
+        warnings.warn(f"{cause}: {remedy}", QjaxWarning, stacklevel=3)
+    if not bounded & {"loss_probability", *LEVELS} and loss > _LARGE_LOSS:
+        message = f"this plan turns away {loss:.0%} of the arrivals, which no target bounds: add max_loss (--max-loss)"
+        warnings.warn(message, QjaxWarning, stacklevel=3)
 
 
 def _closest(task: _Task, servers: int, name: str | None) -> TargetError:
-    rooms = np.unique(np.geomspace(1, 64 + 4 * servers, 16).astype(np.int64) - 1) if task.finite else None
+    rooms = None if task.room is None else np.array([task.room])
+    if task.chooses_room:
+        rooms = np.unique(np.geomspace(1, 64 + 4 * servers, 16).astype(np.int64) - 1)
     measures = task.gauge.report(task.sized(servers, rooms)).values
     best = int(np.argmin(task.targets.worst(measures, name)))
     where = f"with {servers} servers" + ("" if rooms is None else f" and capacity {servers + rooms[best]}")
@@ -142,9 +185,15 @@ def _closest(task: _Task, servers: int, name: str | None) -> TargetError:
     return TargetError(task.targets.miss({key: values[best] for key, values in measures.items()}, where, name))
 
 
+def _count(name: str, value: Any) -> int | None:
+    if value is None or one_number(name, value, whole(LEAST[name], endless=True)) == math.inf:
+        return None
+    return int(as_counts(name, value, LEAST[name], limits.CAPACITY))
+
+
 def dimension(
     arrival: Law,
-    service: Law,
+    service: Law | StateDependent,
     *,
     max_loss: float | None = None,
     max_mean_wait: float | None = None,
@@ -156,11 +205,20 @@ def dimension(
     slot_cost: float = 0,
     max_servers: int | None = None,
     method: str = "auto",
+    response_level: tuple[float, float] | None = None,
+    waiting_room: int | None = None,
+    sources: int | None = None,
 ) -> Design:
     """Return the cheapest servers and capacity that meet every target.
 
     The cost is `server_cost * servers + slot_cost * (capacity - servers)`. Ties go to fewer servers, then to fewer
-    slots. Without `max_loss` the room is unlimited. `service_level=(0.8, t)` asks for 80% served within t.
+    slots. Without `max_loss` the room is unlimited. `service_level=(0.8, t)` asks that 80% start their service
+    within t, and `response_level=(0.95, t)` that 95% have ended it.
+
+    Args:
+        service: A law, or a function as in `Queue` whose n is the count of busy servers.
+        waiting_room: Fixes the places, so that only the servers are chosen. With 0 nobody can wait.
+        sources: A finite population, as in `Queue`.
 
     Raises:
         TargetError: Nothing meets a target, or nothing with at most `max_servers`.
@@ -170,34 +228,38 @@ def dimension(
     14
     """
     for side, law in (("arrival", arrival), ("service", service)):
-        if not isinstance(law, Law) or law._batch_shape:
+        if not (callable(law) and side == "service") and (not isinstance(law, Law) or law._batch_shape):
             raise ValueError(f"{side} must be one law, such as from_moments(mean, cv), not {law!r}")
     targets = targets_from(
-        service_level,
         max_loss=max_loss,
         max_mean_wait=max_mean_wait,
         max_utilization=max_utilization,
         max_abandon=max_abandon,
+        service_level=service_level,
+        response_level=response_level,
     )
     patience = None if patience is None or patience == math.inf else one_number("patience", patience)
     task = _Task(
-        queue=Queue(arrival, service, 1, patience=patience),  # type: ignore[arg-type]
+        queue=Queue(arrival, service, 1, patience=patience, sources=_count("sources", sources), steady_from=0),  # type: ignore[arg-type]
         gauge=Gauge(targets, check_options(method)),
         server_cost=one_number("server_cost", server_cost),
         slot_cost=one_number("slot_cost", slot_cost),
+        room=_count("waiting_room", waiting_room),
     )
     most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
-    offered = float(service.mean / arrival.mean)
-    warn_of_mixed_units(offered)
-    least, usual = int(targets.least_servers(offered, patience)), math.ceil(offered + math.sqrt(offered))
-    if name := targets.impossible(patience is not None, may_wait=not task.finite):
+    able = supply(task.queue, targets, task.room is not None, most)
+    most = able.most
+    warn_of_mixed_units(able.offered)
+    usual = math.ceil(able.offered + math.sqrt(able.offered))
+    if name := _impossible(task):
         raise _closest(task, min(usual + 2 * math.isqrt(usual) + 2, most), name)
     with working("Dimensioning"):
-        found = _with_room(task, least, most) if task.finite else _without_room(task, least, usual, most)
+        found = _with_room(task, able.least, most) if task.chooses_room else _servers_only(task, able, usual, most)
         if found is None:
-            raise _closest(task, most, None)
+            raise _closest(task, able.fastest or most, None)
         queue = task.sized(found.servers, found.room)
         solution = final_solution(queue, task.gauge.options, task.gauge.climbed)
+    _warn_of_what_no_target_bounds(task, solution)
     if found.unclear:
         warn_of_close_call("this plan is", "the cheapest system may be its neighbour. One more server or slot is safe")
     return Design(

@@ -10,11 +10,11 @@ import numpy as np
 
 from qjax.engine.estimate import LEAST_PROBABILITY, column_names
 from qjax.engine.evaluation import evaluate
-from qjax.engine.messages import explain, has_ladder, stated_error
+from qjax.engine.messages import estimates_its_error, explain, stated_error
 from qjax.engine.options import GOOD, SPARE_WORK, ByName, Goal, Options, Verdict
 from qjax.engine.solution import Solution, solve_problem
 from qjax.errors import QjaxWarning, SolveError, Status
-from qjax.metrics.scalars import METRICS
+from qjax.metrics.scalars import LEVELS, METRICS
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.planning.targets import Targets
@@ -27,7 +27,7 @@ _SPARE_FOR_ALL = 4.0  # the spare work that the queues of one plan have between 
 class Measured:
     """A flat batch. Everything has one entry a queue, and an unstable queue has NaN."""
 
-    values: ByName  # the metrics, and the service level if it was asked for
+    values: ByName  # the metrics, and the levels of service that were asked for
     doubts: ByName  # their absolute errors, where a ladder was climbed
     error: np.ndarray  # as tables state it
     method: np.ndarray  # places in METHODS
@@ -68,7 +68,7 @@ class Gauge:
         """Do the same, and go on with those that meet them until their metrics can be shown."""
 
         def judge(values: ByName, doubts: ByName) -> Verdict:
-            wanting = self.targets.unclear(values, doubts) | _inaccurate(values, doubts, ("mean_wait", "service_level"))
+            wanting = self.targets.unclear(values, doubts) | _inaccurate(values, doubts, ("mean_wait", *LEVELS))
             return Verdict(dismissed=self.targets.surely_missed(values, doubts), wanting=wanting)
 
         return self._measure(queue, True, judge)
@@ -86,12 +86,12 @@ class Gauge:
         """Any failure but instability raises, since a search that skipped it could miss the answer."""
         problem = describe(queue)
         count = math.prod(problem.batch_shape)
-        problem, within = problem.lanes(np.arange(count)), self.targets.within
+        problem = problem.lanes(np.arange(count))
         spare = min(SPARE_WORK, _SPARE_FOR_ALL / max(self.company, count))
         goal = Goal(judge=judge, rough=judge is None, spare_work=spare, company=self.company, climbing=self.climbed)
-        questions: dict = {"service_level": np.full((count, 1), within)} if waits and within is not None else {}
+        questions: dict = {name: np.full((count, 1), time) for name, time in self.targets.times.items() if waits}
         found = evaluate(problem, dataclasses.replace(self.options, goal=goal), questions)
-        climbed = has_ladder(found.method)
+        climbed = estimates_its_error(found.method)
         self.climbed |= bool(climbed.any())
 
         status = np.asarray(found.report.status)
@@ -103,8 +103,9 @@ class Gauge:
             row = int(failed[0])
             reason = explain(found, self.options, row)
             raise SolveError(f"with {problem.chain.servers[row]} servers, {reason}", Status(status[row]))
-        if np.isnan(values.get("service_level", values["mean_wait"])[(status == Status.OK) & ~excused]).any():
-            raise SolveError("the service level did not converge: use simulate for this queue")
+        for name in questions:
+            if np.isnan(values[name][(status == Status.OK) & ~excused]).any():
+                raise SolveError(f"the {name.replace('_', ' ')} did not converge: use simulate for this queue")
         doubts = dict(zip(column_names(questions).tolist(), found.doubts.T))
         return Measured(
             values=values, doubts=doubts, error=stated_error(found), method=found.method, approximate=found.approximate

@@ -90,9 +90,9 @@ class Objective:
 
     def measures(self, solution: Solution) -> dict[str, Array]:
         """Return the metrics that have targets."""
-        within = self.targets.within or 0.0
+        times = self.targets.times
         return {
-            name: solution.service_level(within) if name == "service_level" else getattr(solution, name)
+            name: solution._level(name, times[name]) if name in times else getattr(solution, name)
             for name in self.targets.bounds
         }
 
@@ -126,7 +126,7 @@ class Objective:
             bounds = dataclasses.replace(queue, servers=most_servers, capacity=capacity, sources=example.sources)
             problem = describe(bounds)._replace(counts=(counts[0], counts[1]))
             solution = solve_problem(problem, Options(self.method, goal=_ROUGH), throw=False)
-            self.rough |= solution._climbed
+            self.rough |= solution._estimated
             return self.scores(x, *sizes, solution)
 
         lanes = np.resize(members, self.lanes)

@@ -192,7 +192,8 @@ def optimize(
         params: The bounds `(low, high)` of each parameter.
         servers: The candidates: a number or several.
         capacity: The candidates; None is unlimited. Those below the servers are skipped.
-        limits: The most that each scalar metric may be. `"service_level": (0.8, t)` is a least share within t.
+        limits: The most that each scalar metric may be. `"service_level": (0.8, t)` is a least share within t,
+            and so is `"response_level"`.
         method: As in `solve`.
 
     Raises:

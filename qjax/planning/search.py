@@ -9,7 +9,7 @@ from qjax.batch.job import ERROR_COLUMN
 from qjax.engine.options import ByName
 from qjax.model.queue import Queue
 from qjax.planning.measuring import Gauge, Measured
-from qjax.planning.targets import Targets
+from qjax.planning.targets import TIE, Targets
 
 _FAN = 64  # rooms tried at once, which share one pass over the levels
 _STRETCH = 16  # rooms whose service levels are solved at once, each on its own
@@ -65,7 +65,7 @@ def fewest_servers(
     guess: np.ndarray,
     most: int,
 ) -> Fewest:
-    """Return the fewest servers that meet the targets with unlimited room, or `most` + 1. There more never hurt.
+    """Return the fewest servers that meet the targets, or `most` + 1. With the same waiting room, more never hurt.
 
     `queues(rows, servers)` makes one candidate for each of those searches. A rough search comes first. Unless it was
     exact, `settle` then solves its winner, the neighbour, and whatever more those two call for.
@@ -104,7 +104,7 @@ def fewest_slots(measure: Callable[[np.ndarray, bool], Measured], targets: Targe
         low, reach = int(rooms[first - 1]) + 1 if first else low, 8 * reach
         if settled.any():
             high, feasible = int(rooms[first]), bool(targets.met(found.values, ["loss_probability", *_RISING])[first])
-    if not feasible or targets.within is None:
+    if not feasible or not targets.times:
         return high if feasible else None
     step = 1
     while high <= most:
@@ -112,8 +112,11 @@ def fewest_slots(measure: Callable[[np.ndarray, bool], Measured], targets: Targe
         values, doubts = found.values, found.doubts
         if (good := targets.met(values)).any():
             return high + int(good.argmax())
-        of_admitted = (values["service_level"] + doubts["service_level"]) / (1 - values["loss_probability"])
-        if (~(of_admitted >= targets.bounds["service_level"]) | targets.surely_missed(values, doubts, _RISING)).any():
+        hopeless = targets.surely_missed(values, doubts, _RISING)
+        for name in targets.times:
+            of_admitted = (values[name] + doubts[name]) / (1 - values["loss_probability"])
+            hopeless |= ~(of_admitted >= targets.bounds[name] * (1 - TIE))
+        if hopeless.any():
             return None
         high, step = high + step, _STRETCH
     return None

@@ -8,7 +8,7 @@ import pandas as pd
 from qjax import limits
 from qjax.batch.job import ERROR_COLUMN
 from qjax.distributions.families import exponential
-from qjax.distributions.laws import PhaseType
+from qjax.distributions.laws import Discrete, PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.engine.messages import warn_if_approximated
 from qjax.engine.options import Options
@@ -16,17 +16,18 @@ from qjax.engine.progress import working
 from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.model.rules import warn_of_mixed_units
-from qjax.numerics.rules import SHARE, one_number, positive
+from qjax.numerics.rules import SHARE, non_negative, one_number
 from qjax.planning.measuring import Gauge, warn_of_close_call
 from qjax.planning.search import Fewest, fewest_servers, first_guess
 from qjax.planning.targets import ARGUMENTS, Targets, targets_from
 from qjax.tables.forecasts import Forecast, forecast_in
 from qjax.tables.names import with_results
 
-_SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
+HandleTimes = PhaseType | Discrete
+SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
 
 
-def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Targets, patience: float | None) -> Fewest:
+def _agents(rate: np.ndarray, aht: np.ndarray, shape: HandleTimes, targets: Targets, patience: float | None) -> Fewest:
     offered, gauge = rate * aht, Gauge(targets, Options(), company=len(rate))
 
     def queues(rows: np.ndarray, servers: np.ndarray) -> Queue:
@@ -46,21 +47,21 @@ def _agents(rate: np.ndarray, aht: np.ndarray, shape: PhaseType, targets: Target
     return found
 
 
-def handle_time_shape(service: PhaseType | None, service_cv: float | None) -> PhaseType:
-    if service is not None and (service_cv is not None or not isinstance(service, PhaseType)):
-        raise ValueError("service must be a phase-type law, and cannot be combined with service_cv")
-    return service or from_moments(1, positive("service_cv", 1 if service_cv is None else service_cv))
+def handle_time_shape(service: HandleTimes | None, service_cv: float | None) -> HandleTimes:
+    if service is not None and (service_cv is not None or not isinstance(service, HandleTimes)):
+        raise ValueError("service must be a phase-type law or a constant time, and cannot be combined with service_cv")
+    return service or from_moments(1, non_negative("service_cv", 1 if service_cv is None else service_cv))
 
 
 def staffed(
-    forecast: Forecast, targets: Targets, shape: PhaseType, patience: float | None, shrinkage: float
+    forecast: Forecast, targets: Targets, shape: HandleTimes, patience: float | None, shrinkage: float
 ) -> dict[str, np.ndarray]:
     """Return the columns that `staff` adds."""
     if one_number("shrinkage", shrinkage, SHARE) == 1:
         raise ValueError("shrinkage must be below 1")
     rate, aht = forecast.calls / forecast.lengths, forecast.aht
     busy = rate > 0
-    agents, metrics = np.zeros(len(rate), np.int64), {name: np.full(len(rate), np.nan) for name in _SHOWN}
+    agents, metrics = np.zeros(len(rate), np.int64), {name: np.full(len(rate), np.nan) for name in SHOWN}
     if busy.any():
         warn_of_mixed_units((rate * aht)[busy].max())
         distinct, back = np.unique(rate[busy] + 1j * aht[busy], return_inverse=True)
@@ -71,7 +72,7 @@ def staffed(
         if len(close := forecast.sheet.cells.index[busy][found.unclear[back]]):
             rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
             warn_of_close_call(rows, "the fewest agents may be one more or one less")
-    if targets.within is None:
+    if not targets.times:
         del metrics["service_level"]
     return {"agents": agents, "scheduled": agents / (1 - shrinkage)} | metrics
 
@@ -83,7 +84,7 @@ def staff(
     max_mean_wait: float | None = None,
     max_utilization: float | None = None,
     max_abandon: float | None = None,
-    service: PhaseType | None = None,
+    service: HandleTimes | None = None,
     service_cv: float | None = None,
     patience: float | None = None,
     shrinkage: float = 0,
@@ -113,7 +114,10 @@ def staff(
         where, day_first, clock: As in `profile`.
     """
     targets = targets_from(
-        service_level, max_mean_wait=max_mean_wait, max_utilization=max_utilization, max_abandon=max_abandon
+        service_level=service_level,
+        max_mean_wait=max_mean_wait,
+        max_utilization=max_utilization,
+        max_abandon=max_abandon,
     )
     shape = handle_time_shape(service, service_cv)
     rows, found = forecast_in(forecast, locals())

@@ -37,7 +37,7 @@ def _arrival(settings: dict[str, Any]) -> Law:
         raise ValueError("arrival must be one law, and cannot be combined with arrival_cv")
     if law is not None and "arrival_rate" not in settings:
         return law
-    shape = law or from_moments(1, positive("arrival_cv", settings.get("arrival_cv", 1)))
+    shape = law or from_moments(1, non_negative("arrival_cv", settings.get("arrival_cv", 1)))
     return shape.with_mean(1 / positive("arrival_rate", one_number("arrival_rate", settings.get("arrival_rate"))))
 
 

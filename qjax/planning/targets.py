@@ -10,7 +10,7 @@ import numpy as np
 from qjax import limits
 from qjax.engine.options import Options
 from qjax.errors import unknown
-from qjax.metrics.scalars import METRICS, shortfall
+from qjax.metrics.scalars import LEVELS, METRICS, shortfall
 from qjax.numerics.arrays import Array, namespace
 from qjax.numerics.rules import NON_NEGATIVE, SHARE, one_number
 
@@ -19,7 +19,7 @@ ARGUMENTS = {
     "mean_wait": "max_mean_wait",
     "utilization": "max_utilization",
     "abandon_probability": "max_abandon",
-    "service_level": "service_level",
+    **{name: name for name in LEVELS},
 }
 Measures = dict[str, Any]  # by metric, one entry a queue
 
@@ -27,16 +27,16 @@ TIE = Options.tol  # a metric within this share of its target equals it, for all
 _SATURATED = 1 - 100 * TIE  # a utilization
 
 
-def _level_and_time(value: Any) -> tuple[float, float]:
+def _level_and_time(name: str, value: Any) -> tuple[float, float]:
     if np.shape(value) != (2,):
-        raise ValueError(f"service_level must be (share, time), such as (0.8, 20), not {value!r}")
-    return one_number("service_level's share", value[0], SHARE), one_number("service_level's time", value[1])
+        raise ValueError(f"{name} must be (share, time), such as (0.8, 20), not {value!r}")
+    return one_number(f"{name}'s share", value[0], SHARE), one_number(f"{name}'s time", value[1])
 
 
 @dataclasses.dataclass(frozen=True)
 class Targets:
-    bounds: dict[str, float]  # by metric: the most allowed, or for the service level the least
-    within: float | None = None
+    bounds: dict[str, float]  # by metric: the most allowed, or for each of `LEVELS` the least
+    times: dict[str, float] = dataclasses.field(default_factory=dict)  # of those levels
 
     def _tie(self, name: str, utilization: Any) -> Any:
         """Return the factor on a bound that keeps rounding from deciding a tie.
@@ -117,46 +117,58 @@ class Targets:
     def impossible(self, impatient: bool, may_wait: bool, may_lose: bool = True) -> str | None:
         """Return a target that asks for perfection, which rounding could seem to reach."""
         always = {"loss_probability": may_lose, "utilization": True, "service_level": may_wait or may_lose}
+        always["response_level"] = may_wait or may_lose
         positive = always | {"mean_wait": may_wait, "abandon_probability": may_wait and impatient}
         return next(
             (name for name, bound in self.bounds.items() if positive[name] and shortfall(name, bound) == 0), None
         )
 
-    def least_servers(self, offered: Any, patience: float | None) -> Any:
-        """Return a lower bound on the servers, from the work that they must carry."""
+    def outlasted(self, service: Any) -> str | None:
+        """Return the response level, if too many services alone take longer than its time."""
+        if "response_level" not in self.times or callable(service):
+            return None
+        return "response_level" if service.cdf(self.times["response_level"]) < self.bounds["response_level"] else None
+
+    def least_served(self, patience: float | None, may_lose: bool) -> float:
+        """Return a share of the arrivals that any system that meets the targets must serve."""
         bound = self.bounds.get
-        admitted = 1 - bound("loss_probability", 0)
+        admitted = 1 - bound("loss_probability", 1.0 * may_lose)
         served = admitted
         if patience is not None:
             served = max(
                 admitted - bound("abandon_probability", 1), admitted * (1 - bound("mean_wait", math.inf) / patience)
             )
-        work = offered * max(served, bound("service_level", 0))
+        return max(served, *(bound(name, 0) for name in LEVELS))
+
+    def least_servers(self, offered: Any, patience: float | None, may_lose: bool = False) -> Any:
+        """Return a lower bound on the servers, from the work that they must carry."""
+        work = offered * self.least_served(patience, may_lose)
         carrying = np.floor(work * (1 + TIE)) + 1  # no server is busy all the time
-        resting = np.ceil(work * (1 - TIE) / (bound("utilization", 1) or 1))
+        resting = np.ceil(work * (1 - TIE) / (self.bounds.get("utilization", 1) or 1))
         return np.minimum(np.maximum(carrying, resting), limits.SERVERS + 1).astype(np.int64)
 
 
-def targets_from(service_level: Any = None, **given: Any) -> Targets:
-    bounds, within = {}, None
+def targets_from(**given: Any) -> Targets:
+    """Return the targets among these arguments. Those that are not among them cannot be asked for."""
+    bounds, times = {}, {}
     for metric, name in ARGUMENTS.items():
-        if given.get(name) is not None:
+        if given.get(name) is not None and metric in LEVELS:
+            bounds[metric], times[metric] = _level_and_time(name, given[name])
+        elif given.get(name) is not None:
             bounds[metric] = one_number(name, given[name], NON_NEGATIVE if metric == "mean_wait" else SHARE)
-    if service_level is not None:
-        bounds["service_level"], within = _level_and_time(service_level)
     if not bounds:
-        raise ValueError(f"give at least one target: {', '.join(ARGUMENTS.values())}")
-    return Targets(bounds, within)
+        raise ValueError(f"give at least one target: {', '.join(name for name in ARGUMENTS.values() if name in given)}")
+    return Targets(bounds, times)
 
 
 def targets_by_metric(given: Mapping[str, Any]) -> Targets:
     """Return the targets that `optimize` takes as its `limits`."""
-    bounds, within = {}, None
+    bounds, times = {}, {}
     for name, value in given.items():
-        if name == "service_level":
-            bounds[name], within = _level_and_time(value)
+        if name in LEVELS:
+            bounds[name], times[name] = _level_and_time(name, value)
         elif name in METRICS:
             bounds[name] = one_number(f"limits[{name!r}]", value)
         else:
-            raise unknown("metric in limits", name, (*METRICS, "service_level"))
-    return Targets(bounds, within)
+            raise unknown("metric in limits", name, (*METRICS, *LEVELS))
+    return Targets(bounds, times)

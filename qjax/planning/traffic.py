@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
+from qjax.distributions.laws import Discrete
 from qjax.engine.messages import warn_if_approximated
 from qjax.engine.options import check_options
 from qjax.engine.progress import working
 from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.planning.measuring import Gauge, Measured
+from qjax.planning.supply import mean_services
 from qjax.planning.targets import TIE, Measures, Targets, targets_from
 
 _RANGE = 4.0**20  # how far from a load of 1 the search goes
@@ -108,6 +110,7 @@ def max_arrival_rate(
     max_abandon: float | None = None,
     patience: float | None = None,
     method: str = "auto",
+    response_level: tuple[float, float] | None = None,
 ) -> float:
     """Return the arrival rate up to which the queue meets every target. The arrival law keeps its shape.
 
@@ -118,22 +121,26 @@ def max_arrival_rate(
     >>> round(max_arrival_rate(Queue(exponential(rate=1), exponential(mean=1), 10, 10), max_loss=0.02), 6)
     5.084005
     """
-    if not isinstance(queue, Queue) or queue._batch_shape() or queue._state_dependent:
-        raise ValueError(f"queue must be one Queue whose laws do not depend on the state, not {queue!r}")
+    if not isinstance(queue, Queue) or queue._batch_shape() or callable(queue.arrival):
+        raise ValueError(f"queue must be one Queue whose arrivals do not depend on the state, not {queue!r}")
     targets = targets_from(
-        service_level,
         max_loss=max_loss,
         max_mean_wait=max_mean_wait,
         max_utilization=max_utilization,
         max_abandon=max_abandon,
+        service_level=service_level,
+        response_level=response_level,
     )
     queue = queue if patience is None else dataclasses.replace(queue, patience=patience)
     gauge = Gauge(targets, check_options(method))
-    saturation = float(queue.servers / queue.service.mean) / (queue.sources or 1)  # type: ignore[union-attr]
+    crowded = max(queue.servers, queue.steady_from or 0)  # where a law that reads the state has settled
+    saturation = queue.servers / mean_services(queue.service, np.array([crowded])).item() / (queue.sources or 1)
     top = min(queue.capacity or math.inf, queue.sources or math.inf)
     impatient = queue.patience is not None and queue.patience < math.inf
     loses = queue.capacity is not None and queue.when_full == "lose" and (queue.sources or math.inf) > queue.capacity
-    name = targets.impossible(impatient, may_wait=top > queue.servers, may_lose=loses)
+    crowds = not (isinstance(queue.arrival, Discrete) and isinstance(queue.service, Discrete))
+    name = targets.impossible(impatient, may_wait=crowds and top > queue.servers, may_lose=crowds and loses)
+    name = name or targets.outlasted(queue.service)
     ceiling = saturation * (_RANGE if top < math.inf else 2**10 if impatient else 1 - 1e-6)
     if name:
         raise _Curve(queue, targets, gauge.report).out_of_reach(saturation / 128, name)
@@ -141,7 +148,9 @@ def max_arrival_rate(
     with working("Searching"):
         curve = _Curve(queue, targets, gauge.roughly)
         rate = curve.crossing(saturation / 2, 2.0, *bounds)
-        monotone = top == math.inf and not impatient  # then shorter gaps lengthen every wait
+        monotone = top == math.inf and not (
+            impatient or callable(queue.service)
+        )  # then shorter gaps lengthen every wait
         if rate is not None and not monotone and (broken := curve.broken_below(rate, saturation)):
             rate = curve.crossing(broken, _CLOSE_STRIDE, *bounds)
         if gauge.climbed:

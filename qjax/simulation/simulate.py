@@ -83,8 +83,9 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     if len(open_ended := np.flatnonzero((flat.chain.capacity == UNLIMITED) & ~flat.impatient)):
         screened(flat.lanes(open_ended))
     if problem.features & features.REACTIVE:
-        if chain.constants is not None:
-            raise ValueError("discrete service cannot be simulated with sources, blocking or state-dependent arrivals")
+        if problem.features & features.FIXED_TIMES:
+            cause = "constant and discrete times cannot be simulated with sources, blocking or state-dependent laws"
+            raise ValueError(f"{cause}: use a law such as from_moments(mean, 0.1)")
         runs, records = events.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None
         sums = [[piece.sum(0) for piece in np.array_split(run, _WARM_UP + _BATCHES)[_WARM_UP:]] for run in runs]
     else:

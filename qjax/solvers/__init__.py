@@ -10,6 +10,7 @@ from jaxtyping import Int
 from qjax.metrics.totals import Totals
 from qjax.model.chain import Chain, Keep, Shape
 from qjax.model.cost import Cost, SizeLimit, Sizes
+from qjax.model.problem import Problem
 from qjax.model.tail import Geometric, Tail
 from qjax.numerics.arrays import Array, Count, Flag, Scalar
 from qjax.numerics.fixed_point import Control
@@ -68,6 +69,14 @@ class Approximation(NamedTuple):
     happens_to_be_exact: Callable[[Shape, Chain], np.ndarray | bool]  # for each queue of a flat batch
 
 
+class StandIns(NamedTuple):
+    """Queues that other methods can solve, and whose metrics tend to those of the queues that were asked for."""
+
+    problem: Problem  # the first stand-in of every queue, then the second, and so on
+    distances: np.ndarray  # of each stand-in from the limit, rising
+    smooth: np.ndarray  # for each queue, whether its scalar metrics are power series in that distance
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Method:
     name: str
@@ -76,7 +85,7 @@ class Method:
     cost: Callable[[Shape, Sizes], Cost]
     size_limits: tuple[SizeLimit, ...]
     layout: Callable[[Shape, Sizes], Layout]
-    solve: Callable[[Shape, Task], Outcome]
+    solve: Callable[[Shape, Task], Outcome] | None  # None with `stand_ins`
     # (shape, question, chain, the outcome's detail, mean wait, points) -> the function at the points
     answer: Callable[[Shape, str, Chain, Any, Scalar, Array], Array] | None = None
     questions: frozenset[str] = frozenset()  # that `answer` takes
@@ -84,6 +93,15 @@ class Method:
     iterates: bool = False  # if so its cost is a rough guess, and `auto` turns to another method when it fails
     ladder: Callable[[Shape], Ladder] | None = None  # if given, a result is `exact` only once it has met `tol`
     approximation: Approximation | None = None  # if it is not exact
+    needs: frozenset[str] = frozenset()  # features, one of which a model must have
+    stand_ins: Callable[[Problem, Keep], StandIns] | None = (
+        None  # if given, the engine solves those in place of `solve`
+    )
+
+    @property
+    def estimates(self) -> bool:
+        """Whether a result may be further than `tol` from the exact one, by an error that it states."""
+        return bool(self.ladder or self.stand_ins)
 
     def __str__(self) -> str:
         return self.name

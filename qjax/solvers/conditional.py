@@ -17,7 +17,7 @@ doi:10.1007/978-3-642-02205-0_12.
 """
 
 from qjax.metrics import wait_transform
-from qjax.metrics.questions import COUNTS, WAITS
+from qjax.metrics.questions import COUNTS, TIMES
 from qjax.model import features
 from qjax.model.chain import Shape
 from qjax.model.cost import ITERATED_STATES, VISITED_LEVELS
@@ -50,7 +50,7 @@ METHOD = Method(
     layout=full_layout,
     solve=solve,
     answer=wait_transform.answer,
-    questions=COUNTS | WAITS,
+    questions=COUNTS | TIMES,
     automatic=True,
     iterates=True,
 )

@@ -152,7 +152,7 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
 METHOD = Method(
     name="reduced",
     exact=False,
-    covers=features.ANY_ROOM | {features.VARYING_ARRIVALS, features.VARYING_SERVICE},
+    covers=features.ANY_ROOM | {features.VARYING_ARRIVALS, features.VARYING_SERVICE, features.CHANGING_QUEUE},
     cost=cost,
     size_limits=(DENSE_WIDTH, VISITED_LEVELS, ITERATED_STATES),
     layout=layout,

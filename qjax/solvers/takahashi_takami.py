@@ -20,7 +20,7 @@ in a General Class", Journal of the Operations Research Society of Japan 19, doi
 import jax.numpy as jnp
 
 from qjax.metrics import wait_transform
-from qjax.metrics.questions import COUNTS, WAITS
+from qjax.metrics.questions import COUNTS, TIMES
 from qjax.model import features
 from qjax.model.chain import Shape
 from qjax.model.cost import ITERATED_STATES, VISITED_LEVELS
@@ -59,6 +59,6 @@ METHOD = Method(
     layout=full_layout,
     solve=solve,
     answer=wait_transform.answer,
-    questions=COUNTS | WAITS,
+    questions=COUNTS | TIMES,
     iterates=True,
 )

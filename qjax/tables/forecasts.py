@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.errors import QjaxWarning, unknown
-from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, Rule, one_number
+from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, Rule, one_number, whole
 from qjax.numerics.units import SECONDS, spoken
 from qjax.tables import intervals
 from qjax.tables.header import is_datum
@@ -47,6 +47,7 @@ _CALLS += (
 _CALLS += (*_names("number_of no_of num", "calls contacts"), "nco", "arrivals", "received", "forecast")
 _AHT = (*_PLAIN_AHT, *_names("- avg average mean forecast forecasted", "aht handle_time handling_time handle"))
 _AHT += _names("avg average mean", "call_duration call_length service_time")
+_AGENTS = ("agents", "agents_staffed", "staffed_agents", "agents_available", "staffed", "staff", "headcount", "servers")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -277,6 +278,21 @@ def understand(sheet: Sheet, layout: Layout) -> Forecast:
             read["end"] = ([], without_dummy_date(times.ends[kept]))
     tidy = _tidy(sheet, read).rename(columns=_as_agents(sheet, layout))
     return Forecast(sheet=sheet, starts=starts, lengths=lengths, calls=calls, aht=aht, tidy=tidy)
+
+
+def agents_of(forecast: Forecast, name: str | None) -> np.ndarray:
+    """Return each row's head count. A row without calls need not give one."""
+    sheet = forecast.sheet
+    column = (
+        sheet.column(name)
+        if name
+        else _the_column(sheet, "agents", _AGENTS, _AGENTS[:1], "name it with --agents-column")
+    )
+    rule = whole(0)._replace(text="a whole number of agents: round it down to be safe")
+    counts = numbers(sheet, column, counts=True)
+    found = _checked(sheet, column, counts, rule, (forecast.calls > 0) | counts.notna().to_numpy(), "")
+    sheet.use([column], "agents")
+    return np.nan_to_num(found)
 
 
 def read_forecast(path: Path, dialect: Dialect, layout: Layout) -> Forecast:

@@ -150,6 +150,7 @@ def test_dimension_equals_brute_force_on_phase_type_laws(seed):
         (0.9, {"max_mean_wait": 9}, (1, None)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:this plan keeps the loss down")
 def test_rounding_does_not_decide_a_plan(erlangs, targets, size, unit):
     targets = {name: value * (unit if name in ("patience", "max_mean_wait") else 1) for name, value in targets.items()}
     design = qj.dimension(qj.exponential(rate=erlangs / unit), qj.exponential(mean=unit), **targets)

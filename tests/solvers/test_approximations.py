@@ -46,7 +46,7 @@ def test_auto_approximates_only_past_the_limits_and_says_so():
         ("decomposition", qj.Queue(BURSTY, BURSTY, 4), "direct"),
         ("le-gall", qj.Queue(BURSTY, BURSTY, 4, 8), "direct"),
         ("reduced", qj.Queue(BURSTY, BURSTY, 4, patience=1), "direct"),
-        ("auto", qj.Queue(BURSTY, qj.discrete([0.1], [1]), 4), "le-gall"),
+        ("auto", qj.Queue(BURSTY, qj.discrete([0.1, 0.2], [0.5, 0.5]), 4), "le-gall"),
     ],
 )
 def test_a_refusal_names_a_method_that_covers_the_model(method, model, remedy):

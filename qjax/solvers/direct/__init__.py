@@ -11,7 +11,7 @@ Source of the pivots: Grassmann, Taksar and Heyman (1985), doi:10.1287/opre.33.5
 """
 
 from qjax.metrics import wait_transform
-from qjax.metrics.questions import COUNTS, WAITS
+from qjax.metrics.questions import COUNTS, TIMES
 from qjax.model import features
 from qjax.model.chain import Keep, Shape
 from qjax.model.cost import DENSE_WIDTH, KEPT_MATRICES, VISITED_LEVELS
@@ -32,6 +32,6 @@ METHOD = Method(
     layout=work.layout,
     solve=solve,
     answer=wait_transform.answer,
-    questions=COUNTS | WAITS,
+    questions=COUNTS | TIMES,
     automatic=True,
 )

@@ -17,7 +17,7 @@ degree. Degree 0 is exponential service, and the degree of all the servers is th
 The engine raises the degree along `work.ladder`, and estimates the error from the changes. It follows no paper.
 """
 
-from qjax.metrics.questions import COUNTS, WAITS
+from qjax.metrics.questions import COUNTS, TIMES
 from qjax.model import features
 from qjax.model.chain import Shape
 from qjax.model.cost import DENSE_WIDTH, VISITED_LEVELS
@@ -32,13 +32,13 @@ def solve(shape: Shape, task: Task) -> Outcome:
 METHOD = Method(
     name="expansion",
     exact=True,
-    covers=features.MARKOVIAN - {features.VARYING_SERVICE, features.COUPLED_LAWS},
+    covers=features.MARKOVIAN - {features.VARYING_SERVICE, features.CHANGING_QUEUE, features.COUPLED_LAWS},
     cost=work.cost,
     size_limits=(DENSE_WIDTH, VISITED_LEVELS, work.KEPT_TERMS),
     layout=work.layout,
     solve=solve,
     answer=answers.answer,
-    questions=COUNTS | WAITS,
+    questions=COUNTS | TIMES,
     automatic=True,
     iterates=True,
     ladder=work.ladder,

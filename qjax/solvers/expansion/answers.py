@@ -9,6 +9,8 @@ In a room that ends this is followed step by step, by uniformization. In a geome
 commutes with L + R D, the rate of those who still wait is
 
     x(c) (I - R)^-1 exp((L + R D) t) U 1.
+
+For the time in the system, those who start go on into the phases of one more service.
 """
 
 from collections.abc import Callable
@@ -20,10 +22,10 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
-from qjax.metrics.questions import COUNTS, count_probability
+from qjax.metrics.questions import COUNTS, RESPONSES, above_zero, count_probability
 from qjax.metrics.totals import Totals
-from qjax.metrics.waits import AtTimes, Flows, Wait, quantile, read_off
-from qjax.model.chain import Chain, Keep, Shape
+from qjax.metrics.waits import AtTimes, Flows, Wait, answer_by_law, read_off
+from qjax.model.chain import Chain, Keep, Shape, plain_law
 from qjax.numerics.arrays import Array, Count, Flag, Scalar
 from qjax.numerics.loops import repeat
 from qjax.numerics.signed import exponential
@@ -46,14 +48,26 @@ def _flows(shape: Shape, totals: Totals) -> Flows:
     return Flows(offered=offered, at_once=totals.served_at_once, delayed=totals.delayed)
 
 
-def _geometric_wait(shape: Shape, found: Matrices, t: Scalar) -> Wait:
+def _own_service(chain: Chain) -> tuple[Array, Array, Array]:
+    """Return the start, the generator and the exits of a service."""
+    start, moves, exits = plain_law(chain.service, chain.servers)
+    return start, moves - jnp.diag(moves.sum(1) + exits), exits
+
+
+def _geometric_wait(shape: Shape, with_service: bool, found: Matrices, t: Scalar) -> Wait:
     flows = _flows(shape, found.totals)
     level = Blocks(found.model, shape, found.model.chain.servers + 1)
     generator = level.servers_local + found.step @ level.down
-    longest = lax.stop_gradient(_E_FOLDS * jnp.abs(found.totals.queued / flows.delayed))
-    time = jnp.where(t > 0, jnp.fmin(t, longest), 0)
-    state = found.onward @ exponential(generator * jnp.where(flows.delayed != 0, time, 0), shape.traced)
-    arriving = level.on_mass(level.offered)
+    first, arriving = found.onward, level.on_mass(level.offered)
+    longest = _E_FOLDS * jnp.nan_to_num(jnp.abs(found.totals.queued / flows.delayed))
+    if with_service:
+        start, serving, _ = _own_service(found.model.chain)
+        starting = jnp.outer(-generator @ arriving, start)
+        generator = jnp.block([[generator, starting], [0 * starting.T, serving]])
+        first, arriving = jnp.concatenate([first, flows.at_once * start]), jnp.concatenate([arriving, 0 * start + 1])
+        longest, flows = longest - _E_FOLDS / jnp.diagonal(serving).max(), flows.in_system()
+    time = jnp.where((t > 0) & (flows.delayed != 0), jnp.minimum(t, lax.stop_gradient(longest)), 0)
+    state = first @ exponential(generator * time, shape.traced)
     waiting = state @ arriving
     return flows.wait(t, waiting, -state @ generator @ arriving, flows.delayed - waiting)
 
@@ -64,6 +78,7 @@ class _Steps(NamedTuple):
     taken: Count
     y: Float[Array, "term ahead"]
     probe: Float[Array, "term ahead"] | None  # starts in every term, and so lasts as long as any derivative of y
+    serving: Float[Array, " service_phase"] | None  # the rate of arrivals who are in each phase of their service
     weight: AtTimes  # the sum of those chances
     served: Scalar  # within this many steps
     waiting: AtTimes
@@ -79,7 +94,7 @@ def _flow(block: Array, y: Array) -> Array:
     return sum(parts[1:], parts[0])
 
 
-def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
+def _window_wait(shape: Shape, with_service: bool, found: Window, t: AtTimes) -> Wait:
     """Return the law at one time, or at several, which then share their steps."""
     chain, flows = found.model.chain, _flows(shape, found.totals)
     joining = jnp.asarray(found.levels.joining)
@@ -90,12 +105,16 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
     moves, advance = found.model.servers.moves(chain.servers), found.model.advance
     abandoning = chain.abandon_rate * jnp.arange(1, len(joining) + 1)
     pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate * found.levels.last)
+    start, own_moves, exits = _own_service(chain)
+    pace = jnp.maximum(pace, lax.stop_gradient(-own_moves.min())) if with_service else pace
     pace = pace * _SLACK if shape.traced else pace
     mean = pace * jnp.where(t > 0, jnp.minimum(t, 1e3 * _MOST_STEPS / pace), 1 / pace)
 
     def unfinished(steps: _Steps) -> Flag:
         left = jnp.abs(steps.y).sum() + (0 if steps.probe is None else jnp.abs(steps.probe).sum())
         someone_waits = left > _NEGLIGIBLE * jnp.abs(flows.delayed)
+        if steps.serving is not None:
+            someone_waits |= jnp.abs(steps.serving).sum() > _NEGLIGIBLE * flows.admitted
         return someone_waits & jnp.any(steps.taken < mean + _DEVIATIONS * (jnp.sqrt(mean) + 2))
 
     def stepped(y: Array) -> Array:
@@ -106,14 +125,19 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
         y = steps.y
         chance = jnp.exp(steps.taken * jnp.log(mean) - mean - gammaln(steps.taken + 1.0))
         waiting, starting = y[0].sum(), advance[:, 0] @ y[:, 0]
+        abandoned, serving = chain.abandon_rate * waiting, steps.serving
+        if serving is not None:
+            stepped_serving = serving + (serving @ own_moves + starting * start) / pace
+            waiting, starting, serving = waiting + serving.sum(), serving @ exits, stepped_serving
         return _Steps(
             taken=steps.taken + 1,
             y=stepped(y),
             probe=None if steps.probe is None else lax.stop_gradient(stepped(steps.probe)),
+            serving=serving,
             weight=steps.weight + chance,
             served=steps.served + starting / pace,
             waiting=steps.waiting + chance * waiting,
-            density=steps.density + chance * (starting + chain.abandon_rate * waiting),
+            density=steps.density + chance * (starting + abandoned),
             started=steps.started + chance * steps.served,
         )
 
@@ -123,6 +147,7 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
         taken=jnp.int64(0),
         y=joining.T,
         probe=every_term if shape.traced else None,
+        serving=flows.at_once * start if with_service else None,
         weight=zero,
         served=jnp.float64(0),
         waiting=zero,
@@ -133,7 +158,7 @@ def _window_wait(shape: Shape, found: Window, t: AtTimes) -> Wait:
     last = repeat(lambda steps: unfinished(steps) & (steps.taken < _MOST_STEPS), step, first, bound)
     failed = jnp.where(unfinished(last), jnp.nan, 0)
     started = last.started + (1 - last.weight) * last.served
-    return flows.wait(t, last.waiting + failed, last.density, started + failed)
+    return (flows.in_system() if with_service else flows).wait(t, last.waiting + failed, last.density, started + failed)
 
 
 def _times_powers(shape: Shape, x: Array, step: Array, powers: Array) -> Float[Array, "points state"]:
@@ -175,10 +200,10 @@ def answer(
         if isinstance(found, Matrices):
             return _geometric_count(shape, question, found, points)
         return count_probability(question, chain, found.levels, points)
-    law: Callable = partial(_geometric_wait if isinstance(found, Matrices) else _window_wait, shape)
-    if question == "wait_quantile":
-        flows = _flows(shape, found.totals)
-        return lax.map(lambda q: quantile(law, found, flows.delayed / flows.admitted, mean_wait, q), points)
-    if isinstance(found, Window):
+    law: Callable = partial(
+        _geometric_wait if isinstance(found, Matrices) else _window_wait, shape, question in RESPONSES
+    )
+    if isinstance(found, Window) and not question.endswith("quantile"):
         return read_off(question, law(found, points))
-    return lax.map(lambda t: read_off(question, law(found, t)), points)
+    delayed, mean = above_zero(question, chain, _flows(shape, found.totals), mean_wait)
+    return answer_by_law(question, law, found, delayed, mean, points)

@@ -22,7 +22,7 @@ from jaxtyping import Float
 from qjax.metrics.questions import COUNTS, WAITS
 from qjax.metrics.totals import Totals, birth_death
 from qjax.model import features
-from qjax.model.chain import Chain, Service, Shape
+from qjax.model.chain import Chain, Service, Shape, mean_service
 from qjax.model.cost import Cost, Sizes, level_states
 from qjax.model.tail import Geometric, no_geometric
 from qjax.numerics.arrays import Array, Scalar
@@ -32,7 +32,7 @@ from qjax.solvers.iteration.cutoff import Frame
 from qjax.solvers.iteration.passes import conditional_rates, split_levels
 from qjax.solvers.iteration.work import full_cost
 from qjax.solvers.le_gall.answers import ASYMPTOTE, Detail, answer
-from qjax.solvers.le_gall.server import gap_transform, mean_delay, mean_gap, mean_service, solve_server
+from qjax.solvers.le_gall.server import gap_transform, mean_delay, mean_gap, solve_server
 
 _ERROR = "its mean wait is up to 57% too high for constant service, and up to 68% too low for a cv of 2 to 4"
 _EXPONENTIAL, _REAL_LAW = 0, 1  # routes: the service in the loss model
@@ -109,7 +109,7 @@ def _is_exact(shape: Shape, chain: Chain) -> np.ndarray:
 METHOD = Method(
     name="le-gall",
     exact=False,
-    covers=frozenset({features.UNLIMITED_ROOM, features.DISCRETE_SERVICE}),
+    covers=frozenset({features.UNLIMITED_ROOM, features.DISCRETE_SERVICE, features.CONSTANT_SERVICE}),
     cost=cost,
     size_limits=(),
     layout=layout,

@@ -15,7 +15,7 @@ from jax.scipy.special import gammainc, gammaln
 from jaxtyping import Float
 
 from qjax.metrics.questions import WAITS
-from qjax.metrics.waits import Wait, quantile, read_off
+from qjax.metrics.waits import Wait, answer_by_law
 from qjax.model.chain import Chain, Shape
 from qjax.numerics.arrays import Array, Scalar
 from qjax.numerics.inversion import abscissae, invert
@@ -106,10 +106,8 @@ def answer(
 ) -> Float[Array, " points"]:
     """Return one of `Solution`'s functions at each of the points."""
     server, servers = detail.server, chain.servers
-    if question == "wait_quantile":
-        return lax.map(lambda q: quantile(_wait_at, detail, detail.delayed, mean_wait, q), points)
     if question in WAITS:
-        return lax.map(lambda t: read_off(question, _wait_at(detail, t)), points)
+        return answer_by_law(question, _wait_at, detail, detail.delayed, mean_wait, points)
     if question == ASYMPTOTE:
         log_of_one = jnp.log(asymptote(server) / server.busy) - server.decay_rate * points
         return detail.delayed * jnp.exp(servers * log_of_one)

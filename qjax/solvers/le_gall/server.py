@@ -80,11 +80,6 @@ def mean_gap(chain: Chain) -> Scalar:
     return (gap.start @ time_in_states(gap.moves, gap.exits)).sum()
 
 
-def mean_service(chain: Chain) -> Scalar:
-    service = _service(chain)
-    return (service.start @ time_in_states(service.moves, service.exits)).sum()
-
-
 def _during_service(chain: Chain, idle: Array) -> tuple[Array, Array]:
     """Run the chain of idle periods for one service. Return its final phase, and the ladder height's start.
 

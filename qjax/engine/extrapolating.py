@@ -1,0 +1,151 @@
+"""From the results of a method's stand-ins to their limit, with its error.
+
+A polynomial in the distance from the limit goes through the logarithms of each metric, since a small probability moves
+by factors. `benchmarks/constants.py` sets the estimate beside the true error.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from qjax.engine.estimate import LEAST_PROBABILITY, column_names, floors, is_probability
+from qjax.engine.kernels import Report
+from qjax.engine.running import Points, Results
+from qjax.errors import Refusal, Status
+from qjax.metrics.questions import RESPONSES
+from qjax.metrics.scalars import METRICS
+from qjax.model.problem import Problem
+from qjax.numerics.arrays import Array, clipped, constant, namespace, peek
+from qjax.solvers import StandIns
+
+_SLOW = 5.0  # times a change between two orders, that may remain where they converge slowly
+_SLIGHT = 0.1  # of a change, that is counted in case the others are small by accident
+_HOPELESS = 50.0  # an error in a logarithm
+_TINY = 1e-280  # a value that has no logarithm to speak of
+
+
+class Solved(NamedTuple):
+    results: Results
+    doubts: Float[Array, "queue column"]
+
+
+def _weights(distances: np.ndarray) -> np.ndarray:
+    """Return what each value counts in the polynomial through all of them, at a distance of 0."""
+    others = ~np.eye(len(distances), dtype=bool)
+    return np.array([np.prod(distances[rest] / (distances[rest] - own)) for own, rest in zip(distances, others)])
+
+
+def _limit(
+    values: Float[Array, "stand_in queue column"], doubts: Array, distances: np.ndarray, smooth: np.ndarray
+) -> tuple[Array, Array]:
+    """Return the limits and their absolute errors."""
+    xp, count = namespace(values, doubts), len(distances)
+    positive = (values > _TINY).all(0)
+    logs = xp.log(xp.where(positive, values, 1))
+
+    def through(used: int, power: float = 1) -> Array:
+        return xp.tensordot(_weights(distances[:used] ** power), logs[:used], 1)
+
+    log_limit, fewer, fewest = through(count), through(count - 1), through(count - 2)
+    if_smooth = 2 * xp.abs(log_limit - fewer) + _SLIGHT * xp.abs(fewer - fewest)
+    # Otherwise the metrics have a part that follows the root of the distance, which no polynomial shows.
+    by_roots = 2 * xp.abs(through(count - 1, 0.5) - fewer) + _SLOW * xp.abs(fewer - fewest)
+    error = xp.where(smooth, if_smooth, by_roots + _SLIGHT * xp.abs(log_limit - logs[0]))
+    error += xp.tensordot(np.abs(_weights(distances)), doubts / xp.where(positive, values, 1), 1)
+    limit = xp.exp(log_limit)
+    absolute = xp.where(positive, limit * xp.expm1(xp.minimum(error, _HOPELESS)), xp.abs(values - values[0]).max(0))
+    return xp.where(positive, limit, values[0]), constant(absolute)
+
+
+def _as_waits(problem: Problem, questions: Points) -> Points:
+    """Return the questions that give these. A constant service is added to the wait as it is, not as a stand-in."""
+    if problem.chain.constants is None:
+        return questions
+    service, asked = problem.chain.constants.values, dict[str, list[Array]]()
+    for question, points in questions.items():
+        for name, own in _parts(question, points, service, problem.impatient.any()):
+            asked.setdefault(name, []).append(own)
+    return {name: namespace(parts).concatenate(parts, 1) for name, parts in asked.items()}
+
+
+def _parts(question: str, points: Array, service: Array, impatient: bool) -> list[tuple[str, Array]]:
+    if question not in RESPONSES:
+        return [(question, points)]
+    if question == "response_level":
+        return [("service_level", points - service)]
+    if question == "response_quantile" and impatient:
+        raise Refusal("with constant service and patience, the response time has no quantile here: use response_tail")
+    if question == "response_quantile":
+        return [("wait_quantile", points)]
+    if impatient:  # those who still wait, and those who started within the last service time
+        return [("wait_tail", points), ("service_level", points), ("service_level", points - service)]
+    return [("wait_tail", points - service)]
+
+
+def _from_waits(problem: Problem, questions: Points, metrics: Array, found: Points, signed: bool) -> list[Array]:
+    """Return the answers to the questions from those to `_as_waits`; or unless `signed`, their errors."""
+    if problem.chain.constants is None:
+        return list(found.values())
+    service, left, answers = problem.chain.constants.values, dict(found), []
+    for question, points in questions.items():
+        parts = []
+        for name, _ in _parts(question, points, service, problem.impatient.any()):
+            parts.append(left[name][:, : points.shape[1]])
+            left[name] = left[name][:, points.shape[1] :]
+        if len(parts) == 3:
+            admitted = 1 - metrics[:, METRICS.index("loss_probability"), None]
+            parts = [parts[0] + (parts[1] + (-1 if signed else 1) * parts[2]) / admitted]
+        answers.append(parts[0] + service * (signed and question == "response_quantile"))
+    return answers
+
+
+def extrapolate(
+    problem: Problem, questions: Points, stand_ins: StandIns, solve: Callable[[Problem, Points], Solved]
+) -> Solved:
+    """Solve the stand-ins of a flat batch, and return its own results."""
+    count, copies = len(problem.impatient), len(stand_ins.distances)
+    asked = _as_waits(problem, questions)
+    tiled = {name: namespace(points).tile(points, (copies, 1)) for name, points in asked.items()}
+    (report, answers), doubts = solve(stand_ins.problem, tiled)
+    xp = namespace(report, answers)
+    report = Report._make(part.reshape(copies, count, *part.shape[1:]) for part in report)
+    columns = xp.concatenate([report.metrics, *(answers[name].reshape(copies, count, -1) for name in asked)], 2)
+    own_doubts = xp.maximum(
+        doubts.reshape(columns.shape), xp.abs(constant(columns)) * (report.exact * report.error)[..., None]
+    )
+    status = report.status.max(0)
+    with np.errstate(all="ignore"):
+        # The wait behind constant services has kinks, which the stand-ins round off.
+        smooth = stand_ins.smooth[:, None] & (np.isin(column_names(asked), METRICS) | (problem.chain.constants is None))
+        limits, errors = _limit(columns, own_doubts, stand_ins.distances, smooth)
+        limits = xp.where((status == Status.OK)[:, None], limits, np.nan)
+        borders = np.cumsum([len(METRICS), *(points.shape[1] for points in asked.values())])[:-1]
+        metrics = limits[:, : len(METRICS)]
+
+        def as_asked(values: Array, signed: bool) -> Array:
+            scalars, *found = xp.split(values, borders, 1)
+            return xp.concatenate(
+                [scalars, *_from_waits(problem, questions, metrics, dict(zip(asked, found)), signed)], 1
+            )
+
+        names, errors = column_names(questions), constant(as_asked(errors, False))
+        values = clipped(
+            as_asked(limits, True), 0, np.where(is_probability(names) | (names == "utilization"), 1, np.inf)
+        )
+        scale = xp.maximum(constant(values), floors(constant(values), names))
+        scale = xp.maximum(scale, LEAST_PROBABILITY * is_probability(names))
+        relative = xp.where((errors > 0) & (names != "tail_decay"), errors / scale, 0)
+    found = Report(
+        metrics=values[:, : len(METRICS)],
+        status=status,
+        iterations=report.iterations.max(0),
+        error=xp.where(status == Status.OK, relative.max(1), report.error.max(0)),
+        load=report.load[0],
+        exact=np.zeros(count, bool),
+        cramped=report.cramped.any(0),
+    )
+    known = peek(errors)
+    results = Results(report=found, answers={question: values[:, names == question] for question in questions})
+    return Solved(results=results, doubts=np.zeros(errors.shape) if known is None else np.nan_to_num(known))

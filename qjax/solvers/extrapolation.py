@@ -1,0 +1,86 @@
+"""Constant times where no exact method is known: Erlang laws stand in for them.
+
+An Erlang law of k phases has a variance of 1 / k, and tends to the constant time as that goes to 0. The engine solves a
+few such queues, and extrapolates their metrics to that limit.
+"""
+
+import numpy as np
+
+from qjax.distributions.moments import from_moments
+from qjax.metrics.questions import COUNTS, TIMES
+from qjax.model import features
+from qjax.model.chain import Keep, Shape, Table
+from qjax.model.cost import COMPILE_SECONDS, Cost, Sizes
+from qjax.model.problem import Problem, arrivals_of, service_of
+from qjax.model.states import count_configurations
+from qjax.model.tabulation import with_state_axes
+from qjax.numerics.arrays import Array
+from qjax.solvers import Layout, Method, StandIns
+
+_MOST_PHASES = (48, 24, 12, 6)  # the first of these is taken with which a level has no more states than
+_WIDEST = 600
+_MOST_FOR_WAITS = 12  # service phases, since the wait's distribution costs about their cube
+_DEGREE = 12  # of the expansion, which stands for more servers of a law that stays as it is
+_SIXTHS = np.array([6, 4, 3, 2, 1])  # of those phases, in each stand-in
+
+
+def _phases(problem: Problem) -> int:
+    shape, servers = problem.shape, int(np.minimum(problem.chain.servers, problem.chain.capacity).max())
+    servers = min(servers, _DEGREE) if problem.chain.constants is None else servers
+
+    def width(phases: int) -> int:
+        of_service = shape.service_phases if problem.chain.constants is None else phases
+        return (phases if shape.constant_gaps else shape.arrival_phases) * count_configurations(servers, of_service)
+
+    return next((phases for phases in _MOST_PHASES if width(phases) <= _WIDEST), _MOST_PHASES[-1])
+
+
+def stand_ins(problem: Problem, keep: Keep) -> StandIns:
+    """All have room for the most phases, so that one program solves them."""
+    count, most = len(problem.impatient), _phases(problem)
+    most = min(most, _MOST_FOR_WAITS) if keep == Keep.WAITS and problem.chain.constants is not None else most
+    phases = most * _SIXTHS // 6
+    # Several constant services, or one beside constant gaps, keep step with each other, which no Erlang law does.
+    smooth = (problem.chain.constants is None) | ((problem.chain.servers == 1) & (not problem.shape.constant_gaps))
+    problem = problem.lanes(np.tile(np.arange(count), len(phases)))
+    chain, shape = problem.chain, problem.shape
+    law = with_state_axes(from_moments(1, np.repeat(phases, count) ** -0.5))
+    in_a_row = tuple((phase, phase + 1) for phase in range(most - 1))
+
+    def at_rate(table: Table, rate: Array) -> Table:
+        moves, exits = (part * rate.reshape(-1, *[1] * (part.ndim - 1)) for part in (table.moves, table.exits))
+        return table._replace(moves=moves, exits=exits)
+
+    if chain.constants is not None:
+        chain = chain._replace(service=at_rate(service_of(law), chain.service.exits), constants=None)
+        shape = shape.but(service_phases=most, service_moves=in_a_row)
+    if shape.constant_gaps:
+        chain = chain._replace(arrivals=at_rate(arrivals_of(law, channel_per_phase=False), chain.arrivals.exits))
+        shape = shape.but(arrival_phases=most, arrival_moves=True, constant_gaps=False)
+    left = problem.features - features.CONSTANT - {features.GAPS_BESIDE_PHASES}
+    return StandIns(
+        problem=problem._replace(chain=chain, shape=shape, features=left),
+        distances=1 / phases,
+        smooth=np.asarray(smooth),
+    )
+
+
+def cost(shape: Shape, sizes: Sizes) -> Cost:
+    """The stand-ins have their own costs and limits."""
+    ones = np.ones(len(sizes.servers))
+    return Cost(seconds=COMPILE_SECONDS * ones, working=ones, width=ones, levels=ones)
+
+
+METHOD = Method(
+    name="extrapolation",
+    exact=True,
+    covers=features.MARKOVIAN - {features.COUPLED_LAWS} | features.CONSTANT | {features.GAPS_BESIDE_PHASES},
+    needs=features.CONSTANT,
+    cost=cost,
+    size_limits=(),
+    layout=lambda shape, sizes: Layout(servers=sizes.servers, levels=sizes.levels),
+    solve=None,
+    questions=COUNTS | TIMES,
+    automatic=True,
+    stand_ins=stand_ins,
+)

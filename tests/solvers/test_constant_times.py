@@ -1,0 +1,110 @@
+"""Constant service and constant gaps."""
+
+import ciw
+import constants
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+from reference import deterministic_wait_tail
+from scipy.stats import poisson
+
+import qjax as qj
+
+CONSTANT = qj.from_moments(1, 0)
+
+
+def crommelin(load, servers):
+    served = servers * np.arange(1, 3000)
+    return (poisson.sf(served - 1, served * load) - poisson.sf(served, served * load) / load).sum()
+
+
+def test_m_d_c():
+    load, servers = np.array([0.9, 0.9, 0.1, 0.3]), np.array([4, 50, 50, 1])
+    solution = qj.solve(qj.Queue(qj.exponential(rate=load * servers), CONSTANT, servers))
+    assert solution.exact is True
+    assert_allclose(solution.mean_wait[:2], [0.9999659, 0.0395259], atol=5e-8)
+    assert_allclose(solution.mean_wait, list(map(crommelin, load, servers)), rtol=1e-9)
+
+
+def test_the_distributions_of_m_d_1():
+    solution, times, n = qj.solve(qj.Queue(qj.exponential(rate=0.7), CONSTANT, 1)), [0.01, 0.99, 1, 7], np.arange(99)
+    tails = [deterministic_wait_tail(t, 0.7) for t in times]
+    assert_allclose([solution.wait_tail(times), solution.response_tail(np.add(times, 1))], [tails] * 2, atol=1e-10)
+    assert_allclose(solution.response_quantile(1 - tails[-1]), 8)
+    assert_allclose(solution.pmf([0, 1]), [0.3, 0.3 * np.expm1(0.7)])
+    assert_allclose([solution.pmf(n).sum(), solution.pmf(n) @ n], [1, solution.mean_in_system])
+
+
+def test_d_m_c():
+    solution = qj.solve(qj.Queue(qj.from_moments(1 / 30, 0), qj.exponential(rate=10), 4))
+    assert solution.exact is True and solution.mean_wait == pytest.approx(0.0166285, abs=5e-8)
+    nobody_waits = qj.solve(qj.Queue(qj.from_moments(0.3, 0), CONSTANT, 4))
+    assert (nobody_waits.mean_wait, nobody_waits.response_quantile(0.9), nobody_waits.exact) == (0, 1, True)
+
+
+@pytest.mark.parametrize(
+    ("model", "gaps", "service"),
+    [
+        (
+            qj.Queue(qj.hyperexponential([0.8, 0.2], [4, 1]), CONSTANT, 3),
+            ciw.dists.HyperExponential([4.0, 1.0], [0.8, 0.2]),
+            ciw.dists.Deterministic(1),
+        ),
+        (
+            qj.Queue(qj.from_moments(0.4, 0), qj.exponential(rate=1), 3),
+            ciw.dists.Deterministic(0.4),
+            ciw.dists.Exponential(1),
+        ),
+        (
+            qj.Queue(qj.erlang(2, mean=0.4), qj.hyperexponential([0.75, 0.25], [2, 0.5]), 3),
+            ciw.dists.Erlang(5.0, 2),
+            ciw.dists.HyperExponential([2.0, 0.5], [0.75, 0.25]),
+        ),
+    ],
+    ids=["constant service", "constant gaps", "phase-type"],
+)
+def test_ciw_and_simulate_agree(model, gaps, service):
+    def run(seed):
+        ciw.seed(seed)
+        simulation = ciw.Simulation(ciw.create_network([gaps], service_distributions=[service], number_of_servers=[3]))
+        simulation.simulate_until_max_time(1200)
+        records = [record for record in simulation.get_all_records() if 50 < record.arrival_date < 1150]
+        waits, stays = np.array([(record.waiting_time, record.exit_date - record.arrival_date) for record in records]).T
+        return waits.mean(), (waits > 0.3).mean(), (stays > 1.7).mean()
+
+    solution, runs = qj.solve(model), np.array([run(seed) for seed in range(8)])
+    half = scipy.stats.t.ppf(0.9975, 7) * scipy.stats.sem(runs)
+    assert (abs(runs.mean(0) - [solution.mean_wait, solution.wait_tail(0.3), solution.response_tail(1.7)]) < half).all()
+    low, high = qj.simulate(model, 100_000).interval("mean_wait", 0.999)
+    assert low < solution.mean_wait < high
+
+
+@pytest.mark.parametrize("cvs", [(1, 0), (0, 1)], ids=["service", "gaps"])
+def test_gradients_match_differences_and_lower_for_cuda(cvs):
+    def slow(p):
+        solution = qj.solve(qj.Queue(qj.from_moments(1 / p[0], cvs[0]), qj.from_moments(p[1], cvs[1]), 4))
+        return solution.mean_wait + solution.response_tail(1.6)
+
+    point, both = np.array([3.3, 1.05]), jax.jit(jax.value_and_grad(slow))
+    expected = [(both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
+    assert_allclose(both(point)[1], expected, rtol=1e-6)
+    assert "custom_call" not in jax.export.export(both, platforms=["cuda"])(point).mlir_module()
+
+
+def test_a_finite_room_is_extrapolated_within_its_estimate():
+    table = constants.finite_room()
+    assert (table.error <= table.estimate).all() and table.error.median() < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:.*not solved exactly")
+def test_a_sweep_mixes_constant_and_other_times():
+    table = qj.sweep(
+        load=0.9, service_mean=2, service_cv=[0, 1], servers=1, capacity=[np.inf, 5], response_quantiles=0.5
+    )
+    assert table.method.tolist() == ["constant-service", "extrapolation", "direct", "direct"]
+    assert table.exact.tolist() == [True, False, True, True]
+    right = constants.one_server(0.9, 5)
+    assert_allclose(table.mean_wait[:2], [9, 2 * right["mean_wait"]], rtol=table.error_estimate[1])
+    assert table.response_p50[2] == pytest.approx(20 * np.log(2))
