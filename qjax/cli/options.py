@@ -156,7 +156,7 @@ def laws(given: dict[str, Any]) -> tuple[Any, Any]:
         if rate is not None or given["sources"] is not None or (callable(service) and not by_busy):
             raise ValueError("--load cannot be combined with --arrival-rate, --sources or state-dependent service")
         servers = positive("--servers", given["servers"])
-        rate = load * servers / (service.mean_while(servers) if by_busy else service.mean)
+        rate = load * servers / (service.mean_while(servers) if isinstance(service, ByBusy) else service.mean)
     gap = None if rate is None else 1 / rate
     return law("arrival", given["arrival"], gap, given["arrival_cv"], given.get("arrival_skewness")), service
 

@@ -71,10 +71,8 @@ def solve(
         as_counts("--waiting-room", waiting_room, LEAST["waiting_room"], limits.CAPACITY, infinite=1)
         capacity = servers + waiting_room
     laws = o.laws(arguments)
-    extras = _given(arguments, "when_full", "sources", "patience") | (
-        {"steady_from": 0} if service_mean_by_busy else {}
-    )
-    queue = qjax.Queue(*laws, servers, capacity, **extras)
+    extras = _given(arguments, "when_full", "sources", "patience")
+    queue = qjax.Queue(*laws, servers, capacity, steady_from=0 if service_mean_by_busy else None, **extras)
     if load is None and not queue._state_dependent:
         warn_of_mixed_units((sources or 1) * float(laws[1].mean / laws[0].mean), servers)
     with using_devices(device):

@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 
 from qjax import limits
 from qjax.distributions.families import discrete, exponential, parallel, series
-from qjax.distributions.laws import Discrete, PhaseType, check_phases, common_batch
+from qjax.distributions.laws import PhaseType, check_phases, common_batch
 from qjax.numerics.arrays import Array, Numbers, as_floats, constant, is_traced, namespace, peek
 from qjax.numerics.rules import Rule, non_negative, positive, require
 
@@ -21,7 +21,7 @@ SKEWNESS = Rule("finite and above cv - 1/cv", lambda skewness, cv: (skewness > c
 
 def from_moments(
     mean: Numbers, cv: Numbers, skewness: Numbers | None = None, *, phases: int | None = None
-) -> PhaseType | Discrete:
+) -> PhaseType | Any:  # `Discrete` for a cv of 0, which a type checker should not hold against every other caller
     """Return a law with this mean and coefficient of variation, and this skewness if one is given.
 
     Above cv = 1 it is the two-phase hyperexponential with balanced means, at 1 the exponential, and below 1 the mix

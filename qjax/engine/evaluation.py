@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qjax import limits
-from qjax.engine.extrapolating import Solved, extrapolate
+from qjax.engine.extrapolating import Solved, extrapolate, goal_of_stand_ins
 from qjax.engine.grouping import Attempt, Group, chunks_of_group, plan
 from qjax.engine.kernels import Report
 from qjax.engine.ladder import GROWTH, climb
 from qjax.engine.methods import AUTO, METHODS
-from qjax.engine.options import Goal, Options
+from qjax.engine.options import Options
 from qjax.engine.progress import working
 from qjax.engine.running import Memory, Points, Results, Runner
 from qjax.errors import Refusal, Status
@@ -23,8 +23,6 @@ from qjax.model.problem import Problem
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import is_traced, known, namespace, peek
 from qjax.solvers import Method
-
-_SPARE_FOR_STAND_INS = 0.1  # the work that one degree may take to improve a good answer
 
 
 class Evaluation(NamedTuple):
@@ -111,11 +109,7 @@ def _run_ladder(runner: Runner, ledger: _Ledger, attempt: Attempt, group: Group)
 
 def _run_stand_ins(runner: Runner, ledger: _Ledger, group: Group) -> None:
     assert group.method.stand_ins is not None
-    goal = runner.options.goal
-    # Extrapolating leaves a larger error than a good answer has, so an exact one is not worth its time.
-    options = dataclasses.replace(
-        runner.options, method=AUTO, goal=Goal(rough=goal is not None and goal.rough, spare_work=_SPARE_FOR_STAND_INS)
-    )
+    options = dataclasses.replace(runner.options, method=AUTO, goal=goal_of_stand_ins(runner.options.goal))
 
     def solve(problem: Problem, questions: Points) -> Solved:
         found = evaluate(problem, options, questions)
@@ -126,11 +120,8 @@ def _run_stand_ins(runner: Runner, ledger: _Ledger, group: Group) -> None:
 
     problem = runner.problem.lanes(group.rows)
     questions = {name: points[group.rows] for name, points in runner.questions.items()}
-    ledger.record(
-        group.rows,
-        group.method,
-        *extrapolate(problem, questions, group.method.stand_ins(problem, group.shape.keep), solve),
-    )
+    solved = extrapolate(problem, questions, group.method.stand_ins(problem, group.shape.keep), solve)
+    ledger.record(group.rows, group.method, solved.results, solved.doubts)
     if runner.advance:
         runner.advance(len(group.rows))
 

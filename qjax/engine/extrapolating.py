@@ -4,6 +4,7 @@ A polynomial in the distance from the limit goes through the logarithms of each 
 by factors. `benchmarks/constants.py` sets the estimate beside the true error.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Float
 
 from qjax.engine.estimate import LEAST_PROBABILITY, column_names, floors, is_probability
 from qjax.engine.kernels import Report
+from qjax.engine.options import ByName, Goal, Verdict
 from qjax.engine.running import Points, Results
 from qjax.errors import Refusal, Status
 from qjax.metrics.questions import RESPONSES
@@ -20,6 +22,8 @@ from qjax.model.problem import Problem
 from qjax.numerics.arrays import Array, clipped, constant, namespace, peek
 from qjax.solvers import StandIns
 
+_SPARE_WORK = 0.1  # that one degree may take to improve a stand-in,
+_SPARE_WIDTH = 130  # and the states that a level may then have: degree 4 with six phases
 _SLOW = 5.0  # times a change between two orders, that may remain where they converge slowly
 _SLIGHT = 0.1  # of a change, that is counted in case the others are small by accident
 _HOPELESS = 50.0  # an error in a logarithm
@@ -29,6 +33,18 @@ _TINY = 1e-280  # a value that has no logarithm to speak of
 class Solved(NamedTuple):
     results: Results
     doubts: Float[Array, "queue column"]
+
+
+def _good_enough(values: ByName, doubts: ByName) -> Verdict:
+    useless = ~np.isfinite(doubts["mean_wait"])
+    return Verdict(dismissed=np.zeros_like(useless), wanting=useless)
+
+
+def goal_of_stand_ins(goal: Goal | None) -> Goal:
+    """Extrapolating leaves a larger error than a good answer has, and a search makes do with what is cheap."""
+    goal = goal or Goal()
+    spare_work = min(goal.spare_work, _SPARE_WORK)
+    return dataclasses.replace(goal, judge=goal.judge and _good_enough, spare_work=spare_work, spare_width=_SPARE_WIDTH)
 
 
 def _weights(distances: np.ndarray) -> np.ndarray:
@@ -65,7 +81,7 @@ def _as_waits(problem: Problem, questions: Points) -> Points:
         return questions
     service, asked = problem.chain.constants.values, dict[str, list[Array]]()
     for question, points in questions.items():
-        for name, own in _parts(question, points, service, problem.impatient.any()):
+        for name, own in _parts(question, points, service, bool(problem.impatient.any())):
             asked.setdefault(name, []).append(own)
     return {name: namespace(parts).concatenate(parts, 1) for name, parts in asked.items()}
 
@@ -91,7 +107,7 @@ def _from_waits(problem: Problem, questions: Points, metrics: Array, found: Poin
     service, left, answers = problem.chain.constants.values, dict(found), []
     for question, points in questions.items():
         parts = []
-        for name, _ in _parts(question, points, service, problem.impatient.any()):
+        for name, _ in _parts(question, points, service, bool(problem.impatient.any())):
             parts.append(left[name][:, : points.shape[1]])
             left[name] = left[name][:, points.shape[1] :]
         if len(parts) == 3:
@@ -113,7 +129,7 @@ def extrapolate(
     report = Report._make(part.reshape(copies, count, *part.shape[1:]) for part in report)
     columns = xp.concatenate([report.metrics, *(answers[name].reshape(copies, count, -1) for name in asked)], 2)
     own_doubts = xp.maximum(
-        doubts.reshape(columns.shape), xp.abs(constant(columns)) * (report.exact * report.error)[..., None]
+        doubts.reshape(columns.shape), xp.abs(constant(columns)) * xp.where(report.exact, report.error, 0)[..., None]
     )
     status = report.status.max(0)
     with np.errstate(all="ignore"):
@@ -144,7 +160,7 @@ def extrapolate(
         error=xp.where(status == Status.OK, relative.max(1), report.error.max(0)),
         load=report.load[0],
         exact=np.zeros(count, bool),
-        cramped=report.cramped.any(0),
+        cramped=xp.any(report.cramped, 0),
     )
     known = peek(errors)
     results = Results(report=found, answers={question: values[:, names == question] for question in questions})

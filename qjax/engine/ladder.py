@@ -182,6 +182,8 @@ class _Ascent:
         dismissed = verdict.dismissed & (self.tried[index] >= _LEAST_DEGREES)
         self.wanting[index] = verdict.wanting
         allowed = self._allowed_work(group, following, verdict.wanting)
+        if goal := self.runner.options.goal:
+            allowed = np.where(verdict.wanting | (cost.width <= goal.spare_width), allowed, 0)
         early = (self.tried[index] < _LEAST_DEGREES) & (degree <= full)
         confirms = (degree == full) & (self.runner.options.goal is None)  # the exact chain has been paid for
         affordable = ((cost.seconds <= allowed) | early | confirms) & fits(group.method, cost)

@@ -32,6 +32,7 @@ class Goal:
     judge: Callable[[ByName, ByName], Verdict] | None = None  # of values and absolute errors; None wants all `GOOD`
     rough: bool = False  # one low degree will do, with no estimate
     spare_work: float = SPARE_WORK
+    spare_width: float = np.inf  # states in a level, past which no spare work is spent
     company: int = 1  # the most queues that the search solves at once
     climbing: bool = False  # the search has compiled a ladder, and another method would have to be compiled as well
 

@@ -60,7 +60,7 @@ def optimize_stages(settings: dict[str, Any]) -> Optimum:
 
     def build(p: dict[str, Array], servers: Array, capacity: Array) -> Queue:
         service = coxian([p[name] for name in params], settings.get("continue_probs", []))
-        return Queue(arrival, service, servers, capacity, patience=settings.get("patience"))  # type: ignore[arg-type]
+        return Queue(arrival, service, servers, capacity, patience=settings.get("patience"))
 
     def cost(p: dict[str, Array], servers: Array, capacity: Array, solution: Solution) -> Array:
         each_server = price["server"] + (speed * jnp.stack([p[name] for name in params])).sum()

@@ -35,12 +35,12 @@ def mean_services(service: Any, counts: np.ndarray) -> np.ndarray:
         return found.initial, found.generator
 
     try:
-        table = PhaseType._trusted(*map(np.asarray, jax.vmap(law)(counts)), None)
+        initial, generator = map(np.asarray, jax.vmap(law)(counts))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ValueError("the service function must be written with jax.numpy: use jnp.where, not if") from error
-    usable = np.isfinite(table.generator).all((1, 2)) & (np.diagonal(table.generator, 0, 1, 2) < 0).all(1)
+    usable = np.isfinite(generator).all((1, 2)) & (np.diagonal(generator, 0, 1, 2) < 0).all(1)
     means = np.full(len(counts), np.inf)  # where the function has ceased to give a law
-    means[usable] = PhaseType._trusted(table.initial[usable], table.generator[usable], None).mean
+    means[usable] = PhaseType._trusted(initial[usable], generator[usable], None).mean
     return means
 
 

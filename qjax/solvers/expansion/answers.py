@@ -62,7 +62,7 @@ def _geometric_wait(shape: Shape, with_service: bool, found: Matrices, t: Scalar
     longest = _E_FOLDS * jnp.nan_to_num(jnp.abs(found.totals.queued / flows.delayed))
     if with_service:
         start, serving, _ = _own_service(found.model.chain)
-        starting = jnp.outer(-generator @ arriving, start)
+        starting = (-generator @ arriving)[:, None] * start
         generator = jnp.block([[generator, starting], [0 * starting.T, serving]])
         first, arriving = jnp.concatenate([first, flows.at_once * start]), jnp.concatenate([arriving, 0 * start + 1])
         longest, flows = longest - _E_FOLDS / jnp.diagonal(serving).max(), flows.in_system()
