@@ -73,7 +73,8 @@ def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -
     for turn, some in enumerate(np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ()):
         padded = np.resize(some, padded_count(len(some)))
         own = {name: value[padded] for name, value in columns.items()}
-        moving = {name: own[name] for name in CONTINUOUS if name in own}
+        constant = [name for name in own if name.endswith("_cv") and not own[name].any()]  # which has no derivative
+        moving = {name: own[name] for name in CONTINUOUS if name in own and name not in constant}
         with using_devices(None, turn):
             values, pull_back = jax.vjp(
                 lambda moving, own=own: jnp.asarray(_evaluate(own | moving, job, options, None)[0]), moving

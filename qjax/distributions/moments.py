@@ -41,6 +41,8 @@ def from_moments(
     if (zero := peek(cv == 0)) is not None and zero.any():
         if skewness is not None or not zero.all():
             raise ValueError("a cv of 0 has no skewness, and cannot share one batch with other cvs, except in a sweep")
+        if is_traced(cv):
+            raise ValueError("a cv of 0 has no derivative: keep it out of the differentiated arguments")
         return discrete(namespace(mean).broadcast_to(mean, batch)[..., None], [1])
     if skewness is None:
         law = _two_moments(cv, phases or 2)

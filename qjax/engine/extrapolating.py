@@ -32,7 +32,7 @@ _TINY = 1e-280  # a value that has no logarithm to speak of
 
 class Solved(NamedTuple):
     results: Results
-    doubts: Float[Array, "queue column"]
+    doubts: Float[np.ndarray, "queue column"]
 
 
 def _good_enough(values: ByName, doubts: ByName) -> Verdict:

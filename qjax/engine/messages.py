@@ -41,7 +41,7 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
         remedy = "raise max_iterations" if capped else "use a law with fewer phases, or simulate"
         return f"method {method.name!r} did not converge: no degree gave a usable answer; {remedy}"
     if known(report.cramped)[row]:
-        remedy = f"the queue grows past the limit of {limits.LEVELS:,} levels; shorten the patience"
+        remedy = f"the queue grows past the limit of {limits.LEVELS:,} levels; add servers, or shorten any patience"
     elif known(report.iterations)[row] >= options.max_iterations:
         remedy = "raise max_iterations"
     elif abs(1 - load) < _SATURATED:

@@ -19,7 +19,7 @@ from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.planning.targets import Targets
 
-_SATURATED = 1e-6  # so near a load of 1 that rounding hides the answer, a queue is as good as unstable
+_SATURATED = 2e-6  # so near a load of 1 that rounding hides the answer, a queue is as good as unstable
 _SPARE_FOR_ALL = 4.0  # the spare work that the queues of one plan have between them
 
 

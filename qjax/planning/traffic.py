@@ -20,6 +20,7 @@ from qjax.planning.targets import TIE, Measures, Targets, targets_from
 _RANGE = 4.0**20  # how far from a load of 1 the search goes
 _FIRST_STRIDE = 1.002  # about the error of a rough answer
 _LONGEST_STRIDE = 4.0
+_NEARING = 5  # a factor in the distance from the ceiling
 _FINEST, _COARSEST = 1e-12, 1e-5  # relative steps in the rate, between which the search follows the error
 # A metric can rise and fall with the rate: abandonment does in a finite room, and with steady times others do several
 # times. So the rates below a crossing are scanned, closely near a load of 1 and widely elsewhere.
@@ -66,7 +67,9 @@ class _Curve:
         while self.met(high):
             if high >= ceiling:
                 return ceiling
-            low, high, stride = high, min(stride * high, ceiling), min(stride**2, 2.0)
+            # A queue is dear near the limit of stability, so that is neared in steps.
+            nearer = ceiling - (ceiling - high) / _NEARING if ceiling - high > _COARSEST * ceiling else ceiling
+            low, high, stride = high, min(stride * high, nearer), min(stride**2, 2.0)
         if self._ratio(low) >= 1:  # a tie
             return low
         step = np.clip(np.nan_to_num(self.at(low).error.item() / 100), _FINEST, _COARSEST)

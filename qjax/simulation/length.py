@@ -35,7 +35,7 @@ def _process(moves: np.ndarray, events: np.ndarray) -> tuple[float, float, float
     return rate, dispersion, rate / decays[0] if len(decays) else 0.0
 
 
-def needed_by_model(chain: Chain) -> float:
+def needed_by_model(chain: Chain, constant_gaps: bool) -> float:
     """Return the customers that one queue needs, by the laws of its highest levels."""
     moves, exits, restart = (np.asarray(part[-1, 0]) for part in chain.arrivals)
     start, progress, finish = (np.asarray(part[-1, 0]) for part in chain.service)
@@ -44,7 +44,7 @@ def needed_by_model(chain: Chain) -> float:
     if chain.constants is not None:
         values, probs = chain.constants
         service_variance = float(probs @ values**2) * speed**2 - 1
-    servers, variance = float(chain.servers), arrival_variance + service_variance
+    servers, variance = float(chain.servers), arrival_variance * (not constant_gaps) + service_variance
     pull = float(chain.abandon_rate)  # the rate at which a longer queue is drawn back
     if chain.sources < UNLIMITED:
         pull += rate

@@ -15,8 +15,7 @@ from qjax.fitting.samples import in_seconds
 from qjax.metrics.scalars import metrics_from
 from qjax.metrics.totals import Totals
 from qjax.model import features
-from qjax.model.chain import Chain
-from qjax.model.problem import describe
+from qjax.model.problem import Problem, describe
 from qjax.model.queue import UNLIMITED, Queue, check_counts
 from qjax.numerics.arrays import Array, is_traced
 from qjax.numerics.rules import as_counts, non_negative, require
@@ -47,11 +46,11 @@ def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) ->
     return np.array(batches), fcfs.Records(*(np.concatenate([piece[at] for piece in pieces]) for at in (0, 1)))
 
 
-def _warn_if_short(chain: Chain, customers: int, queued: Array) -> None:
+def _warn_if_short(problem: Problem, customers: int, queued: Array) -> None:
     """Judge a flat batch by its models; and by its run, in which batch means must not follow each other closely."""
-    needed = max(
-        (length.needed_by_model(jax.tree.map(itemgetter(row), chain)) for row in range(len(chain.servers))), default=0
-    )
+    chain, constant_gaps = jax.tree.map(np.asarray, problem.chain), problem.shape.constant_gaps
+    queues = (jax.tree.map(itemgetter(row), chain) for row in range(len(chain.servers)))
+    needed = max((length.needed_by_model(queue, constant_gaps) for queue in queues), default=0)
     centred = queued - queued.mean(-1, keepdims=True)
     if ((centred[..., 1:] * centred[..., :-1]).sum(-1) > _FOLLOWING * (centred**2).sum(-1)).any():
         needed = max(needed, 10 * customers)
@@ -94,7 +93,7 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
         found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
         sums, records = [list(each[0]) for each in found], [each[1] for each in found]
     batches: np.ndarray = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
-    _warn_if_short(jax.tree.map(np.asarray, flat.chain), customers, Totals(*batches).queued)
+    _warn_if_short(flat, customers, Totals(*batches).queued)
 
     def metrics(totals: np.ndarray) -> dict[str, Array]:
         return metrics_from(Totals(*totals), chain.servers[..., None], chain.abandon_rate[..., None])

@@ -23,7 +23,7 @@ from qjax.tables.reading import read_table
 from qjax.tables.rows import Condition, conditions, skipping, where, with_units_in_headings, without_totals
 from qjax.tables.sheet import Dialect, Sheet, sheet_of
 from qjax.tables.spans import DATES, HOURS, Spans, date_beside, holds_dates, joined, one_column, spans
-from qjax.tables.stamps import AmbiguousDate, has_no_date, without_dummy_date
+from qjax.tables.stamps import AmbiguousDate, first_cell, has_no_date, without_dummy_date
 
 
 def _names(*parts: str) -> tuple[str, ...]:
@@ -111,7 +111,7 @@ def _start_columns(sheet: Sheet, layout: Layout) -> list[str]:
     named = [name for name in sheet.named(_START) if heading(name).unit is None or key(name) in map(key, _START)]
     candidates = named + [name for name in sheet.named(DATES) if holds_dates(sheet, name)]
     variety = {name: _variety(sheet, name) for name in candidates}
-    faulty = [name for name in named if not variety[name] and re.search(r"\d:\d", str(sheet.cells[name].iloc[0]))]
+    faulty = [name for name in named if not variety[name] and re.search(r"\d:\d", str(first_cell(sheet, name)))]
     return faulty[:1] or sorted(candidates, key=lambda name: -variety[name])[:1]
 
 

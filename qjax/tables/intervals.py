@@ -10,10 +10,12 @@ import pandas as pd
 
 from qjax.errors import QjaxWarning
 from qjax.numerics.units import SECONDS, spoken
+from qjax.tables.header import is_datum
 from qjax.tables.names import heading
 from qjax.tables.numbers import numbers
 from qjax.tables.sheet import Sheet
 from qjax.tables.spans import Spans, on_day_of, one_column
+from qjax.tables.stamps import first_cell
 
 ENDS = ("end", "interval_end", "end_time", "period_end", "interval_ending", "interval_end_time", "stop", "until", "to")
 LENGTHS = ("interval_length", "interval_duration", "interval_size", "period_length", "slot_length", "granularity")
@@ -98,6 +100,9 @@ def _from_column(sheet: Sheet, column: str, room: np.ndarray, certain: bool) -> 
         # Only the steps can vouch for long ones: 15 hours are no interval, and 1, 2 and 3 hours are the rows' numbers.
         readings = exact or [each for each in usual if each.max() <= _HOUR or heading(column).unit]
     if len(readings) == 1:
+        if not (certain or heading(column).unit or (readings[0] == room).any()):
+            message = f"{sheet.source}: {column!r} is read as each row's length, such as {spoken(readings[0][0])}"
+            warnings.warn(f"{message}; if it is not, {GIVE_IT}", QjaxWarning, stacklevel=4)
         return readings[0]
     if certain or readings:
         raise ValueError(f"{sheet.source}: column {column!r} does not say how long the rows are: {GIVE_IT}")
@@ -116,7 +121,7 @@ def stated_lengths(sheet: Sheet, times: Spans | None) -> np.ndarray | None:
         try:
             ends = on_day_of(times.starts, one_column(sheet, column).starts)
         except ValueError:
-            if heading(column).key == "to":
+            if not is_datum(first_cell(sheet, column)):
                 continue
             raise
         found[repr(column)] = _between(times.starts, ends)

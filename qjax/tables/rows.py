@@ -20,6 +20,7 @@ from qjax.tables.stamps import CLOCK, DAY, first_cell, has_no_date, looks_like_s
 _TOTAL_WORDS = "(?:sub-?)?totals?|totale|totaal|sum|summe|gesamt|summary|average|avg|итого|всего|合计|合計|总计"
 _TOTAL = f"(?i)^(?:.* )?(?:{_TOTAL_WORDS})(?:[ :(/].*)?$"
 _NO_UNIT = re.compile("|n|calls|count|number|(hh_)?mm_ss|hh_mm")
+_TIME_OR_DATE = r"\d:\d\d|\d[-/.]\w+[-/.]\d"
 _SAMPLE = 200  # cells that show what a column holds
 _CONDITION = re.compile(r"(.+?)\s*(!=|<=|>=|==|=|<|>)\s*(.*)", re.DOTALL)
 _COMPARISONS: dict[str, Callable] = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -42,10 +43,16 @@ def with_units_in_headings(sheet: Sheet) -> Sheet:
     return dataclasses.replace(sheet, cells=sheet.cells.rename(columns=names))
 
 
+def _holds_times(cells: pd.Series) -> bool:
+    first = cells.iloc[:_SAMPLE].dropna().astype(str)
+    return len(first) > 0 and first.str.contains(_TIME_OR_DATE).mean() >= 0.5
+
+
 def without_totals(sheet: Sheet) -> Sheet:
     """Leave out the rows that sum up the others.
 
-    Their label stands among dates or numbers, or beside an empty first cell. A queue that is called Total stays.
+    Their label stands among the times, or they lack the time that the others have. So a queue that is called
+    Total stays. In a table without times, a label among numbers or at the start of the last row will do.
     """
     cells, totals = sheet.cells, pd.Series(False, sheet.cells.index)
     for name in (name for name, kind in cells.dtypes.items() if kind.kind == "O"):
@@ -53,11 +60,14 @@ def without_totals(sheet: Sheet) -> Sheet:
         labels = text[text.str.contains(_TOTAL)].index
         if len(labels) == 0 or len(labels) == len(cells):
             continue
-        others = cells.drop(index=labels)
-        always_given = [other for other in cells.columns if others[other].iloc[:_SAMPLE].notna().all()]
-        lacks_something = cells.loc[labels, always_given].isna().any(axis=1)
-        closes = (labels == cells.index[-1]) & (len(labels) == 1) & (name == cells.columns[0])
-        totals[labels] |= lacks_something | closes | _holds_data(others[name])
+        others = cells.iloc[: _SAMPLE + len(labels)].drop(index=labels, errors="ignore")
+        timed = [other for other in cells.columns if _holds_times(others[other]) and others[other].notna().all()]
+        if _holds_times(others[name]) or (not timed and _holds_data(others[name])):
+            totals[labels] = True
+        elif timed:
+            totals[labels] |= cells.loc[labels, timed].isna().any(axis=1)
+        elif name == cells.columns[0] and labels.tolist() == [cells.index[-1]]:
+            totals[labels] = True
     if not totals.any():
         return sheet
     return skipping(sheet, totals, "of totals")

@@ -28,6 +28,11 @@ def test_m_d_c():
     assert_allclose(solution.mean_wait, list(map(crommelin, load, servers)), rtol=1e-9)
 
 
+def test_the_highest_rate_is_found_without_a_solve_at_saturation():
+    model = qj.Queue(qj.exponential(rate=1), CONSTANT, 4)
+    assert qj.max_arrival_rate(model, max_mean_wait=crommelin(0.9, 4)) == pytest.approx(3.6)
+
+
 def test_the_distributions_of_m_d_1():
     solution, times, n = qj.solve(qj.Queue(qj.exponential(rate=0.7), CONSTANT, 1)), [0.01, 0.99, 1, 7], np.arange(99)
     tails = [deterministic_wait_tail(t, 0.7) for t in times]

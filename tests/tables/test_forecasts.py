@@ -113,6 +113,7 @@ def test_layouts_of_the_same_two_half_hours(read, content, options):
         ("time,queue,calls,aht|08:00-09:00,a,1,1|08:00-08:30,b,1,1|08:30-09:00,Total,1,1", [3600, 1800, 1800]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is read as each row's length")
 def test_the_lengths_of_the_rows(read, content, lengths):
     assert read(content).lengths.tolist() == lengths
 
@@ -150,6 +151,11 @@ def test_a_doubt_stops_and_names_what_settles_it(read, content, message, settles
     [
         ("start,calls,aht|08:00,1,3:00:00|08:30,1,1", {}, "3h is longer than its interval of 30min"),
         ("start,calls,offered,aht|08:00,1,2,1|08:30,1,2,1", {}, "from 'calls' and not 'offered'"),
+        (
+            "start,length,calls,aht|08:00,30,1,1|10:00,30,1,1",
+            {},
+            "'length' is read as each row's length, such as 30min",
+        ),
         ("time,calls,aht|08:00-08:15,1,1", {"interval": 1800}, "has rows of 15min"),
         ("date,time,calls,aht|03/02/2026,08:00,1,1|03/02/2026,08:30,1,1", {}, "--day-first.*not used"),
         (
@@ -209,3 +215,10 @@ def test_code_pages(read, encoding, names):
     content = "start,queue,calls,aht\n8:00,{},1,1\n8:30,{},1,1".format(*names).encode(encoding)
     with pytest.warns(qj.QjaxWarning, match="--encoding"):
         assert read(content).tidy.queue.tolist() == names
+
+
+def test_other_columns_of_a_data_frame_do_not_get_in_the_way():
+    frame = pd.DataFrame({"start": pd.date_range("2026-03-02", periods=3, freq="30min"), "calls": [100, 60, 0]})
+    frame = frame.assign(aht=[180, 240, None], note=["sum of two", None, "Total"], end=list("xyz"), interval=[1, 2, 3])
+    assert qj.staff(frame.set_axis([5, 5, 5]), service_level=(0.8, 20)).agents.tolist() == [14, 11, 0]
+    assert qj.staff(frame[:0], service_level=(0.8, 20), interval=1800).agents.tolist() == []
