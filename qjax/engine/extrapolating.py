@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -26,6 +27,8 @@ _SPARE_WORK = 0.1  # that one degree may take to improve a stand-in,
 _SPARE_WIDTH = 130  # and the states that a level may then have: degree 4 with six phases
 _SLOW = 5.0  # times a change between two orders, that may remain where they converge slowly
 _SLIGHT = 0.1  # of a change, that is counted in case the others are small by accident
+_STEEP = 2.0  # a factor between the two nearest stand-ins
+_NEGLIGIBLE = 1e-11  # a probability
 _HOPELESS = 50.0  # an error in a logarithm
 _TINY = 1e-280  # a value that has no logarithm to speak of
 
@@ -33,6 +36,9 @@ _TINY = 1e-280  # a value that has no logarithm to speak of
 class Solved(NamedTuple):
     results: Results
     doubts: Float[np.ndarray, "queue column"]
+
+
+Solver = Callable[[Problem, Points], Solved]
 
 
 def _good_enough(values: ByName, doubts: ByName) -> Verdict:
@@ -54,11 +60,16 @@ def _weights(distances: np.ndarray) -> np.ndarray:
 
 
 def _limit(
-    values: Float[Array, "stand_in queue column"], doubts: Array, distances: np.ndarray, smooth: np.ndarray
+    values: Float[Array, "stand_in queue column"],
+    doubts: Array,
+    distances: np.ndarray,
+    smooth: np.ndarray,
+    negligible: np.ndarray,
 ) -> tuple[Array, Array]:
-    """Return the limits and their absolute errors."""
+    """Return the limits and their absolute errors. A value that is `negligible` may be mere rounding."""
     xp, count = namespace(values, doubts), len(distances)
-    positive = (values > _TINY).all(0)
+    at_most = (values + doubts)[:2].max(0)
+    positive = (values > _TINY).all(0) & (at_most > negligible)
     logs = xp.log(xp.where(positive, values, 1))
 
     def through(used: int, power: float = 1) -> Array:
@@ -70,9 +81,12 @@ def _limit(
     by_roots = 2 * xp.abs(through(count - 1, 0.5) - fewer) + _SLOW * xp.abs(fewer - fewest)
     error = xp.where(smooth, if_smooth, by_roots + _SLIGHT * xp.abs(log_limit - logs[0]))
     error += xp.tensordot(np.abs(_weights(distances)), doubts / xp.where(positive, values, 1), 1)
-    limit = xp.exp(log_limit)
+    limit = xp.where(positive, xp.exp(log_limit), values[0])
     absolute = xp.where(positive, limit * xp.expm1(xp.minimum(error, _HOPELESS)), xp.abs(values - values[0]).max(0))
-    return xp.where(positive, limit, values[0]), constant(absolute)
+    # What falls steeply towards the limit ends between 0 and its nearest values, however poorly it extrapolates.
+    vanishes = (at_most <= negligible) | (_STEEP * (values + doubts)[0] < (values - doubts)[1])
+    limit = xp.where(vanishes & (limit > values[0]), values[0], limit)
+    return limit, constant(xp.where(vanishes, xp.minimum(absolute, at_most), absolute))
 
 
 def _as_waits(problem: Problem, questions: Points) -> Points:
@@ -117,49 +131,51 @@ def _from_waits(problem: Problem, questions: Points, metrics: Array, found: Poin
     return answers
 
 
-def extrapolate(
-    problem: Problem, questions: Points, stand_ins: StandIns, solve: Callable[[Problem, Points], Solved]
-) -> Solved:
-    """Solve the stand-ins of a flat batch, and return its own results."""
-    count, copies = len(problem.impatient), len(stand_ins.distances)
-    asked = _as_waits(problem, questions)
+def _relative(values: Array, errors: Array, names: np.ndarray) -> Float[Array, " queue"]:
+    xp = namespace(values, errors)
+    scale = xp.maximum(xp.maximum(values, floors(values, names)), LEAST_PROBABILITY * is_probability(names))
+    return xp.where((errors > 0) & (names != "tail_decay"), errors / scale, 0).max(1)
+
+
+def _solved(stand_ins: StandIns, asked: Points, solve: Solver) -> tuple[Report, Array, Array]:
+    """Return the stand-ins' reports, columns and absolute errors, each with a first axis for the stand-ins."""
+    copies = len(stand_ins.distances)
     tiled = {name: namespace(points).tile(points, (copies, 1)) for name, points in asked.items()}
     (report, answers), doubts = solve(stand_ins.problem, tiled)
     xp = namespace(report, answers)
-    report = Report._make(part.reshape(copies, count, *part.shape[1:]) for part in report)
-    columns = xp.concatenate([report.metrics, *(answers[name].reshape(copies, count, -1) for name in asked)], 2)
-    own_doubts = xp.maximum(
-        doubts.reshape(columns.shape), xp.abs(constant(columns)) * xp.where(report.exact, report.error, 0)[..., None]
-    )
-    status = report.status.max(0)
+    columns = xp.concatenate([report.metrics, *(answers[name] for name in asked)], 1)
+    # Only a ladder that was climbed has an error for each column. Otherwise the one in the report stands for all.
+    overall = xp.where((doubts == 0).all(1) & (report.error < np.inf), report.error, 0)
+    doubts = doubts + xp.abs(constant(columns)) * overall[:, None]
+    return jax.tree.map(lambda part: part.reshape(copies, -1, *part.shape[1:]), (report, columns, doubts))
+
+
+def extrapolate(problem: Problem, questions: Points, stand_ins: StandIns, solve: Solver) -> Solved:
+    """Solve the stand-ins of a flat batch, and return its own results."""
+    asked = _as_waits(problem, questions)
+    report, columns, doubts = _solved(stand_ins, asked, solve)
+    xp, status = namespace(report, columns), report.status.max(0)
+    asked_names, names = column_names(asked), column_names(questions)
+    # The wait behind constant services has kinks, which the stand-ins round off.
+    smooth = stand_ins.smooth[:, None] & (np.isin(asked_names, METRICS) | (problem.chain.constants is None))
+
+    def as_asked(values: Array, metrics: Array, signed: bool) -> Array:
+        found = {question: values[:, asked_names == question] for question in asked}
+        return xp.concatenate([values[:, : len(METRICS)], *_from_waits(problem, questions, metrics, found, signed)], 1)
+
     with np.errstate(all="ignore"):
-        # The wait behind constant services has kinks, which the stand-ins round off.
-        smooth = stand_ins.smooth[:, None] & (np.isin(column_names(asked), METRICS) | (problem.chain.constants is None))
-        limits, errors = _limit(columns, own_doubts, stand_ins.distances, smooth)
+        limits, errors = _limit(columns, doubts, stand_ins.distances, smooth, _NEGLIGIBLE * is_probability(asked_names))
         limits = xp.where((status == Status.OK)[:, None], limits, np.nan)
-        borders = np.cumsum([len(METRICS), *(points.shape[1] for points in asked.values())])[:-1]
-        metrics = limits[:, : len(METRICS)]
-
-        def as_asked(values: Array, signed: bool) -> Array:
-            scalars, *found = xp.split(values, borders, 1)
-            return xp.concatenate(
-                [scalars, *_from_waits(problem, questions, metrics, dict(zip(asked, found)), signed)], 1
-            )
-
-        names, errors = column_names(questions), constant(as_asked(errors, False))
-        values = clipped(
-            as_asked(limits, True), 0, np.where(is_probability(names) | (names == "utilization"), 1, np.inf)
-        )
-        scale = xp.maximum(constant(values), floors(constant(values), names))
-        scale = xp.maximum(scale, LEAST_PROBABILITY * is_probability(names))
-        relative = xp.where((errors > 0) & (names != "tail_decay"), errors / scale, 0)
+        highest = np.where(is_probability(names) | (names == "utilization"), 1, np.inf)
+        values, errors = clipped(as_asked(limits, limits, True), 0, highest), constant(as_asked(errors, limits, False))
+        relative = _relative(constant(values), errors, names)
     found = Report(
         metrics=values[:, : len(METRICS)],
         status=status,
         iterations=report.iterations.max(0),
-        error=xp.where(status == Status.OK, relative.max(1), report.error.max(0)),
+        error=xp.where(status == Status.OK, relative, report.error.max(0)),
         load=report.load[0],
-        exact=np.zeros(count, bool),
+        exact=np.zeros(len(status), bool),
         cramped=xp.any(report.cramped, 0),
     )
     known = peek(errors)

@@ -16,7 +16,7 @@ Every c-th customer meets the same server. One who arrives at time 0 therefore w
 the k-th multiple of D, if the queue at time -u and the arrivals since number kc or more.
 
 Sources: Crommelin (1932), "Delay Probability Formulae When the Holding Times Are Constant"; Franx (2001), "A Simple
-Solution for the M/D/c Waiting Time Distribution", doi:10.1016/S0167-6377(01)00108-0.
+Solution for the M/D/c Waiting Time Distribution".
 """
 
 from functools import partial

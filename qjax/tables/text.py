@@ -57,7 +57,7 @@ def _separator(path: Path, text: str, wanted: Collection[str]) -> str:
 def _in_bulk(path: Path, text: str, separator: str, wanted: Collection[str]) -> pd.DataFrame | None:
     """Return what `assemble` would of all rows, giving it only the head and the odd ones; None if that may differ."""
     head = _head(path, text, separator)
-    if len(head) < HEAD or separator == " " or ' "' in text or text.count('"') % 2:
+    if len(head) < HEAD or separator == " " or re.search(f'{re.escape(separator)} +"', text) or text.count('"') % 2:
         return None
     header, first = head[find_header(head, wanted)[1]][1], head[-1][0]
     start = next(itertools.islice(_LINE.finditer(text), first - 2, None)).end()
