@@ -8,6 +8,7 @@ import shutil
 
 import pytest
 from matplotlib import pyplot
+from reference import with_approximations
 from reference import ROOT
 
 import qjax as qj
@@ -42,6 +43,7 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@with_approximations
 def test_notebook(path):
     names = {}
     for cell in json.loads(path.read_text())["cells"]:

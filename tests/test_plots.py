@@ -16,7 +16,8 @@ def test_a_curve_has_a_line_for_each_other_value_and_a_log_axis(table):
 
 
 def test_a_heat_map_marks_what_dimension_finds(table):
-    design = qj.dimension(qj.exponential(rate=4), qj.exponential(mean=1), max_loss=1e-3, server_cost=5, slot_cost=1)
+    with pytest.warns(qj.QjaxWarning, match="waiting_room"):
+        design = qj.dimension(qj.exponential(rate=4), qj.exponential(mean=1), max_loss=1e-3, server_cost=5, slot_cost=1)
     ax = qj.plots.heatmap(table[table.arrival_rate == 4], target=1e-3, server_cost=5, slot_cost=1)
     assert ax.lines[-1].get_xydata().tolist() == [[design.servers, design.capacity]]
     with pytest.raises(ValueError, match="arrival_rate"):

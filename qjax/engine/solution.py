@@ -157,7 +157,7 @@ class Solution(Printable):
             index = np.flatnonzero(groups == group)
             if group >= 0 and facts.options.method == AUTO and question not in METHODS[group].questions:
                 able_methods(AUTO, facts.features, [question])
-                raise Refusal("this queue was approximated, and so has no distribution of the wait: use simulate")
+                raise Refusal("the wait's distribution is not available for an approximated queue: use simulate")
             options = facts.options if group < 0 else dataclasses.replace(facts.options, method=NAMES[group])
             memory = self._memory if len(index) == len(rows) else None
             found = evaluate(problem.lanes(index), options, {question: rows[index]}, memory)

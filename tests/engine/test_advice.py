@@ -11,7 +11,8 @@ from reference import with_approximations
 import qjax as qj
 from qjax.engine import progress
 
-WILD, STEADY = qj.from_moments(1, 2), qj.discrete([1], [1])
+WILD = qj.from_moments(1, 2)
+TWO_TIMES = qj.discrete([0.5, 1.5], [0.5, 0.5])
 POISSON = qj.exponential(rate=3)
 
 
@@ -28,7 +29,7 @@ def refusal(call):
         ("le-gall", qj.Queue(POISSON, WILD, 4, 12)),
         ("reduced", qj.Queue(POISSON, WILD, 4, 12, patience=1)),
         ("expansion", qj.Queue(POISSON, lambda n, phase: qj.exponential(rate=1.0 + n), 1, 5)),
-        ("auto", qj.Queue(POISSON, STEADY, 4)),
+        ("auto", qj.Queue(POISSON, TWO_TIMES, 4)),
         ("direct", qj.Queue(qj.exponential(rate=9000), WILD, 9100, 9100)),
         ("conditional", qj.Queue(qj.exponential(rate=9000), WILD, 9100, 9100)),
         ("conditional", qj.Queue(POISSON, WILD, 4, 10**12)),
@@ -50,15 +51,17 @@ def test_the_method_that_is_named_answers_the_question(question):
 
 
 @pytest.mark.parametrize(
-    "model", [qj.Queue(POISSON, STEADY, 4, 12), qj.Queue(POISSON, WILD, 4, 10**12, patience=1)], ids=["model", "size"]
+    "model",
+    [qj.Queue(POISSON, TWO_TIMES, 4, 12), qj.Queue(POISSON, WILD, 4, 10**12, patience=1)],
+    ids=["model", "size"],
 )
 def test_simulate_takes_what_no_method_does(model):
     assert "use simulate" in refusal(lambda: qj.solve(model))
     assert qj.simulate(model, 50_000).throughput > 2
 
 
-def test_constant_service_with_sources_is_told_a_law_that_works():
-    assert "from_moments(mean, 0.25)" in refusal(lambda: qj.solve(qj.Queue(POISSON, STEADY, 1, sources=3)))
+def test_discrete_service_with_sources_is_told_a_law_that_works():
+    assert "from_moments(mean, 0.25)" in refusal(lambda: qj.solve(qj.Queue(POISSON, TWO_TIMES, 1, sources=3)))
     assert qj.solve(qj.Queue(POISSON, qj.from_moments(1, 0.25), 1, sources=3)).exact
 
 

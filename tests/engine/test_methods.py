@@ -25,7 +25,7 @@ QUEUE = qj.Queue(qj.exponential(rate=3), qj.from_moments(1, 2), 4, 12)
 
 @pytest.mark.parametrize("method", methods.METHODS, ids=str)
 def test_a_name_is_a_string_only_in_its_own_method(method):
-    own = sys.modules[method.solve.__module__].__file__.removesuffix("__init__.py")
+    own = sys.modules[(method.solve or method.stand_ins).__module__].__file__.removesuffix("__init__.py")
     for path in (ROOT / "qjax").rglob("*.py"):
         strings = [node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)]
         assert method.name not in strings or str(path).startswith(own), path
