@@ -56,4 +56,4 @@ def machine() -> str:
 
 
 def report(name: str, figure: str, target: str = "", met: bool = True) -> None:
-    print(f"{name:<28}{figure:<72}{target and target + (': met' if met else ': MISSED')}", flush=True)
+    print(f"{name:<28}{figure:<71} {target and target + (': met' if met else ': MISSED')}", flush=True)

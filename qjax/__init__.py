@@ -14,6 +14,7 @@ from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
 from qjax.model.queue import Queue
 from qjax.tables.laws import load_law, save_law
+from qjax.transient.evolution import Evolution, evolve
 
 if _typing.TYPE_CHECKING:
     from qjax import plots
@@ -52,6 +53,7 @@ _ON_DEMAND = {
 }
 
 __all__ = [
+    "Evolution",
     "MarkovArrivals",
     "PhaseType",
     "QjaxWarning",
@@ -65,6 +67,7 @@ __all__ = [
     "dimension",
     "discrete",
     "erlang",
+    "evolve",
     "exponential",
     "fit",
     "from_moments",

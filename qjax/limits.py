@@ -8,6 +8,7 @@ LEVEL_WIDTH = 4_200  # states in one level, where a method forms dense matrices
 STATES = 2 * 10**7  # states in all levels, where a method iterates on them
 LEVELS = 2**22  # levels visited one by one
 STORED_NUMBERS = 3 * 10**8  # entries of the per-level matrices that a distribution or a derivative keeps
+DAY_NUMBERS = 10**8  # entries of the per-level matrices of one interval of a changing load
 
 ROWS_IN_MEMORY = 5 * 10**6
 ROWS_ON_DISK = 10**10

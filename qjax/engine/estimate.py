@@ -65,7 +65,7 @@ def _over(amount: Array, scale: Array) -> Array:
     return xp.where(amount == 0, 0, xp.where(usable, amount / xp.where(usable, scale, 1), np.inf))
 
 
-def _doubts(history: Float[Array, "depth queue column"], tried: Array, again: Array) -> Array:
+def remaining_errors(history: Float[Array, "depth queue column"], tried: Array, again: Array) -> Array:
     """Return absolute errors. `tried` counts the degrees so far, and `again` marks the full degree's second run."""
     xp = namespace(history)
     last, before, earlier = (xp.abs(history[k] - history[k + 1]) for k in range(DEPTH - 1))
@@ -94,7 +94,7 @@ def estimate(
     xp, values = namespace(history, own_error), history[0]
 
     with np.errstate(all="ignore"):
-        doubts = xp.maximum(_doubts(history, tried, again), -values) + own_error[:, None] * xp.abs(values)
+        doubts = xp.maximum(remaining_errors(history, tried, again), -values) + own_error[:, None] * xp.abs(values)
         at_least = xp.maximum(values - doubts, floors(values, names))
         strict = _over(doubts, at_least)
         relative = xp.where(is_probability(names), _over(doubts, xp.maximum(at_least, LEAST_PROBABILITY)), strict)

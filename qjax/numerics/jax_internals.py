@@ -58,3 +58,14 @@ def any_over_vmaps(flag: jax.Array) -> jax.Array:
 @any_over_vmaps.def_vmap
 def _any_over_vmaps_batched(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
     return any_over_vmaps(flag), False
+
+
+@jax.custom_batching.custom_vmap
+def max_over_vmaps(values: jax.Array) -> jax.Array:
+    """Return each entry's largest value along the axes that enclosing `vmap`s hide."""
+    return values
+
+
+@max_over_vmaps.def_vmap
+def _max_over_vmaps_batched(size: int, batched: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
+    return max_over_vmaps(values.max(0)), False

@@ -63,7 +63,7 @@ class Servers(NamedTuple):
 
     def advance(self, busy: Count) -> TermBlock:
         """One of them completes, and starts again."""
-        return self.finish(busy) @ self.start(busy - 1)
+        return self.finish(busy) @ self.start(jnp.maximum(busy - 1, 0))
 
     def moves(self, busy: Count) -> TermBlock:
         """Everything else that they do, with the diagonal. Padding leaks, which keeps every system regular."""
@@ -73,13 +73,13 @@ class Servers(NamedTuple):
         return jnp.where(exists[:, None] & exists, block, 0) - jnp.diag(leaving)
 
 
-def _basis(shares: Array, stretch: Scalar) -> tuple[Array, Array]:
-    """Return rows 1 and up of the basis, and the matching columns of its inverse.
+def basis(shares: Array, stretch: Scalar | float, reference: Array) -> tuple[Array, Array]:
+    """Return rows 1 and up of the basis, orthonormal for `reference`, and the matching columns of its inverse.
 
     The terms up to a degree span the same space whichever rows are taken, as long as they sum to zero. So they need no
     derivative, and need be only nearly orthonormal.
     """
-    root = jnp.sqrt(jnp.maximum(lax.stop_gradient(shares), _LEAST_SHARE))
+    root = jnp.sqrt(jnp.maximum(lax.stop_gradient(reference), _LEAST_SHARE))
     root = root / jnp.linalg.norm(root)
     mirror = root + (np.arange(len(root)) == 0)
     orthogonal = (np.eye(len(root)) - mirror[:, None] * mirror / mirror[0])[1:]  # to `root`, by a reflection
@@ -106,27 +106,38 @@ def _sparse_product(block: TermBlock, neighbours: np.ndarray, matrix: Array) -> 
     return product
 
 
-def servers_of(chain: Chain, shape: Shape, degree: Count) -> Servers:
-    """Return the servers on the terms up to `degree`. `shape.servers` is the highest degree that there is room for."""
-    law, phases = plain_law(chain.service, chain.servers), shape.service_phases
+def term_degrees(shape: Shape, degree: Count) -> Float[Array, " term"]:
+    """Return |j|, or infinity past `degree`. `shape.servers` is the highest degree that there is room for."""
+    degrees = configurations(shape.servers, shape.service_phases).sum(1)
+    return jnp.where(degrees <= degree, degrees, jnp.inf)
+
+
+def _raising_factors(shape: Shape) -> Float[np.ndarray, "row term"]:
+    return np.sqrt(configurations(shape.servers, shape.service_phases).T + 1.0) * (_raising(shape).target >= 0)
+
+
+def raising(shape: Shape, degree: Count, weights: Float[Array, " row"]) -> TermBlock:
+    """Return raise(weights) on the terms up to `degree`."""
+    size, entries = shape.configurations, weights[:, None] * _raising_factors(shape)
+    block = jnp.zeros((size, size)).at[np.arange(size), _raising(shape).target].add(entries)
+    return block * (term_degrees(shape, degree) < jnp.inf)
+
+
+def servers_of(chain: Chain, shape: Shape, degree: Count, reference: Array | None = None) -> Servers:
+    """Return the servers on the terms up to `degree`. Laws with one `reference` share rows 1 and up of the basis."""
+    law, degrees = plain_law(chain.service, chain.servers), term_degrees(shape, degree)
     times = law.start @ time_in_states(law.moves, law.exits)
-    terms = configurations(shape.servers, phases)
-    kept = terms.sum(1) <= degree
-    degrees = jnp.where(kept, terms.sum(1), jnp.inf)
-    if phases == 1:
+    if shape.service_phases == 1:
         nothing = jnp.zeros((1, 1))
         return Servers(rate=1 / times.sum(), degrees=degrees, starting=nothing, finishing=nothing, among=nothing)
 
-    rows, columns = _basis(
-        times / times.sum(), jnp.where(degree > jnp.minimum(chain.servers, chain.capacity), _TWIST, 1.0)
-    )
+    shares = times / times.sum()
+    if reference is None:
+        rows, columns = basis(shares, jnp.where(degree > jnp.minimum(chain.servers, chain.capacity), _TWIST, 1), shares)
+    else:
+        rows, columns = basis(shares, 1.0, reference)
     generator = law.moves - jnp.diag(law.moves.sum(1) + law.exits)
-    raised = _raising(shape).target
-    factor = np.sqrt(terms.T + 1.0) * (raised >= 0)
-    blank = jnp.zeros((len(terms), len(terms)))
-
-    def raising(weights: Array) -> Array:
-        return blank.at[np.arange(len(terms)), raised].add(weights[:, None] * factor) * kept
+    raised, factor = _raising(shape).target, _raising_factors(shape)
 
     # A server that moves from row k to row l takes the term that is raised by k to the one that is raised by l.
     lower = np.flatnonzero(raised[0] >= 0)
@@ -134,9 +145,9 @@ def servers_of(chain: Chain, shape: Shape, degree: Count) -> Servers:
     return Servers(
         rate=1 / times.sum(),
         degrees=degrees,
-        starting=raising(law.start @ columns),
-        finishing=raising(rows @ law.exits).T,
-        among=blank.at[raised[:, None, lower], raised[:, lower]].add(weights),
+        starting=raising(shape, degree, law.start @ columns),
+        finishing=raising(shape, degree, rows @ law.exits).T,
+        among=jnp.zeros((len(degrees), len(degrees))).at[raised[:, None, lower], raised[:, lower]].add(weights),
     )
 
 
@@ -157,7 +168,7 @@ class Model(NamedTuple):
 class Blocks(Transitions):
     """Level n of a model."""
 
-    def __init__(self, model: Model, shape: Shape, n: Count, full: bool = False) -> None:
+    def __init__(self, model: Model, shape: Shape, n: Count, full: Array | bool = False) -> None:
         super().__init__(model.chain, shape, n, full)
         self.model = model
         self.same_phase = np.eye(shape.arrival_phases)
@@ -221,8 +232,8 @@ class Blocks(Transitions):
     def local(self) -> Block:
         moves = self.arrivals.moves[0]
         generator = moves - jnp.diag(moves.sum(1) + self.offered)
-        if self.full:
-            generator = generator + self.arrival_rates[0]
+        if self.full is not False:
+            generator = generator + self.full * self.arrival_rates[0]
         return self.servers_local + _both(self.same_term, generator)
 
     def conserving(self, block: Block, leaving: Float[Array, " state"]) -> Block:
@@ -244,6 +255,6 @@ class Blocks(Transitions):
         )
 
 
-def model_of(chain: Chain, shape: Shape, degree: Count) -> Model:
-    servers = servers_of(chain, shape, degree)
+def model_of(chain: Chain, shape: Shape, degree: Count, reference: Array | None = None) -> Model:
+    servers = servers_of(chain, shape, degree, reference)
     return Model(chain=chain, servers=servers, advance=servers.advance(chain.servers))

@@ -1,0 +1,94 @@
+"""What happens to the terms of the expansion between two intervals.
+
+With m servers busy, let s(j) be the root of m (m - 1) ... (m - |j| + 1). Then x s is the list of coefficients of a
+product with one factor a server. So when r servers start, x s is multiplied by (I + raise(alpha))^r; and when eta
+changes by d, each of the m - |j| servers in row 0 adds a factor I + raise(d). A busy server that is taken away at
+random leaves x / s as it is.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float, Int
+
+from qjax.model.states import configurations
+from qjax.numerics.arrays import Array, Count, Scalar, ratio
+from qjax.numerics.loops import repeat
+from qjax.numerics.tridiagonal import Rows
+from qjax.solvers.expansion.terms import TermBlock, basis, raising
+from qjax.transient.day import Day
+from qjax.transient.plan import Plan
+
+
+class Terms(NamedTuple):
+    """The terms that serve a whole day."""
+
+    plan: Plan
+    degree: Count
+    reference: Float[Array, " service_phase"]  # the shares for which rows 1 and up of the basis are orthonormal
+
+    @property
+    def degrees(self) -> Int[Array, " term"]:
+        return configurations(self.plan.shape.servers, self.plan.shape.service_phases).sum(1)
+
+    def norms(self, busy: Array) -> Float[Array, "*level term"]:
+        """Return s, which is 0 for a term that needs more servers."""
+        factors = jnp.sqrt(jnp.maximum(busy[..., None] - jnp.arange(self.plan.shape.servers, dtype=float), 0))
+        return jnp.cumulative_prod(factors, axis=-1, include_initial=True)[..., self.degrees]
+
+    def raising(self, phases: Float[Array, " service_phase"], interval: Day) -> TermBlock:
+        """Return raise(w), where w is what a distribution of the phases has in rows 1 and up of an interval's basis."""
+        return raising(self.plan.shape, self.degree, phases @ basis(interval.shares, 1.0, self.reference)[1])
+
+    def in_phases(self, x: Float[Array, "level term"], interval: Day) -> Float[Array, " service_phase"]:
+        """Return the mean number of servers in each phase."""
+        busy = jnp.minimum(jnp.arange(len(x)), interval.chain.servers)
+        single = configurations(self.plan.shape.servers, self.plan.shape.service_phases).T * (self.degrees == 1)
+        rows, _ = basis(interval.shares, 1.0, self.reference)
+        return (busy @ x[:, 0]) * interval.shares + (single @ (jnp.sqrt(1.0 * busy) @ x)) @ rows
+
+
+def _binomial(terms: Terms, y: Array, raised: TermBlock, count: Array) -> Array:
+    """Return y (I + raised)^count, where the count may depend on the term."""
+
+    def add_order(sums: tuple[Array, Array], order: Scalar) -> tuple[tuple[Array, Array], None]:
+        total, last = sums
+        last = (last * (count - jnp.where(by_term, 0, order))) @ raised / (order + 1)
+        return (total + last, last), None
+
+    by_term = count.shape[-1] > 1  # then raising a term lowers its count by itself
+    return lax.scan(add_order, (y, y), jnp.arange(terms.plan.shape.servers, dtype=float))[0][0]
+
+
+def carried(terms: Terms, x: Float[Array, "*level term"], old: Day, new: Day, busy: Array, started: Array) -> Array:
+    """Return x in the new interval's basis, after `started` servers have joined those that are `busy`."""
+    if terms.plan.shape.service_phases == 1:
+        return x
+    y = x * terms.norms(busy)
+    y = _binomial(terms, y, terms.raising(old.shares, new), busy[..., None] - terms.degrees)
+    y = _binomial(terms, y, terms.raising(new.alpha, new), started[..., None])
+    return ratio(y, terms.norms(busy + started))
+
+
+def _thinned(plan: Plan, x: Array, servers: Count, staying: Count) -> Array:
+    """Return the levels after servers have gone, one at a time. A busy one takes its customer along."""
+
+    def one_goes(state: tuple[Array, Count]) -> tuple[Array, Count]:
+        x, servers = state
+        taken = x * (jnp.minimum(jnp.arange(len(x)), servers) / jnp.maximum(servers, 1))[:, None, None]
+        return x - taken + jnp.roll(taken, -1, 0), servers - 1
+
+    return repeat(lambda state: state[1] > staying, one_goes, (x, servers), plan.bound(plan.levels - plan.places))[0]
+
+
+def crossed(terms: Terms, x: Rows, old: Day, new: Day) -> Rows:
+    """Return the distribution just after a boundary."""
+    n = jnp.arange(len(x))[:, None]
+    by_phase = x.reshape(len(x), -1, terms.plan.shape.arrival_phases).swapaxes(1, 2)
+    staying = jnp.minimum(old.chain.servers, new.chain.servers)
+    busy = jnp.minimum(n, staying)
+    per_server = ratio(by_phase, terms.norms(jnp.minimum(n, old.chain.servers)))
+    by_phase = _thinned(terms.plan, per_server, old.chain.servers, staying) * terms.norms(busy)
+    by_phase = carried(terms, by_phase, old, new, busy, jnp.minimum(n, new.chain.servers) - busy)
+    return by_phase.swapaxes(1, 2).reshape(x.shape)

@@ -1,0 +1,43 @@
+"""How finely one pass through a day is computed."""
+
+import dataclasses
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from qjax.model.chain import Shape
+from qjax.numerics.arrays import Array, Count, Scalar
+
+EMPTY, STEADY, PERIODIC = STARTS = ("empty", "steady", "periodic")
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What is fixed at compile time."""
+
+    shape: Shape  # its `servers` is the highest degree that there is room for
+    start: str  # one of `STARTS`
+    levels: int
+    places: int  # in the line, that there is room for
+    terms: int  # of Laguerre's series
+    legs: int = 0  # through which a wait can be followed under a derivative; 0 if there is none, and so no bound
+
+    def bound(self, steps: int) -> int | None:
+        """Return the bound of a loop, if it needs one."""
+        return steps if self.legs else None
+
+    def untraced(self) -> "Plan":
+        return dataclasses.replace(self, legs=0)
+
+    def __str__(self) -> str:
+        return f"a day of {self.levels} levels, {self.shape.width} states a level"
+
+
+class Effort(NamedTuple):
+    """What may differ between the passes of one program."""
+
+    degree: Count
+    accuracy: Scalar  # the error in probability that one step may make
+    span: Scalar  # of Laguerre's series. Two passes that differ in it make different errors
+    nodes: Float[Array, " node"]  # of a Gauss rule on [0, 1]
+    node_weights: Float[Array, " node"]  # 0 for padding
