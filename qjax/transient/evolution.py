@@ -178,7 +178,7 @@ class Evolution(Printable):
         def spread(index: np.ndarray) -> np.ndarray:
             return np.broadcast_to(index, shape).ravel()
 
-        owner = np.arange(math.prod(batch)).reshape(*batch, *[1] * by_interval)
+        owner = np.arange(math.prod(batch)).reshape([*batch, *[1] * by_interval])
         first = np.arange(t.size) if is_traced(t) else _first_of_its_value(t.ravel())
         pairs = np.column_stack([spread(owner), spread(first.reshape(t.shape))])
         pairs, back = np.unique(pairs, axis=0, return_inverse=True)
@@ -254,7 +254,7 @@ def evolve(
     >>> from qjax import Queue, exponential
     >>> day = evolve(Queue(exponential(rate=[1.5, 3.5]), exponential(mean=1), servers=[2, 4]), lengths=3)
     >>> [round(float(share), 3) for share in day.wait_probability]
-    [0.296, 0.376]
+    [0.296, 0.383]
     """
     if start not in STARTS:
         raise unknown("start", start, STARTS)

@@ -86,7 +86,8 @@ def _through_piece(
 ) -> tuple[Rows, _Outcome]:
     plan, before = terms.plan, index_of(terms.plan, day, piece.interval - 1)
     old, now = Interval(terms, day.at(before)), Interval(terms, day.at(index_of(plan, day, piece.interval)))
-    present, in_service = old.waiting(x), terms.in_phases(old.by_term(x).sum(2), old.day) @ to_go[before]
+    present = old.waiting(x)
+    in_service = terms.in_phases(old.by_term(x).sum(2), old.day) @ to_go[piece.interval - 1]
     x = when(piece.opens, lambda: crossed(terms, x, old.day, now.day), x)
     by_nodes = piece.crosses & (effort.node_weights > 0)
     course = advance(plan, effort, now.flow, x, piece.length, jnp.where(by_nodes, effort.nodes, -1))

@@ -58,8 +58,8 @@ def index_of(plan: Plan, day: Day, interval: Count) -> Count:
     return interval % count if plan.start == PERIODIC else jnp.clip(interval, 0, count - 1)
 
 
-def service_to_go(plan: Plan, day: Day) -> Float[Array, "interval service_phase"]:
-    """Return the mean time that is left of a service in each phase, as each interval ends."""
+def service_to_go(plan: Plan, day: Day) -> Float[Array, "interval_and_start service_phase"]:
+    """Return the mean time that is left of a service in each phase, as each interval ends. Row -1 is before them."""
     phases = plan.shape.service_phases
 
     def back(later: Array, interval: Day) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def service_to_go(plan: Plan, day: Day) -> Float[Array, "interval service_phase"
 
     whole, maps = lax.scan(back, jnp.eye(phases, phases + 1), day, reverse=True)
     at_end = inverse(jnp.eye(phases) - whole[:, :-1]) @ whole[:, -1] if plan.start == PERIODIC else day.to_go[-1]
-    return maps @ jnp.append(at_end, 1)
+    return jnp.concatenate([maps, whole[None]]) @ jnp.append(at_end, 1)
 
 
 def _on_terms(by_phase: Array, terms: int) -> Array:
