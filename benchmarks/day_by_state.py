@@ -43,7 +43,9 @@ def _thinned(busy: Busy, servers: int, staying: int) -> Iterator[tuple[Busy, flo
             yield kept, ways / math.comb(servers, staying)
 
 
-def _matrix(rows: list, columns: list, moves: Callable[..., Iterable[tuple[Any, float]]], generator: bool) -> np.ndarray:
+def _matrix(
+    rows: list, columns: list, moves: Callable[..., Iterable[tuple[Any, float]]], generator: bool
+) -> np.ndarray:
     place, found = {state: index for index, state in enumerate(columns)}, np.zeros((len(rows), len(columns)))
     for row, state in enumerate(rows):
         for target, rate in moves(*state):

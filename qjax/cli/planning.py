@@ -16,6 +16,9 @@ HandleCv = Annotated[
     o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
 ]
 Interval = Annotated[o.Number, o.duration("Length of each row; by default, the table says.")]
+CarryOver = Annotated[
+    bool, typer.Option("--carry-over", help="Carry the queue from each row to the next, in place of steady states.")
+]
 _STAFF_TARGETS = ("max_mean_wait", "max_utilization", "max_abandon")
 
 
@@ -150,10 +153,11 @@ def staff(
     agents_column: o.AgentsColumn = None,
     aht: o.Aht = None,
     where: o.Where = None,
+    carry_over: CarryOver = False,
 ) -> None:
     """Find the agents for each interval of a forecast.
 
-    Each interval is taken to be in steady state, with Poisson calls: no queue carries over to the next. FILE has the
+    Calls are Poisson. Each interval is taken to be in steady state, unless --carry-over is given. FILE has the
     columns start, calls and aht. A time without a unit is in seconds.
     """
     arguments = dict(locals())
@@ -165,7 +169,7 @@ def staff(
     )
     shape = handle_time_shape(None if service is None else find_law(service), service_cv)
     forecast = _forecast(arguments)
-    _show_plan(forecast, staffed(forecast, targets, shape, patience, shrinkage), arguments)
+    _show_plan(forecast, staffed(forecast, targets, shape, patience, shrinkage, carry_over), arguments)
 
 
 def assess(
@@ -190,6 +194,7 @@ def assess(
     clock: o.Clock = None,
     sheet: o.SheetName = None,
     as_json: o.Json = False,
+    carry_over: CarryOver = False,
 ) -> None:
     """Find what the agents of each interval achieve.
 
@@ -202,4 +207,5 @@ def assess(
 
     shape = handle_time_shape(None if service is None else find_law(service), service_cv)
     forecast = _forecast(arguments)
-    _show_plan(forecast, assessed(forecast, agents_of(forecast, agents_column), within, shape, patience), arguments)
+    agents = agents_of(forecast, agents_column)
+    _show_plan(forecast, assessed(forecast, agents, within, shape, patience, carry_over), arguments)

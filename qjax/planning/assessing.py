@@ -15,6 +15,7 @@ from qjax.errors import STATUS_TEXT, QjaxWarning, Status
 from qjax.model.queue import Queue
 from qjax.model.rules import PATIENCE, warn_of_mixed_units
 from qjax.numerics.rules import one_number
+from qjax.planning.carrying import CarriedForecast
 from qjax.planning.measuring import Gauge
 from qjax.planning.staffing import SHOWN, HandleTimes, handle_time_shape
 from qjax.planning.targets import Targets
@@ -22,16 +23,12 @@ from qjax.tables.forecasts import Forecast, agents_of, forecast_in
 from qjax.tables.names import with_results
 
 
-def assessed(
-    forecast: Forecast, agents: np.ndarray, within: float | None, shape: HandleTimes, patience: float | None
+def _in_steady_state(
+    forecast: Forecast, agents: np.ndarray, within: float | None, shape: HandleTimes, patience: float
 ) -> dict[str, np.ndarray]:
-    """Return the columns that `assess` adds."""
-    patience = np.inf if patience is None else one_number("patience", patience, PATIENCE)
-    times = {} if within is None else {"service_level": one_number("within", within)}
+    times = {} if within is None else {"service_level": within}
     rate, aht = forecast.calls / forecast.lengths, forecast.aht
     metrics = {name: np.full(len(rate), np.nan) for name in SHOWN}
-    if (rate > 0).any():
-        warn_of_mixed_units((rate * aht)[rate > 0].max())
     if (staffed := (rate > 0) & (agents > 0)).any():
         rows, back = np.unique(np.column_stack([rate, aht, agents])[staffed], axis=0, return_inverse=True)
         queues = Queue(exponential(rate=rows[:, 0]), shape.with_mean(rows[:, 1]), rows[:, 2], patience=patience)
@@ -51,13 +48,33 @@ def assessed(
         where = f"{unstable.sum():,} of {len(rate):,} rows, from row {forecast.sheet.cells.index[unstable.argmax()]}"
         remedy = "add agents, or give a patience"
         warnings.warn(
-            f"in {where}, the agents cannot keep up, so the status is unstable: {remedy}", QjaxWarning, stacklevel=3
+            f"in {where}, the agents cannot keep up, so the status is unstable: {remedy}", QjaxWarning, stacklevel=4
         )
-    if within is None:
-        del metrics["service_level"]
-    error = metrics.pop(ERROR_COLUMN)
-    status = np.array(STATUS_TEXT, object)[np.where(unstable, Status.UNSTABLE, Status.OK)]
-    return metrics | {"status": status, ERROR_COLUMN: error}
+    return metrics
+
+
+def assessed(
+    forecast: Forecast,
+    agents: np.ndarray,
+    within: float | None,
+    shape: HandleTimes,
+    patience: float | None,
+    carry_over: bool,
+) -> dict[str, np.ndarray]:
+    """Return the columns that `assess` adds."""
+    patience = np.inf if patience is None else one_number("patience", patience, PATIENCE)
+    within = None if within is None else one_number("within", within)
+    shown = tuple(name for name in SHOWN if within is not None or name != "service_level")
+    if (busy := forecast.calls > 0).any():
+        warn_of_mixed_units((forecast.calls / forecast.lengths * forecast.aht)[busy].max())
+    if carry_over and busy.any():
+        carried = CarriedForecast(forecast, shape, patience, within)
+        agents = carried.timeline.spread(agents)
+        metrics = carried.columns(agents, carried.measured(agents), shown)
+    else:
+        metrics = _in_steady_state(forecast, agents, within, shape, patience)
+    status = np.array(STATUS_TEXT, object)[np.where(busy & np.isnan(metrics["mean_wait"]), Status.UNSTABLE, Status.OK)]
+    return {name: metrics[name] for name in shown[:-1]} | {"status": status, ERROR_COLUMN: metrics[ERROR_COLUMN]}
 
 
 def assess(
@@ -76,11 +93,13 @@ def assess(
     where: str | Iterable[str] | None = None,
     day_first: bool | None = None,
     clock: str | None = None,
+    carry_over: bool = False,
 ) -> pd.DataFrame:
     """Return the forecast with the metrics that its column `agents` gives: those on the phones, after any shrinkage.
 
     `within` adds the service level. The other arguments are those of `staff`. A row whose agents cannot keep up has
-    the `status` "unstable", and no metrics.
+    the `status` "unstable", and no metrics. With `carry_over` its queue passes to the next row instead, and rows with
+    neither calls nor agents are closed.
 
     >>> hour = pd.DataFrame({"calls": [57], "aht": [1110], "agents": [21]})
     >>> assess(hour, within=180, interval=3600).service_level.round(6).tolist()
@@ -88,4 +107,5 @@ def assess(
     """
     rows, found = forecast_in(forecast, locals())
     shape = handle_time_shape(service, service_cv)
-    return with_results(rows, assessed(found, agents_of(found, agents_column), within, shape, patience))
+    agents = agents_of(found, agents_column)
+    return with_results(rows, assessed(found, agents, within, shape, patience, carry_over))

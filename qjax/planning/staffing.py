@@ -1,6 +1,7 @@
 """`staff`: the agents for each interval of a forecast."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,9 @@ from qjax.errors import TargetError
 from qjax.model.queue import Queue
 from qjax.model.rules import warn_of_mixed_units
 from qjax.numerics.rules import SHARE, non_negative, one_number
+from qjax.planning.carrying import CarriedForecast
 from qjax.planning.measuring import Gauge, warn_of_close_call
+from qjax.planning.rostering import roster
 from qjax.planning.search import Fewest, fewest_servers, first_guess
 from qjax.planning.targets import ARGUMENTS, Targets, targets_from
 from qjax.tables.forecasts import Forecast, forecast_in
@@ -25,6 +28,18 @@ from qjax.tables.names import with_results
 
 HandleTimes = PhaseType | Discrete
 SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
+
+
+class _Plan(NamedTuple):
+    """One entry a row."""
+
+    agents: np.ndarray
+    metrics: dict[str, np.ndarray]
+    unclear: np.ndarray
+
+    @classmethod
+    def blank(cls, rows: int) -> "_Plan":
+        return cls(np.zeros(rows, np.int64), {name: np.full(rows, np.nan) for name in SHOWN}, np.zeros(rows, bool))
 
 
 def _agents(rate: np.ndarray, aht: np.ndarray, shape: HandleTimes, targets: Targets, patience: float | None) -> Fewest:
@@ -53,28 +68,46 @@ def handle_time_shape(service: HandleTimes | None, service_cv: float | None) -> 
     return service or from_moments(1, non_negative("service_cv", 1 if service_cv is None else service_cv))
 
 
+def _in_steady_state(forecast: Forecast, targets: Targets, shape: HandleTimes, patience: float | None) -> _Plan:
+    rate, busy = forecast.calls / forecast.lengths, forecast.calls > 0
+    distinct, back = np.unique(rate[busy] + 1j * forecast.aht[busy], return_inverse=True)
+    found = _agents(distinct.real, distinct.imag, shape, targets, patience)
+    plan = _Plan.blank(len(rate))
+    plan.agents[busy], plan.unclear[busy] = found.servers[back], found.unclear[back]
+    for name in plan.metrics.keys() & found.values.keys():
+        plan.metrics[name][busy] = found.values[name][back]
+    return plan
+
+
+def _carried_over(forecast: Forecast, targets: Targets, shape: HandleTimes, patience: float | None) -> _Plan:
+    if name := targets.impossible(patience is not None, may_wait=True):
+        raise TargetError(f"{ARGUMENTS[name]} = {targets.bounds[name]:g} cannot be met by any number of agents")
+    if targets.bounds.keys() == {"abandon_probability"} and patience is None:
+        raise ValueError("without a patience nobody hangs up, so max_abandon sets no limit: give a patience")
+    carried = CarriedForecast(forecast, shape, patience, targets.times.get("service_level"))
+    with working("Staffing"):
+        agents, found, unclear = roster(carried, targets)
+    rows = carried.timeline.places
+    shown = tuple(name for name in SHOWN if targets.times or name != "service_level")
+    return _Plan(agents=agents[rows], metrics=carried.columns(agents, found, shown), unclear=unclear[rows])
+
+
 def staffed(
-    forecast: Forecast, targets: Targets, shape: HandleTimes, patience: float | None, shrinkage: float
+    forecast: Forecast, targets: Targets, shape: HandleTimes, patience: float | None, shrinkage: float, carry_over: bool
 ) -> dict[str, np.ndarray]:
     """Return the columns that `staff` adds."""
     if one_number("shrinkage", shrinkage, SHARE) == 1:
         raise ValueError("shrinkage must be below 1")
-    rate, aht = forecast.calls / forecast.lengths, forecast.aht
-    busy = rate > 0
-    agents, metrics = np.zeros(len(rate), np.int64), {name: np.full(len(rate), np.nan) for name in SHOWN}
-    if busy.any():
-        warn_of_mixed_units((rate * aht)[busy].max())
-        distinct, back = np.unique(rate[busy] + 1j * aht[busy], return_inverse=True)
-        found = _agents(distinct.real, distinct.imag, shape, targets, patience)
-        agents[busy] = found.servers[back]
-        for name in metrics.keys() & found.values.keys():
-            metrics[name][busy] = found.values[name][back]
-        if len(close := forecast.sheet.cells.index[busy][found.unclear[back]]):
-            rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
-            warn_of_close_call(rows, "the fewest agents may be one more or one less")
+    plan = _Plan.blank(len(forecast.calls))
+    if (busy := forecast.calls > 0).any():
+        warn_of_mixed_units((forecast.calls / forecast.lengths * forecast.aht)[busy].max())
+        plan = (_carried_over if carry_over else _in_steady_state)(forecast, targets, shape, patience)
+    if len(close := forecast.sheet.cells.index[plan.unclear]):
+        rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
+        warn_of_close_call(rows, "the fewest agents may be one more or one less")
     if not targets.times:
-        del metrics["service_level"]
-    return {"agents": agents, "scheduled": agents / (1 - shrinkage)} | metrics
+        plan.metrics.pop("service_level", None)
+    return {"agents": plan.agents, "scheduled": plan.agents / (1 - shrinkage)} | plan.metrics
 
 
 def staff(
@@ -97,10 +130,12 @@ def staff(
     where: str | Iterable[str] | None = None,
     day_first: bool | None = None,
     clock: str | None = None,
+    carry_over: bool = False,
 ) -> pd.DataFrame:
     """Return the forecast with the fewest `agents` that meet the targets, `scheduled`, and the resulting metrics.
 
-    Each interval is taken to be in steady state, with Poisson calls. All times are in seconds.
+    Calls are Poisson, and each interval is taken to be in steady state unless `carry_over` is set. Times are in
+    seconds.
 
     Args:
         forecast: The columns `start`, `calls` and `aht`, the mean handle time; or others that docs/formats.md lists.
@@ -112,6 +147,8 @@ def staff(
             and a time, or adds two amounts. Agents that the table has are kept as `input_agents`.
         aht: One handle time for all rows.
         where, day_first, clock: As in `profile`.
+        carry_over: Carry the queue from row to row, as `evolve` does. Every row then meets the targets, and no single
+            agent can be taken. Gaps and rows without calls are closed: the last agents stay to finish the queue.
     """
     targets = targets_from(
         service_level=service_level,
@@ -121,4 +158,4 @@ def staff(
     )
     shape = handle_time_shape(service, service_cv)
     rows, found = forecast_in(forecast, locals())
-    return with_results(rows, staffed(found, targets, shape, patience, shrinkage))
+    return with_results(rows, staffed(found, targets, shape, patience, shrinkage, carry_over))

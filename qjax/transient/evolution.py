@@ -66,17 +66,14 @@ def _require_a_start(rules: Rules, days: Day) -> None:
     raise SolveError(f"{cause}; or take start='empty'", Status.UNSTABLE)
 
 
-def _raise_failure(status: np.ndarray) -> None:
-    if not status.any():
-        return
-    first = Status(int(status[status > 0][0]))
+def failure(status: Status, subject: str = "the day") -> SolveError:
     cause = "did not converge: use a law with fewer phases, or a larger tol"
-    if first == Status.TOO_LARGE:
+    if status == Status.TOO_LARGE:
         cause = (
             f"needs over {limits.DAY_NUMBERS:,} numbers for its levels: add servers where it is overloaded, give a "
             "capacity or a patience, or use a law with fewer phases"
         )
-    raise SolveError(f"{'the day' if len(status) == 1 else f'day {status.argmax()}'} {cause}", first)
+    return SolveError(f"{subject} {cause}", status)
 
 
 def measure(rules: Rules, days: Day, within: Array) -> Found:
@@ -102,8 +99,9 @@ def measure(rules: Rules, days: Day, within: Array) -> Found:
 
     with working("Carrying the queue through the day"):
         climbed = run_all(lambda index: ladder.climb(sizes, known[index], times[index], rules.tol), range(count))
-    _raise_failure(np.array([each.found.status for each in climbed]))
     each_day = [each.found for each in climbed]
+    for index in np.flatnonzero([found.status for found in each_day]):
+        raise failure(Status(int(each_day[index].status)), "the day" if count == 1 else f"day {index}")
     if is_traced(days, within):
         each_day = [ladder.with_derivatives(climbed[index], days.at(index), within[index]) for index in range(count)]
     return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *each_day)

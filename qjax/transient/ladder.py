@@ -29,6 +29,7 @@ _SPARE_WORK = 2.5  # to make a good answer exact
 _NEEDED_WORK = 8.0  # while the answer is not yet good
 _RESCUING_WORK = 100.0  # while it may be wrong by
 _POOR = 0.3  # this share
+_LOW_DEGREE = 3  # below which an answer is seldom good
 _ROOMIER = 3  # times the places, after the line has outgrown them
 _UNSEEN_LEGS = 64  # intervals, and as many doublings, that a wait may span where the rates are not known
 
@@ -55,18 +56,24 @@ def _compared(day: Day, tables: list[Table]) -> Table:
         return xp.where(undefined, 0, xp.nan_to_num(doubts / scales(day, history[0]), nan=np.inf, posinf=np.inf))
 
 
-def _fits(rung: Rung) -> bool:
+def fits(rung: Rung) -> bool:
     return rung.plan.shape.width <= limits.LEVEL_WIDTH and stored_numbers(rung.plan) <= limits.DAY_NUMBERS
 
 
 def _affordable(rung: Rung, day: Day, error: float) -> bool:
     allowed = _SPARE_WORK if error <= GOOD else _NEEDED_WORK if error <= _POOR else _RESCUING_WORK
-    return _fits(rung) and work(rung.plan) * min(len(day.length), _INTERVALS) <= allowed
+    return fits(rung) and work(rung.plan) * min(len(day.length), _INTERVALS) <= allowed
+
+
+def _first_rungs(sizes: Sizes, day: Day, tol: float) -> list[Rung]:
+    """Return the passes that are all but sure to be needed: two, or three if their degrees are low."""
+    first, second, *third = itertools.islice(sizes.rungs(tol), 3)
+    low = second.effort.degree < min(_LOW_DEGREE, sizes.servers) and sizes.shape.service_phases > 1 and tol <= GOOD
+    return [first, second, *(rung for rung in third if low and _affordable(rung, day, _POOR))]
 
 
 def run(rung: Rung, day: Day, within: float) -> Pass:
     """Return one pass through a day whose values are known."""
-    note(f"degree {rung.effort.degree}, {rung.plan.levels:,} levels")
     return jax.device_get(one_pass(*rung, day, np.float64(within)))
 
 
@@ -76,15 +83,16 @@ def roomier(sizes: Sizes) -> Sizes:
 
 def climb(sizes: Sizes, day: Day, within: float, tol: float) -> Climbed:
     """Return the metrics of a day whose values are known."""
-    rungs = sizes.rungs(tol)
-    turn = list(itertools.islice(rungs, 2))
+    turn = _first_rungs(sizes, day, tol)
+    rungs = itertools.islice(sizes.rungs(tol), len(turn), None)
     blank = np.full((len(day.length) + 1, len(COLUMNS)), np.nan)
-    if not _fits(turn[-1]):
+    if not fits(turn[-1]):
         return Climbed(Found(blank, blank, np.int64(Status.TOO_LARGE)), turn[-1], 0)
     best, tables = Climbed(Found(blank, blank, np.int64(Status.NOT_CONVERGED)), turn[-1], 0), list[Table]()
     error = np.inf
     while True:
-        passes = run_all(lambda rung: run(rung, day, within), turn)
+        note(f"degree {turn[-1].effort.degree}, {turn[-1].plan.levels:,} levels")
+        passes = run_all(lambda rung: run(rung, day, within), turn[::-1])[::-1]  # the longest first
         if passes[-1].cramped and not passes[-1].failed:
             return climb(roomier(sizes), day, within, tol)
         tables += [tabulate(day, done.sums) for done in passes if not (done.failed or done.cramped)]
@@ -114,9 +122,7 @@ def _judged(done: Pass, day: Day, errors: Table) -> Found:
 
 def unseen(sizes: Sizes, day: Day, within: Array, tol: float) -> Found:
     """Return the metrics of a day whose values are not known yet, from passes that are fixed in advance."""
-    rungs = sizes.rungs(tol)
-    chosen = list(itertools.islice(rungs, 2))
-    chosen += [rung for rung in itertools.islice(rungs, 1) if rung.effort.degree < 4 and _affordable(rung, day, _POOR)]
+    chosen = _first_rungs(sizes, day, tol)
     tables = [tabulate(constant(day), one_pass(*rung, constant(day), constant(within)).sums) for rung in chosen[:-1]]
     plan, effort = chosen[-1]
     legs = min(len(day.length), _UNSEEN_LEGS) + _UNSEEN_LEGS // 2

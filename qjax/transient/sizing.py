@@ -18,6 +18,7 @@ FLOOR = 1e-3  # a smaller share or count, or time in mean services, counts as th
 
 _FIRST_DEGREE = 10  # is enough for 1e-6 on most days, if a level then has no more
 _FIRST_TERMS = 40  # terms than these
+_ROUGH_DEGREE, _ROUGH_TERMS = 6, 24  # the same, for a search
 _EXACT_TERMS = 60  # up to which the full degree is taken at once
 _GAIN = 10.0  # in accuracy, of one more degree
 _SPARE = 0.01  # the share of a degree's error that the steps in time may add
@@ -116,9 +117,18 @@ class Sizes(NamedTuple):
             places=self.places,
             terms=8 * max(math.floor(digits + 1e-6) - 1, 3),
         )
-        nodes = min(round(digits / 3 + self.nodes * 1.3**turn) + turn, _MOST_NODES + 2 * turn)
+        nodes = min(math.floor(digits / 3 + self.nodes * 1.3**turn + 1e-6) + turn, _MOST_NODES + 2 * turn)
         effort = Effort(np.int64(degree), np.float64(accuracy), np.float64(_SPANS[turn % 2]), *_gauss_rule(nodes))
         return Rung(plan, effort)
+
+    def rough(self, accuracy: float) -> Rung:
+        fitting = [
+            degree
+            for degree in range(2, _ROUGH_DEGREE + 1)
+            if count_configurations(degree, self.shape.service_phases) <= _ROUGH_TERMS
+        ]
+        degree = min(max(fitting, default=2), self.servers) if self.shape.service_phases > 1 else 1
+        return self.rung(degree, degree, accuracy)
 
     def rungs(self, tol: float) -> Iterator[Rung]:
         """Yield ever finer passes. The first two share a program."""
