@@ -8,8 +8,7 @@ import shutil
 
 import pytest
 from matplotlib import pyplot
-from reference import with_approximations
-from reference import ROOT
+from reference import ROOT, with_approximations
 
 import qjax as qj
 from qjax.tables.studies import read_settings

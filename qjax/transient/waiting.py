@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio, select
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
 from qjax.numerics.loops import repeat, when
 from qjax.numerics.signed import exponential, inverse
 from qjax.numerics.tridiagonal import Level, Rows, Window
