@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 from qjax.cli.output import say
-from qjax.numerics.jax_internals import NO_LOOP_UNROLLING, setting
+from qjax.numerics.jax_internals import WHOLE_LOOPS, setting
 
 
 def _cache_folder() -> Path | None:
@@ -30,8 +30,8 @@ def _cache_folder() -> Path | None:
 def configure_jax() -> None:
     """Keep compiled programs between runs. A cache that the user has given JAX stands."""
     flags = os.environ.get("XLA_FLAGS", "")
-    if NO_LOOP_UNROLLING.partition("=")[0] not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {NO_LOOP_UNROLLING}".strip()
+    if WHOLE_LOOPS.partition("=")[0] not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {WHOLE_LOOPS}".strip()
     folder = setting("jax_compilation_cache_dir") or _cache_folder()
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -11,8 +11,8 @@ from jax.extend.core import get_opaque_trace_state
 # On many small loops, XLA's older CPU code generator compiles a third faster, and its code is as fast.
 _COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
-# For XLA_FLAGS, and so for a whole process. It compiles faster, and runs as fast.
-NO_LOOP_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=true"
+# For XLA_FLAGS, and so for a whole process. A loop over small blocks becomes one kernel, which halves a day's time.
+WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
 
 
 def is_tracer(value: object) -> bool:

@@ -16,7 +16,7 @@ _ACCURACIES = (1e-10, 1e-5)  # the best and the worst
 class RoughPasses:
     def __init__(self, rules: Rules, day: Day, within: float, accuracy: float) -> None:
         self.rules, self.within, self.accuracy = rules, within, float(np.clip(accuracy, *_ACCURACIES))
-        places = sizing.rounded(_SPARE_PLACES * sizing.first_places(day, [day], rules.start, rules.tol))
+        places = sizing.rounded(_SPARE_PLACES * sizing.first_places(day, [day], rules.start, self.accuracy / sizing.FLOOR))
         self.sizes = sizing.Sizes(rules.shape, rules.start, 0, places, sizing.deadline_nodes(day, within))
 
     def table(self, day: Day) -> Table:
