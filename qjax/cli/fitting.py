@@ -1,7 +1,7 @@
 """The commands that read a log: `qjax fit`, `qjax check` and `qjax profile`."""
 
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -12,6 +12,9 @@ from qjax.cli.output import say, show_record, show_table
 from qjax.numerics.rules import positive
 from qjax.tables.files import check_writable
 from qjax.tables.laws import as_record
+
+if TYPE_CHECKING:
+    from qjax.simulation.resampling import Log
 
 Column = Annotated[str | None, typer.Option(help="The column of durations or time stamps; or DATE+TIME.")]
 Timestamps = Annotated[bool, typer.Option("--timestamps", help="The numbers are points in time. Dates always are.")]
@@ -41,6 +44,16 @@ def read_times(file: Path, arguments: dict[str, Any]) -> ReadTimes:
             say("warning: these values only rise; if they are points in time, give --timestamps")
     in_seconds = times.in_seconds and (scale == 1 or arguments["unit"] is not None)
     return ReadTimes(values=values * scale, stamped=stamped, in_seconds=bool(in_seconds), summary=sheet.summary())
+
+
+def read_trace(file: Path, arguments: dict[str, Any]) -> tuple["Log", str]:
+    """Return the customers that a command's arguments name, and how the file was understood."""
+    from qjax.simulation.resampling import log_of
+    from qjax.tables import logs
+
+    columns = [arguments["arrivals"], arguments["durations"]]
+    sheet = logs.read_log(file, columns, o.dialect(arguments), arguments["where"])
+    return log_of(*logs.trace(sheet, columns[0], columns[1], arguments["unit"], arguments["scale"])), sheet.summary()
 
 
 def fit(
@@ -97,14 +110,16 @@ def check(
     where: o.Where = None,
     unit: o.Unit = None,
 ) -> None:
-    """Set fitted models beside a replay of the log itself."""
+    """Set fitted models beside a replay of the log itself, and say which to trust."""
     arguments = dict(locals())
     from qjax.simulation.check import check as compare
-    from qjax.tables import logs
+    from qjax.simulation.verdicts import conclusion
 
-    log = logs.read_log(file, [arrivals, durations], o.dialect(arguments), where)
-    show_table(compare(*logs.trace(log, arrivals, durations, unit, scale), servers, capacity, phases), as_json)
-    say(log.summary())
+    log, summary = read_trace(file, arguments)
+    table = compare(log, servers, capacity, phases)
+    show_table(table, as_json)
+    say(summary)
+    say(conclusion(table, len(log.arrivals)))
 
 
 def profile(

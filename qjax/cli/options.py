@@ -95,12 +95,10 @@ Where = Annotated[
     list[str] | None, typer.Option(metavar="NAME=VALUE", help="Keep only these rows; also !=, < and >. Repeatable.")
 ]
 Unit = Annotated[str | None, typer.Option(help="The unit of bare durations, such as days. They become seconds.")]
-Arrivals = Annotated[
-    str, typer.Option("--arrivals", "--arrival-column", help="The column of arrival times, or DATE+TIME for two.")
-]
-Durations = Annotated[
-    str, typer.Option("--durations", "--service-column", help="The column of service times, or A+B for a sum.")
-]
+ARRIVALS = typer.Option("--arrivals", "--arrival-column", help="The column of arrival times, or DATE+TIME for two.")
+DURATIONS = typer.Option("--durations", "--service-column", help="The column of service times, or A+B for a sum.")
+Arrivals = Annotated[str, ARRIVALS]
+Durations = Annotated[str, DURATIONS]
 Scale = Annotated[
     float, quantity("Multiply the durations by this, such as the seconds a token takes.", "--scale", "--service-scale")
 ]

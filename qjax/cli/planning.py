@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import qjax
+from qjax.cli import from_log
 from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
 from qjax.cli.solving import error_record, solution_record
@@ -55,8 +56,24 @@ def dimension(
     ] = None,
     sources: o.Sources = None,
     service_mean_by_busy: o.MeansByBusy = None,
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Replay this log, in place of laws. Needs the next two options.")
+    ] = None,
+    arrivals: Annotated[str | None, o.ARRIVALS] = None,
+    durations: Annotated[str | None, o.DURATIONS] = None,
+    scale: o.Scale = 1,
+    unit: o.Unit = None,
+    where: o.Where = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    day_first: o.DayFirst = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
 ) -> None:
-    """Find the cheapest servers and capacity that meet some targets."""
+    """Find the cheapest servers and capacity that meet some targets.
+
+    With --log, find the fewest servers whose replay of the log meets them.
+    """
     arguments = dict(locals())
     names = (
         "max_loss",
@@ -74,6 +91,10 @@ def dimension(
         "service_level": o.level(service_level, within),
         "response_level": o.level(response_level, respond_within, ("--response-level", "--respond-within")),
     }
+    from_log.check_options(arguments)
+    if log is not None:
+        from_log.dimension(log, asked, arguments)
+        return
     design = qjax.dimension(*o.laws(arguments), **asked, method=method or "auto")
     if frontier:
         show_table(design.frontier, as_json)

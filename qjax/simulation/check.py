@@ -1,8 +1,8 @@
 """Fitted models set beside a replay of the log that they came from."""
 
-import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,14 +13,20 @@ from qjax.engine.messages import warn_of_error
 from qjax.engine.options import SPARE_WORK, ByName, Goal, Options, Verdict
 from qjax.engine.progress import working
 from qjax.engine.solution import solve_problem
-from qjax.errors import STATUS_TEXT, QjaxWarning
+from qjax.errors import STATUS_TEXT, SolveError
 from qjax.fitting.fit import fit
-from qjax.fitting.samples import usable
+from qjax.fitting.load import changing_load
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.model.rules import warn_of_mixed_units
 from qjax.model.states import count_configurations
-from qjax.simulation.simulate import replay
+from qjax.simulation import verdicts
+from qjax.simulation.resampling import RANGE, Log, resampled
+from qjax.transient import rough
+from qjax.transient.day import describe_day
+from qjax.transient.evolution import Rules
+from qjax.transient.measures import COLUMNS
+from qjax.transient.plan import EMPTY
 
 _SHOWN = ("mean_wait", "wait_probability", "loss_probability", "utilization")
 _MOST_PHASES = 8  # of a service law
@@ -28,7 +34,9 @@ _DEGREE = 4  # that the expansion typically needs here,
 _WIDEST = 500  # and the states that a level may then have
 _ACCURACY = 0.01  # of a mean wait, which is far finer than any model agrees with a replay
 _NEGLIGIBLE = 0.01  # a mean wait, in mean services
-_FAR = 1.5  # a factor in the mean wait
+_LEAST_CV = 0.58  # of the service under a changing load, which three phases reach
+
+Row = dict[str, Any]
 
 
 def _judge(values: ByName, doubts: ByName) -> Verdict:
@@ -45,46 +53,66 @@ def _most_phases(arrival_phases: int, servers: int) -> int:
     return next((size for size, width in widths.items() if width <= _WIDEST), 2)
 
 
-@working("Checking")
-def check(arrivals: np.ndarray, services: np.ndarray, servers: Any, capacity: Any, phases: int | None) -> pd.DataFrame:
-    """Return one row for the replay and one for each model, and warn if the fitted one is far from the replay."""
-    kept = usable(np.where(np.isfinite(arrivals), services, np.nan), signed=False)
-    order = np.argsort(arrivals[kept], kind="stable")
-    arrivals, services = arrivals[kept][order], services[kept][order]
-    trace = replay(arrivals, services, servers, capacity)
+def _replay_row(log: Log, servers: int, capacity: int | None) -> Row:
+    found = resampled(log, servers, capacity, {})
+    low, high = np.nanquantile(found.drawn["mean_wait"], RANGE) if found.has_a_range() else (np.nan, np.nan)
+    metrics = {name: found.own[name] for name in _SHOWN}
+    return metrics | {"status": "ok", ERROR_COLUMN: np.nan, "mean_wait_low": low, "mean_wait_high": high}
+
+
+def _steady_laws(log: Log, servers: int, phases: int | None) -> dict[str, Any]:
+    """Return each steady model's laws of arrivals and of service."""
+    arrivals, services = log
     gaps = fit(arrivals, timestamps=True, max_phases=6)
     warn_of_mixed_units(services.mean() / gaps.data.mean(), servers)
     modulated = fit(arrivals, timestamps=True, markov=True).distribution
-    most = _most_phases(max(gaps.distribution._size, modulated._size), int(servers))
+    most = _most_phases(max(gaps.distribution._size, modulated._size), servers)
     # Constant times have no fit: the Erlang law with the most phases is the nearest.
     steady = services.std() <= 1e-9 * services.mean()
     service = (
         from_moments(services.mean(), most**-0.5) if steady else fit(services, phases, max_phases=most).distribution
     )
-    models: dict[str, Any] = {
-        "fitted": (gaps.distribution, service),
-        "fitted, Markov-modulated": (modulated, service),
-        "two moments": [from_moments(x.mean(), max(x.std() / x.mean(), most**-0.5)) for x in (gaps.data, services)],
-        "exponential": [exponential(mean=x.mean()) for x in (gaps.data, services)],
+    samples = (gaps.data, services)
+    return {
+        verdicts.FITTED: (gaps.distribution, service),
+        verdicts.MODULATED: (modulated, service),
+        verdicts.TWO_MOMENTS: [from_moments(x.mean(), max(x.std() / x.mean(), most**-0.5)) for x in samples],
+        verdicts.EXPONENTIAL: [exponential(mean=x.mean()) for x in samples],
     }
-    rows = [{"model": "replay"} | {name: getattr(trace, name) for name in _SHOWN} | {"status": "ok"}]
-    options = Options(goal=Goal(judge=_judge, spare_work=SPARE_WORK / len(models)))
-    for model, (gap_law, service_law) in models.items():
-        solution = solve_problem(describe(Queue(gap_law, service_law, servers, capacity)), options, throw=False)
-        metrics = {name: float(getattr(solution, name)) for name in _SHOWN}
-        facts = {"status": STATUS_TEXT[int(solution.status)], ERROR_COLUMN: float(solution.error_estimate)}
-        rows.append({"model": model} | metrics | facts)
-    table = pd.DataFrame(rows)
-    table.insert(2, "times_replay", table.mean_wait / (trace.mean_wait or np.nan))
-    matters = table.mean_wait > _NEGLIGIBLE * services.mean()
-    warn_of_error(table[ERROR_COLUMN][matters].to_numpy(), len(models), 3, _ACCURACY)
-    wait, loss = table.mean_wait[1], table.loss_probability[1]
-    pairs = (
-        ("mean wait", wait, trace.mean_wait, _NEGLIGIBLE * services.mean()),
-        ("loss", loss, trace.loss_probability, 10 / len(order)),
-    )
-    for name, model, seen, negligible in pairs:
-        if not max(model, seen) <= _FAR * min(model, seen) + negligible:
-            message = f"the fitted model's {name} is {model:.4g} and the replay's is {seen:.4g}: trust the replay"
-            warnings.warn(message, QjaxWarning, stacklevel=2)
+
+
+def _steady_row(queue: Queue, options: Options) -> Row:
+    solution = solve_problem(describe(queue), options, throw=False)
+    metrics = {name: float(getattr(solution, name)) for name in _SHOWN}
+    return metrics | {"status": STATUS_TEXT[int(solution.status)], ERROR_COLUMN: float(solution.error_estimate)}
+
+
+def changing_row(log: Log, servers: int, capacity: int | None) -> Row:
+    """Return the metrics of Poisson arrivals that follow the log's load, from an empty queue."""
+    load, mean = changing_load(*log), log.services.mean()
+    queue = Queue(exponential(rate=1), from_moments(mean, max(log.services.std() / mean, _LEAST_CV)), servers, capacity)
+    day, shape = describe_day(queue, load.lengths, load.rates, None)
+    try:
+        found = rough.overall(Rules(shape, EMPTY, _ACCURACY), jax.device_get(day))
+    except SolveError as error:
+        return {"status": STATUS_TEXT[error.status]}
+    shown = [COLUMNS.index(name) for name in _SHOWN]
+    return dict(zip(_SHOWN, found.table[shown])) | {"status": "ok", ERROR_COLUMN: found.errors[shown].max()}
+
+
+@working("Checking")
+def check(log: Log, servers: Any, capacity: Any, phases: int | None) -> pd.DataFrame:
+    """Return one row for the replay and one for each model, and warn of those that are far from the replay."""
+    rows = {"replay": _replay_row(log, servers, capacity)}
+    laws = _steady_laws(log, int(servers), phases)
+    options = Options(goal=Goal(judge=_judge, spare_work=SPARE_WORK / len(laws)))
+    rows |= {model: _steady_row(Queue(*pair, servers, capacity), options) for model, pair in laws.items()}
+    rows[verdicts.CHANGING] = changing_row(log, servers, capacity)
+
+    table = pd.DataFrame([{"model": model} | row for model, row in rows.items()])
+    table.insert(2, "times_replay", table.mean_wait / (table.mean_wait[0] or np.nan))
+    table["verdict"] = verdicts.verdicts(table, len(log.arrivals))
+    matters = table.mean_wait > _NEGLIGIBLE * log.services.mean()
+    warn_of_error(table[ERROR_COLUMN][matters].to_numpy(), len(table) - 1, 3, _ACCURACY)
+    verdicts.warn_of_far_models(table, len(log.arrivals))
     return table

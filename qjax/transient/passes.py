@@ -72,7 +72,7 @@ def _pieces(plan: Plan, day: Day, within: Scalar) -> _Pieces:
         cuts -= ends[-1] * jnp.floor(lax.stop_gradient(cuts / ends[-1]))
     else:  # nothing changes at the end of the last interval
         cuts = jnp.where(cuts < 0, 0, cuts).at[-1].set(ends[-1])
-    times = jnp.concatenate([starts, cuts])
+    times = jnp.concatenate([starts, cuts]) if plan.by_interval else starts
     order = jnp.argsort(lax.stop_gradient(times), stable=True)
     times, opens = jnp.append(times[order], ends[-1]), jnp.append(order < count, True)
     interval = jnp.cumsum(opens) - 1
@@ -99,10 +99,11 @@ def _through_piece(
     counted = (weights > 0) & (within >= 0 if plan.legs else within > 0)
     per_arrival = lax.stop_gradient(ratio(1, now.day.rate))
     lines = jnp.concatenate([present[None], arriving * per_arrival * within_reach(plan, day, within)[:, None]])
+    follows_the_present = piece.opens & (plan.by_interval | (piece.interval % len(day.length) == 0))
     starts = Start(
         interval=piece.interval - (jnp.arange(len(lines)) == 0),
         left=jnp.append(0, left),
-        horizon=jnp.append(jnp.where(piece.opens, jnp.inf, -1), jnp.where(counted, within, -1)),
+        horizon=jnp.append(jnp.where(follows_the_present, jnp.inf, -1), jnp.where(counted, within, -1)),
     )
     fates, legs, failed = lax.map(lambda job: follow(terms, effort, day, to_go, *job), (lines, starts))
     return course.end, _Outcome(

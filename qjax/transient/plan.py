@@ -21,6 +21,7 @@ class Plan:
     places: int  # in the line, that there is room for
     terms: int  # of Laguerre's series
     legs: int = 0  # through which a wait can be followed under a derivative; 0 if there is none, and so no bound
+    by_interval: bool = True  # or else only the sums over the day are right, and not those of the service level
 
     def bound(self, steps: int) -> int | None:
         """Return the bound of a loop, if it needs one."""
