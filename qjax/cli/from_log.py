@@ -49,8 +49,7 @@ def dimension(file: Path, asked: dict[str, Any], arguments: dict[str, Any]) -> N
     found = fewest_for_log(log, targets, room, most)
     cost = asked["server_cost"] * found["servers"] + asked["slot_cost"] * (room or 0)
     show_record(found | {"cost": cost}, arguments["as_json"])
-    if found["servers_low"] is not None:
-        upper = f"to {found['servers_high']:,}" if found["servers_high"] else "or more"
-        say(
-            f"this log needs {found['servers']:,} servers; nine in ten of its resamples need {found['servers_low']:,} {upper}"
-        )
+    servers, low, high = (found[name] for name in ("servers", "servers_low", "servers_high"))
+    if low is not None:
+        spread = f"{low:,} or more" if high is None else f"{low:,} to {high:,}"
+        say(f"this log needs {servers:,} servers, and nine in ten resamples of it need {spread}")

@@ -9,13 +9,14 @@ import typer
 import qjax
 from qjax.batch.inputs import NUMBERS, SIDES, queue_of, with_defaults
 from qjax.batch.job import named_laws
-from qjax.cli import fitting
+from qjax.cli import fitting, planning
 from qjax.cli import options as o
 from qjax.cli.output import say
 from qjax.errors import unknown
 from qjax.tables.files import check_writable, replacing
+from qjax.tables.laws import find_law
 
-_KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path")
+_KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day")
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_QUEUES = 6
 
@@ -47,9 +48,26 @@ def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
     return found
 
 
+def _day(file: Path, given: dict[str, Any]) -> Any:
+    from qjax.planning.staffing import handle_time_shape
+    from qjax.plots import draw_day
+    from qjax.tables.forecasts import Layout, agents_of, read_forecast
+
+    shape = handle_time_shape(None if given["service"] is None else find_law(given["service"]), given["service_cv"])
+    forecast = read_forecast(file, o.dialect(given), Layout.of(given))
+    agents = agents_of(forecast, given["agents_column"])
+    say(forecast.sheet.summary())
+    if given["service"] is None and given["service_cv"] is None:
+        say("handle times are taken to be exponential: give the plan's --service or --service-cv, if it had one")
+    return draw_day(forecast, agents, given["within"], shape, given["patience"], given["target"])
+
+
 def plot(
     result: Annotated[
-        Path, typer.Argument(help="A sweep's file or folder, an optimisation's history, or a law.", show_default=False)
+        Path,
+        typer.Argument(
+            help="A sweep, an optimisation's history, a law, or a forecast with agents.", show_default=False
+        ),
     ],
     out: Annotated[Path, typer.Option("--out", "-o", help="The picture: .png, .svg or .pdf.")] = Path("plot.png"),
     kind: Annotated[
@@ -59,7 +77,7 @@ def plot(
     y: Annotated[str | None, typer.Option("--y", "-y", "--metric", help="The metric.")] = None,
     by: Annotated[list[str] | None, typer.Option(help="Draw a line for each value of this column; repeatable.")] = None,
     where: o.Where = None,
-    target: Annotated[o.Number, o.quantity("The metric's target on a heat map.")] = None,
+    target: Annotated[o.Number, o.quantity("The metric's target on a heat map, or a day's service level.")] = None,
     server_cost: o.ServerCost = 1,
     slot_cost: o.SlotCost = 0,
     arrival: o.Law = None,
@@ -74,8 +92,17 @@ def plot(
     clock: o.Clock = None,
     sheet: o.SheetName = None,
     unit: o.Unit = None,
+    within: Annotated[o.Number, o.duration("Draw a day, with the share answered within this time.")] = None,
+    service_cv: planning.HandleCv = None,
+    patience: o.Patience = None,
+    interval: planning.Interval = None,
+    start_column: o.StartColumn = None,
+    calls_column: o.CallsColumn = None,
+    aht_column: o.AhtColumn = None,
+    agents_column: o.AgentsColumn = None,
+    aht: o.Aht = None,
 ) -> None:
-    """Draw a sweep, a distribution, a fit or an optimisation's path."""
+    """Draw a sweep, a distribution, a fit, an optimisation's path or a day."""
     arguments = dict(locals())
     import matplotlib
 
@@ -83,7 +110,7 @@ def plot(
     from qjax import plots
     from qjax.batch.files import read_results
 
-    kind = kind or ("fit" if data else "curve" if x else "heatmap")
+    kind = kind or ("fit" if data else "day" if within is not None else "curve" if x else "heatmap")
     for name, value, known in (("--kind", kind, _KINDS), ("picture format", out.suffix.lower(), _FORMATS)):
         if value not in known:
             raise unknown(name, value, known)
@@ -94,6 +121,8 @@ def plot(
         values, stamped, _, summary = fitting.read_times(data, arguments)
         say(summary)
         ax = plots.fit(qjax.load_law(result), np.diff(np.sort(values)) if stamped else values)
+    elif kind == "day":
+        ax = _day(result, arguments)
     else:
         table = _kept(read_results(result, o.dialect(arguments)), where)
         ax = {

@@ -20,6 +20,7 @@ from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.model.rules import warn_of_mixed_units
 from qjax.model.states import count_configurations
+from qjax.numerics.devices import run_all
 from qjax.simulation import verdicts
 from qjax.simulation.resampling import RANGE, Log, resampled
 from qjax.transient import rough
@@ -106,8 +107,15 @@ def check(log: Log, servers: Any, capacity: Any, phases: int | None) -> pd.DataF
     rows = {"replay": _replay_row(log, servers, capacity)}
     laws = _steady_laws(log, int(servers), phases)
     options = Options(goal=Goal(judge=_judge, spare_work=SPARE_WORK / len(laws)))
-    rows |= {model: _steady_row(Queue(*pair, servers, capacity), options) for model, pair in laws.items()}
-    rows[verdicts.CHANGING] = changing_row(log, servers, capacity)
+
+    def row_of(model: str) -> Row:
+        if model == verdicts.CHANGING:
+            return changing_row(log, servers, capacity)
+        gaps, service = laws[model]
+        return _steady_row(Queue(gaps, service, servers, capacity), options)
+
+    models = [*laws, verdicts.CHANGING]
+    rows |= zip(models, run_all(row_of, models[::-1])[::-1])  # the longest first
 
     table = pd.DataFrame([{"model": model} | row for model, row in rows.items()])
     table.insert(2, "times_replay", table.mean_wait / (table.mean_wait[0] or np.nan))

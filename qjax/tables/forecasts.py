@@ -265,7 +265,7 @@ def understand(sheet: Sheet, layout: Layout) -> Forecast:
         sheet.notes.append(f"aht of {aht[0]:g} s, as given")
     if len(long := np.flatnonzero((calls > 0) & (aht > lengths))):
         cause = f"a handle time of {spoken(aht[long[0]])} is longer than its interval of {spoken(lengths[long[0]])}"
-        doubt = "check its unit; if it is right, steady states are only a rough guide, and --carry-over is exact"
+        doubt = "check its unit; if it is right, only --carry-over gives a sound plan"
         warnings.warn(f"{sheet.source}, row {sheet.cells.index[long[0]]}: {cause}: {doubt}", QjaxWarning, stacklevel=3)
 
     read = {

@@ -17,6 +17,10 @@ class Timeline(NamedTuple):
     lengths: np.ndarray
     places: np.ndarray  # of each row among them
 
+    def edges(self) -> np.ndarray:
+        """Return the seconds from the first start to each start, and to the end."""
+        return np.append(0, np.cumsum(self.lengths))
+
     def spread(self, by_row: np.ndarray) -> np.ndarray:
         """Return a value for each interval, which is 0 in a gap."""
         values = np.zeros(len(self.lengths), by_row.dtype)

@@ -12,7 +12,10 @@ from numpy.testing import assert_allclose
 from reference import DATA
 
 import qjax as qj
-from qjax.transient.measures import DAY_METRICS
+from qjax.transient.day import describe_day
+from qjax.transient.evolution import Rules
+from qjax.transient.measures import COLUMNS, DAY_METRICS
+from qjax.transient.rough import RoughPasses
 
 DAYS = json.loads((DATA / "days.json").read_text())
 LAWS = {name: qj.PhaseType(**fields) for name, fields in DAYS["laws"].items()}
@@ -40,12 +43,14 @@ def test_the_exact_reference_days(case):
     assert_allclose(day.overall.mean_in_system, np.mean(case["mean_in_system"]), rtol=1e-7)
 
 
-def test_the_simulated_reference_day_is_not_called_exact():
+def test_the_simulated_reference_day():
+    """One pass at degree 2. benchmarks/days.py takes the law through all its passes."""
     case = DAYS["cases"][3]
-    day = qj.evolve(queue_of(case), case["length"], tol=0.5)
-    assert day.error_estimate > 1e-6
+    day, shape = describe_day(queue_of(case), case["length"], None, None)
+    day = jax.device_get(day)
+    table = RoughPasses(Rules(shape, "empty", 1e-6), day, case["within"], 1e-5).table(day)
     for name, errors in case["standard_error"].items():
-        assert (np.abs(metric(day, name, case["within"]) - np.array(case[name])) <= 4 * np.array(errors)).all(), name
+        assert (np.abs(table[:-1, COLUMNS.index(name)] - np.array(case[name])) <= 4 * np.array(errors)).all(), name
 
 
 @pytest.mark.parametrize(("seed", "within"), [(0, 0.4), (1, 2.7)])

@@ -1,0 +1,113 @@
+"""`assess` and `staff` with `carry_over`. The days share their sizes, and so their programs."""
+
+import io
+
+import day_by_state
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import qjax as qj
+
+STARTS = ["08:00", "08:30", "09:00", "09:30", "10:00"]
+DAY = pd.DataFrame(
+    {"start": STARTS, "calls": [6, 15, 9, 2, 4], "aht": [600, 500, 700, 600, 600], "agents": [3, 4, 5, 2, 2]}
+)
+METRICS = ["service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization"]
+
+
+def by_state(rows, patience=np.inf):
+    """Dense matrices, for exponential calls. `rows` are lengths, calls, handle times and agents."""
+    one, intervals = np.ones((1, 1)), []
+    for length, calls, aht, agents in rows:
+        rate = one * calls / length
+        intervals.append(day_by_state.Interval(length, -rate, rate, one[0], -one / aht, agents, 60, 1 / patience))
+    return pd.DataFrame(day_by_state.solve(intervals, 20))[METRICS]
+
+
+def assessed(table, **options):
+    return qj.assess(table, within=20, carry_over=True, **options)
+
+
+@pytest.mark.parametrize("patience", [np.inf, 200])
+def test_an_overloaded_row_passes_its_queue_on(patience):
+    table = assessed(DAY, patience=patience)
+    assert list(table) == list(qj.assess(DAY, within=20, patience=200)) and (table.status == "ok").all()
+    assert_allclose(table[METRICS], by_state(DAY.assign(start=1800).to_numpy(), patience), rtol=1e-6, atol=1e-9)
+
+
+def test_gaps_and_empty_rows_are_closed_hours_in_which_the_last_agents_stay():
+    right = by_state([(1800, 6, 600, 3), (1800, 15, 500, 4), (1800, 0, 500, 4), (1800, 2, 600, 2), (1800, 4, 600, 2)])
+    empty = assessed(DAY.assign(calls=[6, 15, 0, 2, 4], agents=[3, 4, 0, 2, 2]))
+    assert empty.loc[2, METRICS].isna().all()
+    for table in (empty.drop(2), assessed(DAY.drop(2))):
+        assert_allclose(table[METRICS], right.drop(2), rtol=1e-6, atol=1e-9)
+
+
+def test_rows_are_taken_in_the_order_of_time():
+    right, night = assessed(DAY), DAY.assign(start=["23:00", "23:30", "00:00", "00:30", "01:00"])
+    assert_allclose(assessed(DAY.iloc[[3, 0, 4, 2, 1]]).sort_index()[METRICS], right[METRICS])
+    assert_allclose(assessed(night)[METRICS], right[METRICS])
+
+
+def test_two_queues_in_one_file_need_where():
+    both = pd.concat([DAY.assign(skill="sales"), DAY.assign(skill="help", calls=1)], ignore_index=True)
+    with pytest.raises(ValueError, match="same start.*--where"):
+        assessed(both)
+    assert_allclose(assessed(both, where="skill=sales")[METRICS], assessed(DAY)[METRICS])
+
+
+def test_calls_that_nobody_is_left_to_answer_are_unstable():
+    with pytest.warns(qj.QjaxWarning, match="meet no agents"):
+        table = assessed(DAY.assign(agents=[9, 9, 9, 9, 0]))
+    assert table.status.iloc[-1] == "unstable" and np.isnan(table.mean_wait.iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("targets", "model", "met"),
+    [
+        ({"service_level": (0.8, 20)}, {}, "service_level >= 0.8"),
+        ({"max_mean_wait": 9, "max_utilization": 0.6}, {}, "mean_wait <= 9 and utilization <= 0.6"),
+        ({"max_abandon": 0.05}, {"patience": 200}, "abandon_probability <= 0.05"),
+        ({"service_level": (0.9, 20)}, {"service_cv": 1.5}, "service_level >= 0.9"),
+    ],
+)
+def test_a_plan_meets_its_targets_and_has_no_agent_to_spare(targets, model, met):
+    plan = qj.staff(DAY.drop(columns="agents"), carry_over=True, **targets, **model)
+    again = assessed(DAY.assign(agents=plan.agents), **model)
+    assert again.eval(met).all()
+    assert_allclose(plan.mean_wait, again.mean_wait, rtol=1e-6)
+    for fewer in np.eye(len(DAY), dtype=int):
+        assert not assessed(DAY.assign(agents=plan.agents - fewer), **model).eval(met).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_abandon": 0.1}, "give a patience"),
+        ({"service_level": (1, 20)}, "cannot be met"),
+        ({"max_mean_wait": 9, "service_cv": 0}, "Erlang"),
+    ],
+)
+def test_a_plan_that_cannot_be_made_says_why(options, message):
+    with pytest.raises(ValueError, match=message):
+        qj.staff(DAY, carry_over=True, **options)
+
+
+def test_a_plan_goes_from_staff_to_assess_and_to_a_picture(cli, tmp_path):
+    forecast, plan, picture = (tmp_path / name for name in ("forecast.csv", "plan.csv", "day.png"))
+    DAY.drop(columns="agents").to_csv(forecast, index=False)
+    assert cli("staff", forecast, "--service-level", 0.8, "--within", 20, "--carry-over", "-o", plan)[0] == 0
+    table = pd.read_csv(io.StringIO(cli("assess", plan, "--within", 20, "--carry-over")[1]))
+    assert_allclose(table.service_level, pd.read_csv(plan).service_level)
+    assert cli("plot", plan, "--within", 20, "--target", 0.8, "-o", picture)[0] == 0 and picture.stat().st_size > 0
+    assert "--within" in cli("plot", plan, "--kind", "day", "-o", picture)[2]
+
+
+def test_the_picture_of_a_day():
+    ax = qj.plots.day(DAY, within=20)
+    drawn = {patch.get_label(): patch.get_data().values for panel in ax.figure.axes for patch in panel.patches}
+    assert_allclose(drawn["with carry-over"], assessed(DAY).service_level)
+    assert_allclose(drawn["each row alone"][:2], [1 - 4 / 9 * np.exp(-20 / 600), 0])  # Erlang C, and an overload
+    assert_allclose([drawn["load, in erlangs"], drawn["agents"]], [DAY.calls * DAY.aht / 1800, DAY.agents])
