@@ -22,8 +22,8 @@ def by_state(rows, patience=np.inf):
     one, intervals = np.ones((1, 1)), []
     for length, calls, aht, agents in rows:
         rate = one * calls / length
-        intervals.append(day_by_state.Interval(length, -rate, rate, one[0], -one / aht, agents, 60, 1 / patience))
-    return pd.DataFrame(day_by_state.solve(intervals, 20))[METRICS]
+        intervals.append(day_by_state.Interval(length, -rate, rate, one[0], -one / aht, agents, 45, 1 / patience))
+    return pd.DataFrame(day_by_state.solve(intervals, 20, for_ever=1e5))[METRICS]
 
 
 def assessed(table, **options):
@@ -41,7 +41,7 @@ def test_gaps_and_empty_rows_are_closed_hours_in_which_the_last_agents_stay():
     right = by_state([(1800, 6, 600, 3), (1800, 15, 500, 4), (1800, 0, 500, 4), (1800, 2, 600, 2), (1800, 4, 600, 2)])
     empty = assessed(DAY.assign(calls=[6, 15, 0, 2, 4], agents=[3, 4, 0, 2, 2]))
     assert empty.loc[2, METRICS].isna().all()
-    for table in (empty.drop(2), assessed(DAY.drop(2))):
+    for table in (empty.drop(2), assessed(DAY.drop(2), interval=1800)):
         assert_allclose(table[METRICS], right.drop(2), rtol=1e-6, atol=1e-9)
 
 

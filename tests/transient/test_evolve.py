@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from reference import DATA
 
 import qjax as qj
+from qjax.transient import ladder
 from qjax.transient.day import describe_day
-from qjax.transient.evolution import Rules
-from qjax.transient.measures import COLUMNS, DAY_METRICS
-from qjax.transient.rough import RoughPasses
+from qjax.transient.measures import COLUMNS, DAY_METRICS, tabulate
+from qjax.transient.sizing import Sizes
 
 DAYS = json.loads((DATA / "days.json").read_text())
 LAWS = {name: qj.PhaseType(**fields) for name, fields in DAYS["laws"].items()}
@@ -44,11 +44,12 @@ def test_the_exact_reference_days(case):
 
 
 def test_the_simulated_reference_day():
-    """One pass at degree 2. benchmarks/days.py takes the law through all its passes."""
+    """One pass at degree 3. benchmarks/days.py takes the law through all its passes."""
     case = DAYS["cases"][3]
     day, shape = describe_day(queue_of(case), case["length"], None, None)
     day = jax.device_get(day)
-    table = RoughPasses(Rules(shape, "empty", 1e-6), day, case["within"], 1e-5).table(day)
+    rung = Sizes(shape, "empty", max(case["servers"]), places=96, nodes=0).rung(3, 3, accuracy=1e-4)
+    table = tabulate(day, ladder.run(rung, day, case["within"]).sums)
     for name, errors in case["standard_error"].items():
         assert (np.abs(table[:-1, COLUMNS.index(name)] - np.array(case[name])) <= 4 * np.array(errors)).all(), name
 
@@ -135,7 +136,9 @@ def test_gradients_match_central_differences():
         return day.overall.mean_wait + day.mean_response[1] + day.service_level(x[13])[2]
 
     point = np.array([*SMALL["rate"], *SMALL["mean"], 4, 3, 2, 3, 1, 0.5])
-    assert_allclose(jax.grad(score)(point), differences(score, point), rtol=1e-5, atol=1e-7)
+    ways = np.random.default_rng(0).uniform(-1, 1, (3, len(point)))
+    right = differences(lambda moves: score(point + moves @ ways), np.zeros(len(ways)))
+    assert_allclose(ways @ jax.grad(score)(point), right, rtol=1e-5, atol=1e-7)
 
 
 def exponential_wait(rates, start="empty"):
