@@ -13,6 +13,7 @@ Source: Weeks (1966), "Numerical Inversion of Laplace Transforms Using Laguerre 
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,7 +35,7 @@ def _filter(terms: int, kept: float) -> Float[np.ndarray, " term"]:
 
 
 def _coefficients(a: Float[Array, " time"], terms: int) -> Float[Array, "time term"]:
-    def recur(pair: tuple[Array, Array], k: Scalar) -> tuple[tuple[Array, Array], Array]:
+    def recur(pair: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Array]:
         before, now = pair
         return (now, ((2 * a - 2 * k - 1) * now - k * before) / (k + 1)), now
 

@@ -74,10 +74,11 @@ def _factorise(level: Callable[[Count], Level], gamma: Scalar, window: Window, l
         down, local, up = lax.stop_gradient(level(n))
         falling = gamma * down @ within
         within = inverse(jnp.eye(width) - gamma * (local + down @ rising if rises else local))
-        if rises:
+        if up is not None and all_rising is not None:
             rising = gamma * within @ up
             all_rising = _put(all_rising, n, rising)
-        all_falling = _put(all_falling, jnp.maximum(n - 1, 0), falling)
+        if all_falling is not None:
+            all_falling = _put(all_falling, jnp.maximum(n - 1, 0), falling)
         return _Factors(all_rising, _put(all_within, n, within), all_falling), within, rising
 
     blank, nothing = jnp.zeros((levels, width, width)), jnp.zeros((width, width))
@@ -90,6 +91,7 @@ def _substitute(factors: _Factors, window: Window, b: Rows, times: Callable[[Arr
 
     def rise(n: Count, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
         z, below = carry
+        assert factors.rising is not None
         row = _at(b, n) + times(below, _at(factors.rising, jnp.maximum(n - 1, 0)))
         return _put(z, n, row), row
 

@@ -13,6 +13,7 @@ from qjax import limits
 from qjax.engine.progress import note
 from qjax.errors import TargetError
 from qjax.metrics.scalars import shortfall
+from qjax.numerics.arrays import Array
 from qjax.planning.carrying import CarriedForecast
 from qjax.planning.search import first_guess
 from qjax.planning.targets import ARGUMENTS, TIE, Targets
@@ -68,7 +69,7 @@ class _Search:
             raise TargetError(f"{names} cannot be met with up to {limits.SERVERS:,} agents")
         return agents
 
-    def ratios_in(self, table: np.ndarray) -> np.ndarray:
+    def ratios_in(self, table: Array) -> np.ndarray:
         """Return the ratios by target and interval."""
         metrics = dict(zip(COLUMNS, table.T))
         ratios = np.nan_to_num(list(self.targets.ratios(metrics).values()), nan=np.inf) / (1 + TIE)
@@ -78,7 +79,7 @@ class _Search:
         note(f"trying {agents.sum():,} agent intervals")
         return self.ratios_in(self.passes.table(self.carried.day(self.checked(agents))[0])[:-1]) + self.correction
 
-    def correct(self, table: np.ndarray) -> None:
+    def correct(self, table: Array) -> None:
         precise = self.ratios_in(table)
         self.correction, self.ratios = self.correction + precise - self.ratios, precise
 
@@ -116,7 +117,7 @@ class _Search:
         """Try to take an agent from several intervals that are far apart. One whose verdict the others may have
         swayed stays untried, and gets more space."""
         chosen: list[int] = []
-        for place in np.flatnonzero(untried):
+        for place in np.flatnonzero(untried).tolist():
             if not chosen or place - chosen[-1] >= max(spacing[place], spacing[chosen[-1]]):
                 chosen.append(place)
         places = np.array(chosen)

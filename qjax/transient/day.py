@@ -95,7 +95,7 @@ def describe_day(queue: Queue, lengths: Any, arrival_scale: Any, servers: Any) -
     alpha, moves, exits = chain.service.start[..., 0, 0, :], chain.service.moves[..., 0, 0, :, :], chain.service.exits
     _require_the_same_phases("service", peek(alpha), peek(moves))
     if gap_moves.shape[-1] > 1:
-        arriving = None if peek(gap_exits) is None or peek(restart) is None else peek(gap_exits) @ peek(restart)
+        arriving = peek(gap_exits @ restart)
         _require_the_same_phases("arrival", None if arriving is None else arriving.sum(-2), peek(gap_moves))
 
     arrival_phase = long_run_shares(_generator(gap_moves + gap_exits @ restart, 0.0))

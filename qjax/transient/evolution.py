@@ -92,7 +92,7 @@ def measure(rules: Rules, days: Day, within: Array) -> Found:
         nodes=_UNSEEN_NODES if known is None or times is None else max(map(sizing.deadline_nodes, known, times)),
     )
     if known is None or times is None or staging():
-        found = lax.map(lambda job: ladder.unseen(sizes, *job, rules.tol), (days, within))
+        found = lax.map(lambda job: ladder.unseen(sizes, job[0], job[1], rules.tol), (days, within))
         stable = _load(rules, days) < 1
         table = found.table * namespace(found).where(stable, 1, np.nan)[:, None, None]
         return found._replace(table=table, status=namespace(found).where(stable, found.status, Status.UNSTABLE))

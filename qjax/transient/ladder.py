@@ -74,7 +74,7 @@ def _first_rungs(sizes: Sizes, day: Day, tol: float) -> list[Rung]:
 
 def run(rung: Rung, day: Day, within: float) -> Pass:
     """Return one pass through a day whose values are known."""
-    return jax.device_get(one_pass(*rung, day, np.float64(within)))
+    return jax.device_get(one_pass(*rung, day, np.array(within, float)))
 
 
 def roomier(sizes: Sizes) -> Sizes:
@@ -87,8 +87,8 @@ def climb(sizes: Sizes, day: Day, within: float, tol: float) -> Climbed:
     rungs = itertools.islice(sizes.rungs(tol), len(turn), None)
     blank = np.full((len(day.length) + 1, len(COLUMNS)), np.nan)
     if not fits(turn[-1]):
-        return Climbed(Found(blank, blank, np.int64(Status.TOO_LARGE)), turn[-1], 0)
-    best, tables = Climbed(Found(blank, blank, np.int64(Status.NOT_CONVERGED)), turn[-1], 0), list[Table]()
+        return Climbed(Found(blank, blank, np.array(Status.TOO_LARGE)), turn[-1], 0)
+    best, tables = Climbed(Found(blank, blank, np.array(Status.NOT_CONVERGED)), turn[-1], 0), list[Table]()
     error = np.inf
     while True:
         note(f"degree {turn[-1].effort.degree}, {turn[-1].plan.levels:,} levels")
@@ -98,8 +98,8 @@ def climb(sizes: Sizes, day: Day, within: float, tol: float) -> Climbed:
         tables += [tabulate(day, done.sums) for done in passes if not (done.failed or done.cramped)]
         if len(tables) > 1 and not passes[-1].failed:
             errors = _compared(day, tables)
-            if (error := errors.max()) < np.inf:
-                best = Climbed(Found(tables[-1], errors, np.int64(Status.OK)), turn[-1], int(passes[-1].legs))
+            if (error := float(errors.max())) < np.inf:
+                best = Climbed(Found(tables[-1], errors, np.array(Status.OK)), turn[-1], int(passes[-1].legs))
         turn = list(itertools.islice(rungs, 1))
         if error <= tol or not turn or not _affordable(turn[0], day, error):
             return best

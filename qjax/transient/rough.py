@@ -67,4 +67,4 @@ def overall(rules: Rules, day: Day) -> Found:
     sizes = Sizes(rules.shape, rules.start, int(day.chain.servers.max()), places, nodes=0)
     (table, rougher), _ = _with_room(sizes, day, 0.0, _two_overall_passes)
     errors = np.abs(table[-1] - rougher[-1]) / scales(day, table)[-1]
-    return Found(table=table[-1], errors=errors, status=np.int64(Status.OK))
+    return Found(table=table[-1], errors=errors, status=np.array(Status.OK))

@@ -68,7 +68,7 @@ def first_places(days: Day, known: list[Day] | None, start: str, tol: float) -> 
         return rounded(min(room, max(likely_places(day, start, tol * FLOOR) for day in known)))
     if days.chain.capacity.max() < UNLIMITED:
         return rounded(min(room, _UNSEEN_ROOM))
-    return rounded(max(_UNSEEN_PLACES, 2 * days.chain.servers.max()))
+    return rounded(max(_UNSEEN_PLACES, 2 * int(days.chain.servers.max())))
 
 
 def _degrees(phases: int, servers: int) -> Iterator[tuple[int, int]]:
@@ -118,7 +118,7 @@ class Sizes(NamedTuple):
             terms=8 * max(math.floor(digits + 1e-6) - 1, 3),
         )
         nodes = min(math.floor(digits / 3 + self.nodes * 1.3**turn + 1e-6) + turn, _MOST_NODES + 2 * turn)
-        effort = Effort(np.int64(degree), np.float64(accuracy), np.float64(_SPANS[turn % 2]), *_gauss_rule(nodes))
+        effort = Effort(np.array(degree), np.array(accuracy), np.array(_SPANS[turn % 2]), *_gauss_rule(nodes))
         return Rung(plan, effort)
 
     def rough(self, accuracy: float) -> Rung:

@@ -6,6 +6,7 @@ the expected number of them by place and term. Its row 0 holds those who have st
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
@@ -62,7 +63,7 @@ def service_to_go(plan: Plan, day: Day) -> Float[Array, "interval_and_start serv
     """Return the mean time that is left of a service in each phase, as each interval ends. Row -1 is before them."""
     phases = plan.shape.service_phases
 
-    def back(later: Array, interval: Day) -> tuple[Array, Array]:
+    def back(later: jax.Array, interval: Day) -> tuple[jax.Array, Array]:
         """The map from the times at the day's end to those at this point is affine: the last column is its offset."""
         unfinished = exponential(interval.service_generator * interval.length, traced=plan.legs > 0)
         within = (interval.to_go - unfinished @ interval.to_go)[:, None] * (jnp.arange(phases + 1) == phases)
@@ -102,7 +103,9 @@ def _crossed(terms: Terms, line: Rows, old: Day, new: Day) -> Rows:
     staying = jnp.minimum(old.chain.servers, new.chain.servers)
     added = new.chain.servers - staying
     thinning = jnp.diag(ratio(terms.norms(staying), terms.norms(old.chain.servers)))
-    moved = line.at[places + added].get(mode="fill", fill_value=0) @ carried(terms, thinning, old, new, staying, added)
+    moved = jnp.take(line, places + added, 0, mode="fill", fill_value=0) @ carried(
+        terms, thinning, old, new, staying, added
+    )
     taken = line[:, 0] @ ((places > 0) & (places <= added))
     return moved.at[0].set(taken * _on_terms(new.alpha, size))
 
@@ -151,7 +154,7 @@ def follow(terms: Terms, effort: Effort, day: Day, to_go: Array, line: Rows, sta
             stranded=stuck * waiting(course.end),
         )
         return _State(
-            line=course.end.at[0].set(0),
+            line=jnp.asarray(course.end).at[0].set(0),
             at=Start(interval, left, jnp.where(last | stuck, -1, horizon - time)),
             fate=Fate._make(map(jnp.add, state.fate, more)),
             legs=state.legs + 1,
