@@ -8,7 +8,7 @@ PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 MARK := $(shell $(PYTHON) -c "import os, sys, zlib; print(zlib.crc32(ascii((sys.version, sys.base_prefix, os.getcwd())).encode()))")
 FRESH = $(VENV)/.python-$(MARK)
 
-.PHONY: demo test test-lowest lint bench bench-all notebooks
+.PHONY: demo test test-all test-lowest lint bench bench-all notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/qjax sweep sweeps/demo.toml -o demo.csv
@@ -16,6 +16,9 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST)
+
+test-all: $(VENV)/.test
+	$(BIN)/python $(PYTEST) -m ""
 
 # The oldest versions have wheels for the oldest Python, so give that one as PYTHON.
 test-lowest:

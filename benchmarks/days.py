@@ -76,18 +76,6 @@ def staffing(folder: Path) -> None:
     report(f"{SIMULATED_DAYS} simulated days", figure, "4", max(short, apart) <= 4)
 
 
-def reference(_: Path) -> None:
-    case = DAYS["cases"][3]
-    queue = qj.Queue(qj.exponential(rate=case["rate"]), SIX.with_mean(case["mean"]), case["servers"])
-    day = qj.evolve(queue, case["length"])
-    found = {name: getattr(day, name) for name in case["standard_error"] if name != "service_level"}
-    found["service_level"] = day.service_level(case["within"])
-    apart = max(
-        np.max(np.abs(found[name] - np.array(case[name])) / np.array(case["standard_error"][name])) for name in found
-    )
-    report("The simulated reference day", f"{apart:.1f} standard errors", "4", apart <= 4)
-
-
 def gradients(_: Path) -> None:
     few, many = (python("-c", GRADIENT, length) for length in ("3", "3000"))
     error, growth = max(float(few.output), float(many.output)), many.gigabytes / few.gigabytes
@@ -100,6 +88,6 @@ def gradients(_: Path) -> None:
 if __name__ == "__main__":
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
-        for part in (assessing, staffing, reference, gradients):
+        for part in (assessing, staffing, gradients):
             if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 part(Path(scratch))

@@ -23,6 +23,10 @@ TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}  # powers of the 
 with_approximations = pytest.mark.filterwarnings("ignore:method .* approximates")
 
 
+def slow(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def every_method_and_room(capacity):
     """Return each method with this capacity, and with none, as far as it covers them."""
     rooms = {FINITE_ROOM: capacity, UNLIMITED_ROOM: None}

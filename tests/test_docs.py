@@ -8,12 +8,13 @@ import shutil
 
 import pytest
 from matplotlib import pyplot
-from reference import ROOT, with_approximations
+from reference import ROOT, slow, with_approximations
 
 import qjax as qj
 from qjax.tables.studies import read_settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -41,7 +42,9 @@ def test_every_public_name_is_in_the_reference():
     assert not set(qj.__all__) - set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [slow(path) if "papers" in path.stem else path for path in NOTEBOOKS], ids=lambda path: path.stem
+)
 @with_approximations
 def test_notebook(path):
     names = {}

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from qjax.numerics.arrays import Array, Scalar, ratio
+from qjax.numerics.arrays import Array, ratio
 from qjax.numerics.tridiagonal import Rows
 
 # These were found by a search on queues. With them each term gains about a sixth of a digit.

@@ -98,7 +98,7 @@ def _through_piece(
     left = jnp.append(2 * within + now.day.mean, piece.left - piece.length * effort.nodes)
     counted = (weights > 0) & (within >= 0 if plan.legs else within > 0)
     per_arrival = lax.stop_gradient(ratio(1, now.day.rate))
-    lines = jnp.concatenate([present[None], arriving * per_arrival * within_reach(plan, day, within)[:, None]])
+    lines = jnp.concatenate([present[None], arriving * per_arrival * within_reach(plan, effort, day, within)[:, None]])
     follows_the_present = piece.opens & (plan.by_interval | (piece.interval % len(day.length) == 0))
     starts = Start(
         interval=piece.interval - (jnp.arange(len(lines)) == 0),

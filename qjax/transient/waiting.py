@@ -23,7 +23,6 @@ from qjax.transient.stepping import Flow, advance
 
 MOST_LEGS = 10**5
 _GONE = 0.01  # of the accuracy, the customers who may be left
-_DEVIATIONS = 8.0  # of a Poisson count, which it exceeds about as rarely as rounding matters
 _GROWTH = 4.0  # of each leg after the last interval
 
 
@@ -110,14 +109,16 @@ def _crossed(terms: Terms, line: Rows, old: Day, new: Day) -> Rows:
     return moved.at[0].set(taken * _on_terms(new.alpha, size))
 
 
-def within_reach(plan: Plan, day: Day, within: Scalar) -> Bool[Array, " place"]:
+def within_reach(plan: Plan, effort: Effort, day: Day, within: Scalar) -> Bool[Array, " place"]:
     """Return the places from which a customer has a chance to start in this time, at any hour."""
     chain = day.chain
     fastest = chain.service.exits.max((1, 2, 3)) * chain.servers + chain.abandon_rate * plan.places
     departures = fastest.max() * within
     boundaries = jnp.floor(within / day.length.min()) + 1
     added = (chain.servers - jnp.roll(chain.servers, 1)).max()
-    reach = departures + _DEVIATIONS * (jnp.sqrt(departures) + 2) + jnp.where(added > 0, added * boundaries, 0)
+    rarity = -jnp.log(_GONE * effort.accuracy)
+    surplus = jnp.sqrt(2 * rarity * departures) + rarity / 3 + 1  # Bernstein's bound on a Poisson count
+    reach = departures + surplus + jnp.where(added > 0, added * boundaries, 0)
     return ~(jnp.arange(plan.places + 1) > lax.stop_gradient(reach))
 
 

@@ -20,6 +20,7 @@ def test_900_steady_calls_in_a_half_hour():
     assert plan.agents.item() == 96 and plan.columns[-1] == "error_estimate" and plan.error_estimate.item() < 1e-3
 
 
+@pytest.mark.slow
 def test_an_inference_fleet():
     best = qj.dimension(qj.exponential(rate=50), qj.from_moments(13.45, 1.65), service_level=(0.99, 0.5))
     assert (best.servers, best.solution.method, best.solution.exact) == (721, "expansion", True)
@@ -62,6 +63,7 @@ def test_a_plan_whose_error_straddles_the_target_says_so(monkeypatch):
     assert qj.solve(dataclasses.replace(model, servers=best.servers + 1)).mean_wait < wait
 
 
+@pytest.mark.slow
 def test_optimize_corrects_its_fixed_degree_by_a_full_solve():
     def build(p, servers, capacity):
         return qj.Queue(qj.exponential(rate=180), qj.erlang(4, mean=1 / p["rate"]), servers)

@@ -2,7 +2,7 @@
 
 import pytest
 from numpy.testing import assert_allclose
-from reference import CASES, EXACT, assert_matches, queue, state_dependent
+from reference import CASES, EXACT, assert_matches, queue, slow, state_dependent
 
 import qjax as qj
 
@@ -13,7 +13,7 @@ RUNS = [run for run in RUNS if run != ("direct", WIDE)] + [("takahashi-takami", 
 BOTH_WAYS = ("M/M/3/12, load exactly 1", "H2/H2/16", "stiff service", "impatient, overloaded, unlimited")
 
 
-@pytest.mark.parametrize(("method", "name"), RUNS)
+@pytest.mark.parametrize(("method", "name"), [slow(*run) if "four phases each" in run[1] else run for run in RUNS])
 def test_reference_case(method, name):
     case, solution = CASES[name], qj.solve(queue(name), method)
     assert (solution.method, solution.exact, solution.status) == (method, True, qj.Status.OK)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from random_queues import compare, large_case, random_queues
-from reference import CASES, DATA, EXACT, assert_matches, metrics, queue, state_dependent
+from reference import CASES, DATA, EXACT, assert_matches, metrics, queue, slow, state_dependent
 
 import qjax as qj
 
@@ -84,7 +84,7 @@ def test_long_lulls_reach_below_the_first_floor():
 
 
 @pytest.mark.parametrize(
-    ("phases", "room", "poisson", "servers"), [(2, "finite", False, 30), (3, "unlimited", True, 12)]
+    ("phases", "room", "poisson", "servers"), [(2, "finite", False, 30), slow(3, "unlimited", True, 12)]
 )
 def test_the_estimate_is_honest(phases, room, poisson, servers):
     queues = random_queues(phases, room, poisson, 60, servers)
@@ -133,6 +133,7 @@ def test_an_unstable_queue_leaves_its_neighbours_alone():
     assert_allclose(solution.mean_wait, [2.5, np.nan])
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_rates_of_six_phases_on_80_servers():
     def length(scales):
         service = qj.PhaseType(SIX.initial, scales[:, None] * SIX.generator)

@@ -3,12 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import SCALARS, TIMES, every_method_and_room, with_approximations
+from reference import SCALARS, TIMES, every_method_and_room, slow, with_approximations
 
 import qjax as qj
 from qjax.numerics.fixed_point import as_fixed_point
 
 MILD, STIFF, EDGES = [3.4, 1.5, 2, 0.4, 0.2], [3.96, 2, 1000, 0.118, 0.1178], ([2, 1.5, 2, 0.4, 0], [1, 1.5, 2, 0.4, 1])
+QUICK = [("direct", 12), ("direct", None), ("conditional", 12), ("expansion", None), ("reduced", 12), ("le-gall", None)]
 
 
 def build(p, capacity, unit):
@@ -28,7 +29,9 @@ def assert_gradient(function, gradient, point):
 
 
 @with_approximations
-@pytest.mark.parametrize(("method", "capacity"), every_method_and_room(12))
+@pytest.mark.parametrize(
+    ("method", "capacity"), [run if run in QUICK else slow(*run) for run in every_method_and_room(12)]
+)
 def test_every_method_matches_differences_in_any_unit_of_time(method, capacity):
     def mixture(p, unit=1.0):
         solution = qj.solve(build(p, capacity, unit), method, tol=1e-12)
@@ -45,7 +48,7 @@ def test_every_method_matches_differences_in_any_unit_of_time(method, capacity):
 
 
 @pytest.mark.parametrize(
-    ("method", "capacity"), [("conditional", 12), ("conditional", None), ("direct", None), ("expansion", 12)]
+    ("method", "capacity"), [("conditional", 12), slow("conditional", None), ("direct", None), ("expansion", 12)]
 )
 def test_the_derivative_in_the_chance_of_a_phase_that_is_never_entered(method, capacity):
     def waits(p, unit, method):
@@ -58,7 +61,7 @@ def test_the_derivative_in_the_chance_of_a_phase_that_is_never_entered(method, c
         assert_allclose(jax.grad(waits)(0.0, unit, method), np.dot([-1.5, 2, -0.5], values) / step, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["direct", "expansion"])
+@pytest.mark.parametrize("method", ["direct", slow("expansion")])
 def test_waits_and_patience_in_forward_mode(method):
     def waits(p):
         solution = qj.solve(qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 3, 9, patience=p[2]), method)
@@ -90,7 +93,7 @@ def test_the_closed_form_of_one_server_and_the_limit_at_cv_1():
     assert np.isnan([by_rate[4], by_cv[4]]).all()
 
 
-@pytest.mark.parametrize("method", ["direct", "conditional"])
+@pytest.mark.parametrize("method", ["direct", slow("conditional")])
 def test_second_derivative(method):
     def loss(rate):
         return qj.solve(qj.Queue(qj.exponential(rate=rate), qj.exponential(rate=1), 1, 2), method).loss_probability

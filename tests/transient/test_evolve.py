@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import DATA
+from reference import DATA, slow
 
 import qjax as qj
-from qjax.transient import ladder
-from qjax.transient.day import describe_day
-from qjax.transient.measures import COLUMNS, DAY_METRICS, tabulate
-from qjax.transient.sizing import Sizes
+from qjax.transient.measures import DAY_METRICS
 
 DAYS = json.loads((DATA / "days.json").read_text())
 LAWS = {name: qj.PhaseType(**fields) for name, fields in DAYS["laws"].items()}
@@ -43,15 +40,14 @@ def test_the_exact_reference_days(case):
     assert_allclose(day.overall.mean_in_system, np.mean(case["mean_in_system"]), rtol=1e-7)
 
 
-def test_the_simulated_reference_day():
-    """One pass at degree 3. benchmarks/days.py takes the law through all its passes."""
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:this day is not solved exactly")
+def test_the_simulated_reference_day_is_not_called_exact():
     case = DAYS["cases"][3]
-    day, shape = describe_day(queue_of(case), case["length"], None, None)
-    day = jax.device_get(day)
-    rung = Sizes(shape, "empty", max(case["servers"]), places=96, nodes=0).rung(3, 3, accuracy=1e-4)
-    table = tabulate(day, ladder.run(rung, day, case["within"]).sums)
+    day = qj.evolve(queue_of(case), case["length"])
+    assert day.exact is False
     for name, errors in case["standard_error"].items():
-        assert (np.abs(table[:-1, COLUMNS.index(name)] - np.array(case[name])) <= 4 * np.array(errors)).all(), name
+        assert (np.abs(metric(day, name, case["within"]) - np.array(case[name])) <= 4 * np.array(errors)).all(), name
 
 
 @pytest.mark.parametrize(("seed", "within"), [(0, 0.4), (1, 2.7)])
@@ -89,14 +85,14 @@ STEADY_QUEUES = {
 }
 
 
-@pytest.mark.parametrize("name", STEADY_QUEUES)
+@pytest.mark.parametrize("name", [slow("forty servers"), "bursts and patience", slow("blocking")])
 def test_a_long_constant_day_ends_in_steady_state(name):
     day, steady = qj.evolve(STEADY_QUEUES[name], [200, 200, 200, 7]), qj.solve(STEADY_QUEUES[name])
     for each in (*DAY_METRICS, "service_level"):
         assert_allclose(metric(day, each, 0.2)[-1], metric(steady, each, 0.2), rtol=1e-6, atol=1e-12, err_msg=each)
 
 
-@pytest.mark.parametrize("start", ["steady", "periodic"])
+@pytest.mark.parametrize("start", [slow("steady"), "periodic"])
 def test_a_start_is_what_a_long_run_up_leaves(start):
     count, case = 4, SMALL | {"servers": [3, 4, 2, 3]}
     order = np.tile(range(count), 40) if start == "periodic" else np.array([0] * 156 + [*range(count)])
@@ -145,6 +141,7 @@ def exponential_wait(rates, start="empty"):
     return qj.evolve(queue_of(DAYS["cases"][0], rate=rates), 3, start).overall.mean_wait
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_periodic_day():
     point = np.array([1, 2, 0.7, 0.5])
     right = differences(lambda rates: exponential_wait(rates, "periodic"), point, 1e-3)
@@ -160,6 +157,7 @@ def test_jit_vmap_and_grad_compose_and_lower_for_cuda():
     assert "custom_call" not in jax.export.export(both, platforms=["cuda"])(rates).mlir_module()
 
 
+@pytest.mark.slow
 def test_an_evolution_leaves_jit():
     day = jax.jit(lambda rates: qj.evolve(queue_of(DAYS["cases"][0], rate=rates), 3))(jnp.array(SMALL["rate"]))
     assert day.exact is True
