@@ -1,4 +1,7 @@
-"""The five workloads. Each takes a `turn`, which changes its rates, so that no call can reuse another's answers."""
+"""The workloads. Each takes a `turn`, which changes its rates, so that no call can reuse another's answers."""
+
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -45,3 +48,23 @@ def unlimited(turn: int, servers: int) -> pd.DataFrame:
 def wide(servers: int) -> qj.Solution:
     law = qj.coxian([8, 4, 1, 0.2], [0.8, 0.5, 0.1])
     return qj.solve(qj.Queue(law.with_mean(1 / (0.9 * servers)), law.with_mean(1), servers, 4 * servers))
+
+
+def fleet(turn: int) -> pd.DataFrame:
+    rng, count = np.random.default_rng(0), 256
+    servers = rng.integers(64, 513, count)
+    queues = {
+        "arrival_rate": servers * rng.uniform(0.9, 1.05, count) * (1 + turn / 1000),
+        "arrival_cv": rng.uniform(1.2, 3, count),
+        "service_mean": 1.0,
+        "service_cv": rng.uniform(1.2, 3, count),
+        "servers": servers,
+        "capacity": servers + np.round(rng.uniform(2, 6, count) * np.sqrt(servers)).astype(int),
+    }
+    return qj.solve_table(pd.DataFrame(queues))
+
+
+def phases(turn: int) -> pd.DataFrame:
+    six = qj.PhaseType(**json.loads((Path(__file__).parents[1] / "tests/data/large.json").read_text())["laws"]["six"])
+    rates = np.array([100, 105, 110, 115]) * (1 + turn / 1000)
+    return qj.sweep(arrival_rate=rates, service=six.with_mean(1), servers=range(112, 144), waiting_room=range(0, 64, 2))
