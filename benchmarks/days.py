@@ -43,7 +43,7 @@ def command(name: str, table: pd.DataFrame, folder: Path, *options: str) -> tupl
     given, result = folder / "forecast.csv", folder / "result.csv"
     table.to_csv(given, index=False)
     arguments = (name, str(given), "--carry-over", "--within", str(WITHIN), "-o", str(result), *options)
-    return python("-m", "qjax", *arguments, QJAX_CACHE="off"), pd.read_csv(result)
+    return python("-m", "qjax", *arguments), pd.read_csv(result)
 
 
 def report_run(name: str, run: Process, table: pd.DataFrame, seconds: float) -> None:

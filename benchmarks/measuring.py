@@ -10,6 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+os.environ["QJAX_CACHE"] = "off"  # a first call compiles, in this process and in those that it starts
+
 
 class Process(NamedTuple):
     seconds: float

@@ -11,7 +11,7 @@ import qjax as qj
 OPEN_LOADS = np.linspace(0.5, 0.95, 64)
 
 
-def grid(turn: int) -> pd.DataFrame:
+def grid(turn: int, out: str | None = None) -> pd.DataFrame:
     return qj.sweep(
         arrival_rate=np.array([12, 14, 16, 18]) * (1 + turn / 1000),
         arrival_cv=[1.5, 3],
@@ -19,6 +19,7 @@ def grid(turn: int) -> pd.DataFrame:
         service_cv=[1.5, 3],
         servers=range(16, 32),
         capacity=range(32, 160, 2),
+        out=out,
     )
 
 

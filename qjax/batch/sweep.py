@@ -20,11 +20,12 @@ from qjax.distributions.slowing import BY_BUSY, check_means
 from qjax.engine.messages import APPROXIMATED, warn_of_approximation, warn_of_error, warn_of_expected_error
 from qjax.engine.options import GOOD, check_options
 from qjax.model.rules import check_when_full
-from qjax.numerics.devices import find_devices
+from qjax.numerics.devices import FULL_LANES, accelerator_bytes, find_devices, using_devices
 from qjax.numerics.rules import non_negative
 from qjax.tables.files import storable
 
 _SMALLEST_PART, _LARGEST_PART = 64, 2**15
+_LARGEST_FULL_PART = 2**19  # rows, to fill an accelerator with queues that have many capacities each
 _SPREAD_PARTS = 32
 
 
@@ -46,6 +47,22 @@ def _job(laws: Laws, method: str, asked: dict[str, Any]) -> Job:
     )
 
 
+def _rows_a_part(study: Study, stored: bool, clustered: bool) -> int:
+    """Small parts let a short sweep resume and spread, and large ones keep the lanes full."""
+    device = study.job.device
+    if clustered:  # the workers' devices are known only by name
+        accelerated = str(device).lower().startswith(("gpu", "cuda"))
+    else:
+        with using_devices(device):
+            accelerated = accelerator_bytes() is not None
+    if stored or clustered:
+        wanted = study.rows // _SPREAD_PARTS
+    else:
+        wanted = -(-study.rows // len(find_devices(device))) + study.run - 1
+    least = min(FULL_LANES * study.run, _LARGEST_FULL_PART) if accelerated else _SMALLEST_PART
+    return part_rows(study, max(min(wanted, _LARGEST_PART), least))
+
+
 def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
     most = limits.ROWS_IN_MEMORY if out is None else limits.ROWS_ON_DISK
     if study.rows > most:
@@ -55,11 +72,7 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
             else "use fewer values"
         )
         raise ValueError(f"the sweep has {study.rows:,} rows, past the limit of {most:,}: {way}")
-    # Small parts let a short sweep resume and spread, and large ones keep the lanes full.
-    spread = out is not None or cluster is not None
-    count = _SPREAD_PARTS if spread else len(find_devices(study.job.device))
-    wanted = study.rows // count if spread else -(-study.rows // count) + study.run - 1
-    size = part_rows(study, int(np.clip(wanted, _SMALLEST_PART, _LARGEST_PART)))
+    size = _rows_a_part(study, stored=out is not None, clustered=cluster is not None)
     approximated, errors, asked_for = 0, [np.zeros(0)], set[str]()
 
     def parts(size: int, numbers: Any, done: int) -> Any:

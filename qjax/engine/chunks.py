@@ -1,5 +1,6 @@
 """Cutting the queues of one compiled shape into calls of bounded memory."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,12 +10,13 @@ from jaxtyping import Int
 
 from qjax.model.chain import Chain, Shape
 from qjax.model.cost import Cost, Sizes
-from qjax.numerics.devices import working_bytes
+from qjax.numerics.devices import accelerator_bytes
 from qjax.solvers import Effort, Method
 
 MANY = 64  # queues, from which a program that fits them exactly beats one that later calls can reuse
 SPARE_SECONDS = 0.03  # that queues may always lose to unlike neighbours, rather than have a program of their own
 
+_CACHE_BYTES = 2**18  # one core's share
 _LEAST_LANE_BYTES = 512  # lanes narrower than this gain nothing from more of them side by side
 _LANES_A_CALL = 16  # that amortise the start of a call,
 _HEAVY_LANE = 2**17  # unless a lane works on this many numbers, and so takes far longer than that start
@@ -23,6 +25,12 @@ _HEIGHT_CLASS = 0.25  # octaves of capacity within which lanes finish at about t
 _SLOT_SECONDS = 5e-7  # to fill in the report of a spare slot
 _UNLIKE = 8  # a factor in a lane's time
 _LONGEST_KEY = 1000  # numbers in a queue's laws, past which comparing queues costs more than it saves
+
+# On an accelerator. `benchmarks/shape.py` sets these beside the buffers of compiled programs.
+_COUNTS_AN_OCTAVE = 8  # of lanes, so that at most an eighth are spare
+_BUFFERS = 48  # times a lane's working numbers,
+_KEEPING_BUFFERS = 512  # or if it keeps its levels for a distribution or a derivative
+_SLOT_NUMBERS = 64  # for the totals and the report of one capacity
 
 
 class Chunk(NamedTuple):
@@ -38,8 +46,19 @@ class Chunk(NamedTuple):
     places: Int[np.ndarray, " member"]  # and where, in the flattened [lane, slot]
 
 
+def round_up(value: np.ndarray, steps: int, least: int) -> np.ndarray:
+    """Round up to one of `steps` sizes an octave that is a multiple of `least`."""
+    unit = np.maximum(2 ** np.floor(np.log2(np.maximum(value, 1))) // steps, least).astype(np.int64)
+    return -(-value // unit) * unit
+
+
 def padded_count(count: int) -> int:
-    """Return the next power of 16, so that batches of many sizes share a few programs."""
+    """Return a count that batches of many sizes share, and with it their programs.
+
+    A CPU takes a few lanes at a time, so there the next power of 16 wastes little.
+    """
+    if accelerator_bytes():
+        return int(round_up(np.array(count), _COUNTS_AN_OCTAVE, least=1))
     return 16 ** int(np.ceil(np.log2(count) / 4 - 1e-9))
 
 
@@ -59,10 +78,18 @@ def families(chain: Chain, rows: np.ndarray) -> np.ndarray:
 def _lanes(cost: Cost, count: int) -> tuple[int, int]:
     """Return the lanes of a chunk, enough to amortise a call, and how many of them fit the cache side by side."""
     numbers = np.asarray(cost.working).item()
-    in_cache = max(working_bytes() / max(8 * numbers, _LEAST_LANE_BYTES), 1)
+    in_cache = max(_CACHE_BYTES / max(8 * numbers, _LEAST_LANE_BYTES), 1)
     abreast = min(2 ** int(np.log2(in_cache)), padded_count(count))
     amortise = count >= MANY and numbers < _HEAVY_LANE
     return max(abreast, _LANES_A_CALL) if amortise else abreast, abreast
+
+
+def _accelerator_lanes(shape: Shape, cost: Cost, count: int, slots: int, room: int) -> int:
+    """Return the lanes of the fewest equal chunks that each fit this many bytes."""
+    buffers = _KEEPING_BUFFERS if shape.keep or shape.traced else _BUFFERS
+    lane_bytes = 8 * (buffers * np.asarray(cost.working).item() + _SLOT_NUMBERS * slots)
+    most = max(int(room / lane_bytes), 1)
+    return min(padded_count(math.ceil(count / math.ceil(count / most))), most)
 
 
 def _padded_slots(capacities: np.ndarray) -> np.ndarray:
@@ -122,8 +149,10 @@ def chunks_of(
     capacities = np.zeros((len(tallest), slots), np.int64)
     capacities[lane, slot] = capacity
 
-    # Queues leave a ladder one by one, and those that remain must not need a program for fewer lanes.
-    lanes, abreast = _lanes(cost, int(sizes.company[0]) if method.ladder else len(tallest))
+    if room := accelerator_bytes():
+        lanes = abreast = _accelerator_lanes(shape, cost, len(tallest), slots, room)
+    else:  # queues leave a ladder one by one, and those that remain must not need a program for fewer lanes
+        lanes, abreast = _lanes(cost, int(sizes.company[0]) if method.ladder else len(tallest))
     shape = shape.but(abreast=abreast)
     by_lane = np.argsort(lane, kind="stable")
     firsts = np.arange(0, len(tallest), lanes)

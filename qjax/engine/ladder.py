@@ -27,6 +27,7 @@ _LEAST_DEGREES = 3  # that are tried whatever they cost, since fewer tell little
 _MOST_STALLS = 3  # degrees in a row that do not lower a small error: rounding has taken over
 _SMALL = 1e-6
 _LONG_SHOT = 0.25  # of another method's work, that a degree past the usual one is worth
+_NEEDY_LANES = 2  # that each get all the work that one queue may need
 
 
 class Climbed(NamedTuple):
@@ -167,8 +168,11 @@ class _Ascent:
         instead = np.where(usual, rival + ANOTHER_METHOD / group.sizes.company, _LONG_SHOT * rival)
         if goal is not None:
             return np.where(wanting, np.minimum(NEEDED_WORK, instead), goal.spare_work)
-        # Only an exact answer can stand in for that method's.
-        return np.where(rival < np.inf, instead, np.where(wanting, NEEDED_WORK, SPARE_WORK))
+        # The capacities of a queue share one pass, and with it its work. A large batch shares what is needed.
+        lanes = max((wanting / group.sizes.sharing).sum(), 1)
+        needed = np.clip(_NEEDY_LANES * NEEDED_WORK / lanes, SPARE_WORK, NEEDED_WORK)
+        own = np.where(wanting, needed, SPARE_WORK) / group.sizes.sharing
+        return np.where(rival < np.inf, instead, own)  # only an exact answer can stand in for that method's
 
     def _step_up(self, index: np.ndarray, status: np.ndarray) -> np.ndarray:
         """Raise the degree of those of these queues that should go on, and return them."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.engine.choice import fits
-from qjax.engine.chunks import MANY, SPARE_SECONDS
+from qjax.engine.chunks import MANY, SPARE_SECONDS, round_up
 from qjax.model.chain import Shape
 from qjax.model.cost import COMPILE_SECONDS, Cost, Sizes, seconds
 from qjax.numerics.compiling import staging
@@ -18,12 +18,6 @@ _HEAVY = 1e5  # states in all levels, from which spare levels cost enough to be 
 class _Padded(NamedTuple):
     servers: int
     levels: int
-
-
-def _round_up(value: np.ndarray, steps: int, least: int) -> np.ndarray:
-    """Round up to one of `steps` sizes an octave that is a multiple of `least`."""
-    unit = np.maximum(2 ** np.floor(np.log2(np.maximum(value, 1))) // steps, least).astype(np.int64)
-    return -(-value // unit) * unit
 
 
 def _merged(
@@ -78,9 +72,9 @@ def shared_shapes(
 
     # Only with two phases is a level's width linear in the servers, so that a few spare ones are cheap.
     pads_servers = shape.service_phases == 2 and servers.any() and not (shape.coupled or method.ladder)
-    rounded_servers = _round_up(servers + 1, steps=16, least=8) - 1 if pads_servers else servers
+    rounded_servers = round_up(servers + 1, steps=16, least=8) - 1 if pads_servers else servers
     heavy = levels * method.cost(shape, sizes).width > _HEAVY
-    rounded_levels = np.where(heavy, _round_up(levels, steps=8, least=8), _round_up(levels, steps=2, least=32))
+    rounded_levels = np.where(heavy, round_up(levels, steps=8, least=8), round_up(levels, steps=2, least=32))
     one_off = shape.traced and staging()  # a program that is compiled for this call alone
     for size, mask in _merged(rounded_servers, rounded_levels, time):
         if pads_servers and (one_off or mask.sum() >= MANY):

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from qjax.numerics.arrays import is_traced
+from qjax.numerics.cache import keep_programs
 from qjax.numerics.jax_internals import compiler_options
 
 Function = TypeVar("Function", bound=Callable)
@@ -31,6 +32,7 @@ def program(static: int) -> Callable[[Function], Function]:
 
         @functools.cache
         def jitted(nested: bool) -> Callable:
+            keep_programs()
             options = None if nested else compiler_options()
             return jax.jit(traced, static_argnums=range(static), compiler_options=options)
 

@@ -14,7 +14,8 @@ from qjax.numerics.jax_internals import setting
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_CPU_WORKING_BYTES = 2**18  # one core's share of the cache
+FULL_LANES = 1024  # that keep an accelerator busy
+_CALLS_AT_ONCE = 4  # on one accelerator: two parts of a sweep, each with two threads
 _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
 
 
@@ -50,14 +51,17 @@ def current_devices() -> tuple:
     return _chosen.get() or (find_devices(default) if default is None or isinstance(default, str) else (default,))
 
 
-def working_bytes() -> int:
-    """Return the size that the main array of one compiled call should have.
+def _memory(device: Any) -> int | None:
+    return None if device.platform == "cpu" else int((device.memory_stats() or {}).get("bytes_limit", 2**32))
 
-    A CPU wants it in its cache. An accelerator wants it large, with room for some hundred temporaries.
+
+def accelerator_bytes() -> int | None:
+    """Return what the buffers of one call may take, so that all stay within half the device's memory. None on a CPU.
+
+    This is the only thing that the planning of work knows of a device.
     """
-    device = current_devices()[0]
-    memory = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return _CPU_WORKING_BYTES if memory is None else int(memory) // 512
+    memory = _memory(current_devices()[0])
+    return memory and memory // (2 * _CALLS_AT_ONCE)
 
 
 def core_count() -> int:
@@ -67,7 +71,7 @@ def core_count() -> int:
 def run_all(function: Callable[[Item], Answer], items: Sequence[Item], side_by_side: bool = True) -> list[Answer]:
     """Return the function of each item. Compiled calls release the GIL, so threads use every core and device."""
     devices = current_devices()
-    threads = max(len(devices), core_count()) if devices[0].platform == "cpu" else 2 * len(devices)
+    threads = 2 * len(devices) if accelerator_bytes() else max(len(devices), core_count())
 
     def run(turn: int) -> Any:
         with jax.default_device(devices[turn % len(devices)]):

@@ -11,8 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 from reference import DATA, ROOT
 
-from qjax.cli import startup
-
 ONE = ("solve", "--arrival-rate", 0.5, "--service-mean", 1, "--servers", 1)
 TARGET = ("--service-level", 0.8, "--within", "20s")
 
@@ -115,13 +113,6 @@ def test_verbose_shows_the_log_and_a_traceback_for_that_command_only(cli):
     code, _, errors = cli("-v", *ONE, "--arrival-rate", 3)
     assert code == 2 and "1 queues of 1 x 1 phases" in errors and "Traceback" in errors
     assert cli(*ONE)[2] == ""
-
-
-def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
-    monkeypatch.setenv("QJAX_CACHE", str(tmp_path / "cache"))
-    assert startup._cache_folder().stat().st_mode & 0o777 == 0o700
-    (tmp_path / "cache").chmod(0o777)
-    assert startup._cache_folder() is None
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -58,7 +58,7 @@ class Stretch(NamedTuple):
     length: Count
 
 
-def _single(level: Level) -> Stretch:
+def single_level(level: Level) -> Stretch:
     shape, visit = level.shape, visit_of(level)
     each_state = jnp.eye(shape.width).reshape(shape.arrival_phases, shape.configurations, -1)
     falls = stay(level, visit.factors, level.down(each_state))
@@ -70,7 +70,7 @@ def _single(level: Level) -> Stretch:
     )
 
 
-def _join(lower: Stretch, upper: Stretch, unused: Array) -> Stretch:
+def join(lower: Stretch, upper: Stretch, unused: Array) -> Stretch:
     def from_upper(own: Exits, after_falling: Exits) -> Exits:
         """Return the exits from a start in the upper stretch, whose queue is longer by the lower one's length."""
         longer = lower.length * own.totals[:, :1] * _QUEUED
@@ -96,7 +96,7 @@ def _join(lower: Stretch, upper: Stretch, unused: Array) -> Stretch:
 def waiting_room(chain: Chain, shape: Shape) -> Stretch:
     """Return the levels above `steady_from` and below the top as one stretch."""
     level = Level(chain, shape, chain.steady_from + 1)
-    single, unused = _single(level), padding(level)
+    single, unused = single_level(level), padding(level)
     wanted = chain.capacity - chain.steady_from - 1
 
     def unfinished(stretch: Stretch) -> Flag:
@@ -107,10 +107,10 @@ def waiting_room(chain: Chain, shape: Shape) -> Stretch:
 
     def grow(stretch: Stretch) -> Stretch:
         if shape.unlimited:
-            return _join(stretch, stretch, unused)
+            return join(stretch, stretch, unused)
         # The length follows the leading binary digits of the wanted one.
         leading = wanted >> jnp.maximum(lax.clz(stretch.length) - lax.clz(wanted), 0)
-        return _join(stretch, select(stretch.length < leading, single, stretch), unused)
+        return join(stretch, select(stretch.length < leading, single, stretch), unused)
 
     bound = _MOST_JOINS if shape.unlimited else 2 * _MOST_JOINS
     return repeat(unfinished, grow, single, bound if shape.traced else None)

@@ -27,7 +27,8 @@ from qjax.solvers.direct.elimination import (
     visit_of,
     visits_repeat,
 )
-from qjax.solvers.direct.work import HEAD_START, LEAP
+from qjax.solvers.direct.pairing import pair_up
+from qjax.solvers.direct.work import HEAD_START, LEAP, PAIR
 from qjax.solvers.iteration.cutoff import first_cutoff
 
 BASE_ERROR = 64 * ROUNDING  # of closing a queue and forming its metrics
@@ -118,9 +119,12 @@ def enough_room(shape: Shape, task: Task, ceiling: int) -> tuple[Count, Totals]:
 def solve(shape: Shape, task: Task) -> Outcome:
     chain, load = task.chain, task.tail.load
     error = BASE_ERROR + ROUNDING * jnp.minimum(chain.capacity, _LEVELS_THAT_ROUND) * (not shape.unlimited)
-    if shape.route == LEAP:
+    if shape.route in (LEAP, PAIR):
         target = chain.steady_from + 1
-        below = _climb(chain, shape, _head_start(chain, shape, target), target)
+        if shape.route == PAIR:
+            below = pair_up(chain, shape, target)
+        else:
+            below = _climb(chain, shape, _head_start(chain, shape, target), target)
         stretch = waiting_room(chain, shape)
         if shape.unlimited:
             shares, totals = close_unlimited(chain, shape, below, stretch)

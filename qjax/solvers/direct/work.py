@@ -5,9 +5,11 @@ import numpy as np
 from qjax import limits
 from qjax.model.chain import Keep, Shape
 from qjax.model.cost import Cost, Sizes, count_configurations, level_states, seconds
+from qjax.numerics.devices import accelerator_bytes
 from qjax.solvers import Layout
 
-STEP, LEAP = 0, 1  # routes: through the waiting room level by level, or across it by doubling
+# Routes: through the waiting room level by level; across it by doubling; and also through the levels under it in pairs.
+STEP, LEAP, PAIR = 0, 1, 2
 HEAD_START = 100  # configurations from which the narrow low levels get a smaller shape, which halves their time
 
 _STEP_TOUCHES = 8  # array operations over a level's matrix, between the products of one step
@@ -18,6 +20,10 @@ _JOINS_A_DIGIT = 1.5  # of a finite room's length in binary: one doubling, and h
 _SHORT_ROOM = 64  # levels, up to which leaping does not repay its longer program
 _SCALARS = 16  # numbers in a lane besides its matrices
 _LEVELS_A_MATRIX = 64  # kept levels that weigh on the cache like one more working matrix
+_FEW_QUEUES = 16  # up to which their levels side by side are needed to fill an accelerator,
+_MANY_LEVELS = 32  # if each has this many
+_PAIRING_BUFFERS = 12  # for each level, times the square of its states
+_RAREST_QUEUE = 150  # e-folds by Erlang's formula. Steady times make them several times as many, and 709 overflow
 
 
 def _step_seconds(shape: Shape, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +59,18 @@ def _route_seconds(shape: Shape, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
     return np.where(may_leap & (sizes.levels > limits.LEVELS), np.inf, stepping), np.where(may_leap, leaping, np.inf)
 
 
+def _pairs(shape: Shape, sizes: Sizes) -> np.ndarray:
+    """Return which queues take the route whose depth is logarithmic in their levels."""
+    room = accelerator_bytes()
+    if room is None or shape.keep or shape.traced or shape.traced_counts or not shape.repeats:
+        return np.zeros(len(sizes.servers), bool)
+    load = np.minimum(sizes.load, 1)
+    in_range = (sizes.servers * (load - 1 - np.log(load)) < _RAREST_QUEUE) & (sizes.steady_from == sizes.servers)
+    fits = 8 * _PAIRING_BUFFERS * sizes.servers * level_states(shape, sizes.servers) ** 2 < room
+    worthwhile = (sizes.company * sizes.sharing <= _FEW_QUEUES) & (sizes.servers >= _MANY_LEVELS)
+    return in_range & fits & worthwhile & (sizes.levels > sizes.steady_from + 2)
+
+
 def _keep(shape: Shape, sizes: Sizes) -> Keep:
     """Return what a program keeps. The wait needs every level, unless the whole waiting room repeats for ever."""
     repeats = shape.geometric and (sizes.steady_from <= sizes.servers).all()
@@ -65,9 +83,10 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     width = level_states(shape, sizes.servers)
     matrix = width**2 * shape.channels / shape.arrival_phases
     stored = np.where(shape.geometric, sizes.steady_from, sizes.levels)
+    at_once = shape.levels if shape.route == PAIR else 1 + shape.levels * (stores or shape.traced) / _LEVELS_A_MATRIX
     return Cost(
         seconds=np.minimum(stepping, leaping),
-        working=(matrix + _SCALARS) * (1 + shape.levels * (stores or shape.traced) / _LEVELS_A_MATRIX),
+        working=(matrix + _SCALARS) * at_once,
         width=width,
         levels=sizes.levels if stores else np.where(leaping < stepping, sizes.steady_from, sizes.levels),
         kept=stored * matrix * stores,
@@ -76,7 +95,7 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
 
 def layout(shape: Shape, sizes: Sizes) -> Layout:
     stepping, leaping = _route_seconds(shape, sizes)
-    leaps = leaping < stepping
+    leaps, pairs = leaping < stepping, _pairs(shape, sizes)
     keep = _keep(shape, sizes)
     if keep == Keep.LEVELS:
         levels = sizes.levels
@@ -86,8 +105,8 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
         levels = np.full_like(sizes.levels, limits.LEVELS if shape.unlimited and shape.impatient else 0)
     return Layout(
         servers=sizes.servers,
-        levels=levels,
+        levels=np.where(pairs, sizes.steady_from + 1, levels),
         keep=keep,
-        route=np.where(leaps, LEAP, STEP),
-        shares=~leaps,
+        route=np.select([pairs, leaps], [PAIR, LEAP], STEP),
+        shares=~(leaps | pairs),
     )

@@ -1,0 +1,101 @@
+"""The shape of each workload on an accelerator of 16 GB: `python benchmarks/shape.py [workload ...]`.
+
+The work is planned as for that device, and then run here. Buffers are those of the CPU's compiled programs.
+"""
+
+import functools
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+import workloads
+from measuring import machine, report
+
+import qjax as qj
+from qjax.engine import kernels, running
+from qjax.numerics import devices
+from qjax.solvers.direct.work import PAIR
+
+MEMORY = 16 * 2**30
+
+
+class Launch(NamedTuple):
+    lanes: int
+    useful: int
+    seconds: float  # of one lane, by the cost model
+    levels: float  # that are visited one after the other
+    buffer_bytes: int
+
+
+@functools.cache
+def _buffer_bytes(method: Any, shape: Any, structure: Any, shapes: tuple) -> int:
+    kernel = jax.jit(kernels.solve_chunk.__wrapped__, static_argnums=(0, 1))
+    sizes = kernel.lower(method, shape, *jax.tree.unflatten(structure, shapes)).compile().memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.output_size_in_bytes + sizes.argument_size_in_bytes
+
+
+def launches(workload: Callable[[], Any]) -> list[Launch]:
+    found, solve = [], running.Runner._solve
+
+    def recorded(runner: running.Runner, chunk: Any) -> Any:
+        solved = solve(runner, chunk)
+        control = running.Control(np.asarray(runner.options.tol), np.asarray(runner.options.max_iterations))
+        leaves, structure = jax.tree.flatten((solved.screened, control, chunk.capacities, chunk.effort))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        levels = np.max(chunk.cost.levels)
+        if chunk.method.name == "direct" and chunk.shape.route == PAIR:
+            levels = np.ceil(np.log2(chunk.shape.levels))
+        found.append(
+            Launch(
+                lanes=len(chunk.rows),
+                useful=len(set(chunk.rows)),
+                seconds=np.max(chunk.cost.seconds),
+                levels=levels,
+                buffer_bytes=_buffer_bytes(chunk.method, chunk.shape, structure, shapes),
+            )
+        )
+        return solved
+
+    with mock.patch.object(devices, "_memory", lambda _: MEMORY), mock.patch.object(running.Runner, "_solve", recorded):
+        workload()
+    return found
+
+
+def grid_to_a_folder() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        workloads.grid(0, out=folder)
+
+
+def many_capacities() -> None:
+    qj.sweep(load=np.linspace(0.5, 1.5, 2000), service_mean=1, servers=2, capacity=range(2, 502))
+
+
+def waits() -> None:
+    axes = {"arrival_cv": 2, "service_mean": 1, "service_cv": 2, "servers": 24, "capacity": 200}
+    qj.sweep(load=np.linspace(0.5, 1.2, 600), answer_within=0.1, method="direct", **axes)
+
+
+WORKLOADS = {
+    **{name: functools.partial(getattr(workloads, name), 0) for name in ("grid", "scatter", "big", "fleet", "phases")},
+    "folder": grid_to_a_folder,
+    "conditional": functools.partial(workloads.scatter, 0, "conditional"),
+    "open": functools.partial(workloads.unlimited, 0, 64),
+    "capacities": many_capacities,
+    "waits": waits,
+}
+
+if __name__ == "__main__":
+    print(machine())
+    for name in sys.argv[1:] or WORKLOADS:
+        found = launches(WORKLOADS[name])
+        padding = sum(each.lanes * each.seconds for each in found) / sum(each.useful * each.seconds for each in found)
+        lanes, largest = [each.lanes for each in found], max(each.buffer_bytes for each in found)
+        figure = (
+            f"{len(found)} launches of {min(lanes):,} to {max(lanes):,} lanes; {padding:.2f} times the useful work; "
+            f"{largest / 2**30:.2f} GiB a launch; {max(each.levels for each in found):.0f} levels deep"
+        )
+        report(name, figure, "1.25 times, 2 GiB", padding <= 1.25 and largest <= MEMORY / 8)
