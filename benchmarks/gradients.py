@@ -20,8 +20,8 @@ def measure(method: str, capacity: int | None) -> None:
     report(
         f"{method}, room {capacity}",
         f"{both / value:.2g} times: {both:.3g} s against {value:.3g} s",
-        "at most 4",
-        both <= 4 * value,
+        "at most 3",
+        both <= 3 * value,
     )
 
 

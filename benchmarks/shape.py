@@ -27,42 +27,43 @@ class Launch(NamedTuple):
     lanes: int
     useful: int
     seconds: float  # of one lane, by the cost model
-    levels: float  # that are visited one after the other
-    buffer_bytes: int
+    levels: float  # that a typical lane visits one after the other
 
 
 @functools.cache
-def _buffer_bytes(method: Any, shape: Any, structure: Any, shapes: tuple) -> int:
-    kernel = jax.jit(kernels.solve_chunk.__wrapped__, static_argnums=(0, 1))
-    sizes = kernel.lower(method, shape, *jax.tree.unflatten(structure, shapes)).compile().memory_analysis()
+def _buffer_bytes(kernel: Callable, fixed: tuple, structure: Any, shapes: tuple) -> int:
+    jitted = jax.jit(functools.partial(kernel.__wrapped__, *fixed))
+    sizes = jitted.lower(*jax.tree.unflatten(structure, shapes)).compile().memory_analysis()
     return sizes.temp_size_in_bytes + sizes.output_size_in_bytes + sizes.argument_size_in_bytes
 
 
-def launches(workload: Callable[[], Any]) -> list[Launch]:
-    found, solve = [], running.Runner._solve
+def launches(workload: Callable[[], Any]) -> tuple[list[Launch], int]:
+    """Return the launches of a workload, and the most bytes that one of its programs takes."""
+    found, buffers, run = [], [], running.Runner.run
 
     def recorded(runner: running.Runner, chunk: Any) -> Any:
-        solved = solve(runner, chunk)
-        control = running.Control(np.asarray(runner.options.tol), np.asarray(runner.options.max_iterations))
-        leaves, structure = jax.tree.flatten((solved.screened, control, chunk.capacities, chunk.effort))
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        levels = np.max(chunk.cost.levels)
-        if chunk.method.name == "direct" and chunk.shape.route == PAIR:
-            levels = np.ceil(np.log2(chunk.shape.levels))
-        found.append(
-            Launch(
-                lanes=len(chunk.rows),
-                useful=len(set(chunk.rows)),
-                seconds=np.max(chunk.cost.seconds),
-                levels=levels,
-                buffer_bytes=_buffer_bytes(chunk.method, chunk.shape, structure, shapes),
-            )
-        )
-        return solved
+        pairs = chunk.method.name == "direct" and chunk.shape.route == PAIR
+        levels = np.ceil(np.log2(chunk.shape.levels)) if pairs else np.max(chunk.cost.levels)
+        found.append(Launch(len(chunk.rows), len(set(chunk.rows)), np.max(chunk.cost.seconds), levels))
+        return run(runner, chunk)
 
-    with mock.patch.object(devices, "_memory", lambda _: MEMORY), mock.patch.object(running.Runner, "_solve", recorded):
+    def weighed(kernel: Callable, static: int) -> Callable:
+        def call(*arguments: Any) -> Any:
+            leaves, structure = jax.tree.flatten(arguments[static:])
+            shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+            buffers.append(_buffer_bytes(kernel, arguments[:static], structure, shapes))
+            return kernel(*arguments)
+
+        return call
+
+    with (
+        mock.patch.object(devices, "_memory", lambda _: MEMORY),
+        mock.patch.object(running.Runner, "run", recorded),
+        mock.patch.object(running, "solve_chunk", weighed(kernels.solve_chunk, 2)),
+        mock.patch.object(running, "answer_chunk", weighed(kernels.answer_chunk, 3)),
+    ):
         workload()
-    return found
+    return found, max(buffers)
 
 
 def grid_to_a_folder() -> None:
@@ -91,9 +92,9 @@ WORKLOADS = {
 if __name__ == "__main__":
     print(machine())
     for name in sys.argv[1:] or WORKLOADS:
-        found = launches(WORKLOADS[name])
+        found, largest = launches(WORKLOADS[name])
         padding = sum(each.lanes * each.seconds for each in found) / sum(each.useful * each.seconds for each in found)
-        lanes, largest = [each.lanes for each in found], max(each.buffer_bytes for each in found)
+        lanes = [each.lanes for each in found]
         figure = (
             f"{len(found)} launches of {min(lanes):,} to {max(lanes):,} lanes; {padding:.2f} times the useful work; "
             f"{largest / 2**30:.2f} GiB a launch; {max(each.levels for each in found):.0f} levels deep"

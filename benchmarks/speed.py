@@ -1,4 +1,4 @@
-"""The five workloads beside the C baseline and the peers: `python benchmarks/speed.py [workload ...]`.
+"""The workloads beside the C baseline and the peers: `python benchmarks/speed.py [workload ...]`.
 
 It runs on JAX's default device, so on a GPU where the `cuda` extra finds one.
 """
@@ -26,10 +26,10 @@ _SAMPLE = 512
 _PEER_SECONDS = 30
 
 
-def _baseline_seconds(table: pd.DataFrame) -> float:
+def _baseline_seconds(table: pd.DataFrame, timed_rows: int = _SAMPLE, checked_rows: int = 32) -> float:
     """Return the baseline's time for all the queues, from a sample, after checking our answers against it."""
-    sample = table.sample(min(len(table), _SAMPLE), random_state=0)
-    checked = sample.head(32)
+    sample = table.sample(min(len(table), timed_rows), random_state=0)
+    checked = sample.nsmallest(checked_rows, "servers") if timed_rows < _SAMPLE else sample.head(checked_rows)
     error = np.abs(
         baseline.solve(checked, 1e-14)[1] / checked[["mean_in_system", "loss_probability"]].to_numpy() - 1
     ).max()
@@ -50,21 +50,38 @@ def _compare(name: str, ours: float, theirs: float, target: float, note: str = "
 def grid() -> None:
     seconds, table = warm(workloads.grid)
     theirs, cold = _baseline_seconds(table), python("-c", "import workloads; workloads.grid(0)")
-    _compare("Grid, warm", seconds, theirs, 150)
-    _compare("Grid, cold", cold.seconds, theirs, 15, f"; {cold.gigabytes:.2f} GB")
+    _compare("Grid, warm", seconds, theirs, 200)
+    _compare("Grid, cold", cold.seconds, theirs, 25, f"; {cold.gigabytes:.2f} GB")
 
 
 def scatter() -> None:
     seconds, table = warm(workloads.scatter)
     theirs, cold = _baseline_seconds(table), python("-c", "import workloads; workloads.scatter(0)")
-    _compare("Scatter, warm", seconds, theirs, 5, f"; cold {cold.seconds:.3g} s, {cold.gigabytes:.2f} GB")
+    _compare("Scatter, warm", seconds, theirs, 12, f"; cold {cold.seconds:.3g} s, {cold.gigabytes:.2f} GB")
     seconds, table = warm(functools.partial(workloads.scatter, method="conditional"), 1)
     _compare("Scatter, conditional", seconds, _baseline_seconds(table), 2)
 
 
 def big() -> None:
     seconds, table = warm(workloads.big)
-    _compare("Big, warm", seconds, _baseline_seconds(table), 5)
+    _compare("Big, warm", seconds, _baseline_seconds(table), 40)
+
+
+def fleet() -> None:
+    seconds, table = warm(workloads.fleet)
+    _compare("Fleet, warm", seconds, _baseline_seconds(table, timed_rows=16, checked_rows=4), 100)
+
+
+def phases() -> None:
+    code = (
+        "import workloads; table = workloads.phases(0); print((table.status == 'ok').all(), table.iterations.median())"
+    )
+    run = python("-W", "ignore", "-c", code)
+    solved, degree = run.output.split()
+    if solved != "True":
+        raise SystemExit("a queue of Phases was not solved")
+    figure = f"{run.seconds:.3g} s for the whole process, {run.gigabytes:.2f} GB; typically to degree {float(degree):g}"
+    report("Phases", figure, "60 s, 2 GB", run.seconds <= 60 and run.gigabytes <= 2)
 
 
 def _peer_seconds(peer: str, servers: int) -> float:
@@ -85,14 +102,14 @@ def _peer_seconds(peer: str, servers: int) -> float:
 
 
 def unlimited() -> None:
-    for servers in (16, 32, 64):
+    for servers, target in ((16, 30), (32, 100), (64, 500)):
         seconds = warm(functools.partial(workloads.unlimited, servers=servers), 7)[0] / len(workloads.OPEN_LOADS)
         peers = {peer: _peer_seconds(peer, servers) for peer in ("most-queue", "line-solver")}
         note = "; " + ", ".join(
             f"{peer} {f'{time:.3g} s' if time < np.inf else 'no answer'}" for peer, time in peers.items()
         )
         if min(peers.values()) < np.inf:
-            _compare(f"Open, {servers} servers", seconds, min(peers.values()), 20, note)
+            _compare(f"Open, {servers} servers", seconds, min(peers.values()), target, note)
         else:
             report(f"Open, {servers} servers", f"{seconds:.3g} s a queue{note}")
 
@@ -126,8 +143,27 @@ def command() -> None:
     )
 
 
+_SCRIPT = """
+import jax, qjax as qj
+def wait(rate):
+    return qj.solve(qj.Queue(qj.exponential(rate=rate), qj.from_moments(1, 2), 16, 64)).mean_wait
+print({}(14.0))
+"""
+
+
+def script() -> None:
+    bare = warm(lambda _: python("-c", "import jax"))[0]
+    for name, function, target in (("value", "wait", 3), ("gradient", "jax.grad(wait)", 6)):
+        code = _SCRIPT.format(function)
+        with tempfile.TemporaryDirectory() as cache:
+            first, again = (python("-c", code, QJAX_CACHE=cache).seconds / bare for _ in range(2))
+        figure = f"{first:.2g} times `import jax`, and {again:.2g} with the cache filled"
+        report(f"A script's first {name}", figure, f"at most {target}", first <= target)
+
+
 if __name__ == "__main__":
-    every = {"grid": grid, "scatter": scatter, "big": big, "open": unlimited, "wide": wide, "command": command}
+    every = {"grid": grid, "scatter": scatter, "big": big, "fleet": fleet, "open": unlimited}
+    every |= {"phases": phases, "wide": wide, "command": command, "script": script}
     print(machine())
     for workload in sys.argv[1:] or every:
         every[workload]()

@@ -29,8 +29,9 @@ from qjax.numerics.loops import when
 
 _LEAST_SHARE = 1e-8  # stands for a smaller eta in the basis, so that a phase that is never entered keeps its derivative
 _TWIST = 1.01  # stretches the basis past the full degree, which changes nothing but the rounding
-_SPARSE_TERMS = 450  # from which a dense product takes longer than gathering a row for each phase,
-_SPARSE_PHASES = 12  # up to this many of them, since each lengthens the program
+_SPARSE_TERMS = 20  # for each phase, from which a dense product takes longer than gathering a row for each,
+_FEW_PHASES = 6  # counting at least this many, since a narrow level does not repay the longer program;
+_SPARSE_PHASES = 12  # and up to this many
 
 Block: TypeAlias = Float[Array, "state state"]
 TermBlock: TypeAlias = Float[Array, "term term"]
@@ -94,7 +95,8 @@ def _raising(shape: Shape) -> Shifts:
 
 def is_sparse(shape: Shape) -> bool:
     """Return whether starts and completions are applied entry by entry, and not as dense products."""
-    return shape.configurations >= _SPARSE_TERMS and shape.service_phases <= _SPARSE_PHASES
+    least = _SPARSE_TERMS * max(shape.service_phases, _FEW_PHASES)
+    return shape.configurations >= least and shape.service_phases <= _SPARSE_PHASES
 
 
 def _sparse_product(block: TermBlock, neighbours: np.ndarray, matrix: Array) -> Array:
