@@ -47,9 +47,14 @@ def ladder(shape: Shape) -> Ladder:
     return Ladder(degrees=_degrees(3), rough=3, lucky=8, usual=12)
 
 
+def _spread(shape: Shape, mean: Any) -> Any:
+    """Return how far from this mean a count of arrivals may be."""
+    return _DEVIATIONS * (1 if shape.arrival_phases == 1 else _BURSTS) * mean**0.5 + _SPARE_LEVELS
+
+
 def depth_of_floor(shape: Shape, busy: Any) -> Any:
     """Return how far below the mean of the busy servers the levels hold no mass."""
-    return _DEVIATIONS * (1 if shape.arrival_phases == 1 else _BURSTS) * busy**0.5 + _SPARE_LEVELS
+    return _spread(shape, busy) - _SPARE_LEVELS * (shape.arrival_phases == 1)  # Poisson's lower tail is thin
 
 
 def _routes(shape: Shape, sizes: Sizes) -> np.ndarray:
@@ -68,7 +73,7 @@ def _levels(shape: Shape, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
         arriving = sizes.load * sizes.servers * sizes.patience  # within one mean patience
         surplus = np.maximum(arriving * (1 - 1 / sizes.load), 0)
         if_patient = _E_FOLDS / np.maximum(1 - sizes.load, 1e-9)
-        reach = surplus + np.minimum(1.5 * depth_of_floor(shape, arriving), if_patient)
+        reach = surplus + np.minimum(1.5 * _spread(shape, arriving), if_patient)
         room = np.where(np.isnan(reach), room, sizes.steady_from - sizes.servers + reach * sizes.growth)
     return low, np.where(_routes(shape, sizes) == GEOMETRIC, sizes.steady_from - sizes.servers + 1, room)
 
