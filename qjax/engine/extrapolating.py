@@ -126,8 +126,11 @@ def _from_waits(problem: Problem, questions: Points, metrics: Array, found: Poin
             left[name] = left[name][:, points.shape[1] :]
         if len(parts) == 3:
             admitted = 1 - metrics[:, METRICS.index("loss_probability"), None]
-            parts = [parts[0] + (parts[1] + (-1 if signed else 1) * parts[2]) / admitted]
-        answers.append(parts[0] + service * (signed and question == "response_quantile"))
+            waiting, started, started_earlier = parts
+            in_service: Array = started - started_earlier if signed else started + started_earlier
+            parts = [waiting + in_service / admitted]
+        shifted = signed and question == "response_quantile"
+        answers.append(parts[0] + service if shifted else parts[0])
     return answers
 
 

@@ -73,7 +73,9 @@ def _factorise(level: Callable[[Count], Level], gamma: Scalar, window: Window, l
         (all_rising, all_within, all_falling), within, rising = carry
         down, local, up = lax.stop_gradient(level(n))
         falling = gamma * down @ within
-        within = inverse(jnp.eye(width) - gamma * (local + down @ rising if rises else local))
+        staying: Array = local + down @ rising if rises else local
+        block: Array = jnp.eye(width) - gamma * staying
+        within = inverse(block)
         if up is not None and all_rising is not None:
             rising = gamma * within @ up
             all_rising = _put(all_rising, n, rising)

@@ -44,8 +44,9 @@ def test_callers_who_hung_up_are_not_handle_times_of_zero(cli):
     assert re.search("from 150 to 100.*--where 'outcome!=hung up'", cli("fit", LOG, "--column", "talked")[2])
     assert "--hung-up 'outcome=hung up'" in cli("profile", LOG, *COLUMNS)[2]
     rng = np.random.default_rng(0)
-    with pytest.warns(qj.QjaxWarning, match=r"of 2,000 times are 0, which takes the mean from 181.6 to 148.1"):
+    with pytest.warns(qj.QjaxWarning) as caught:
         qj.fit(rng.exponential(176, 2000).round() * (rng.random(2000) > 0.18), 1)
+    assert "of 2,000 times are 0, which takes the mean from 181.6 to 148.1" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
