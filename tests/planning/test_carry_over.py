@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from reference import slow
 
 import qjax as qj
 
@@ -68,7 +69,7 @@ def test_calls_that_nobody_is_left_to_answer_are_unstable():
     ("targets", "model", "met"),
     [
         ({"service_level": (0.8, 20)}, {}, "service_level >= 0.8"),
-        ({"max_mean_wait": 9, "max_utilization": 0.6}, {}, "mean_wait <= 9 and utilization <= 0.6"),
+        slow({"max_mean_wait": 9, "max_utilization": 0.6}, {}, "mean_wait <= 9 and utilization <= 0.6"),
         ({"max_abandon": 0.05}, {"patience": 200}, "abandon_probability <= 0.05"),
         ({"service_level": (0.9, 20)}, {"service_cv": 1.5}, "service_level >= 0.9"),
     ],

@@ -14,6 +14,7 @@ from qjax.planning import search
 WILD = qj.from_moments(1, 2)
 
 
+@pytest.mark.slow
 def test_900_steady_calls_in_a_half_hour():
     forecast = pd.DataFrame({"calls": [900], "aht": [180]})
     plan = qj.staff(forecast, service_level=(0.8, 20), service_cv=0.5, interval=1800)

@@ -187,6 +187,7 @@ def test_functions_that_need_concrete_sizes_and_a_limit_out_of_reach():
         qj.optimize(one_server, cost, {"rate": (1, 10)}, servers=1, capacity=1, limits={"loss_probability": 0.1})
 
 
+@pytest.mark.slow
 def test_two_rates_servers_and_capacity_beat_a_fine_grid():
     def build(p, servers, capacity):
         return qj.Queue(qj.exponential(rate=4), qj.coxian([p["first"], p["second"]], [0.3]), servers, capacity)

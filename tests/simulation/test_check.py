@@ -37,6 +37,7 @@ def test_a_load_keeps_the_work_and_the_swing_but_not_the_noise():
         assert np.cov(load.rates, aweights=load.lengths, ddof=0) == pytest.approx(variance, abs=allowed)
 
 
+@pytest.mark.slow
 def test_the_changing_row_is_the_whole_day_of_evolve():
     log = Log(*(column[:600] for column in DAYS))
     load, service = changing_load(*log), qj.from_moments(log.services.mean(), log.services.std() / log.services.mean())

@@ -17,6 +17,7 @@ def test_exact_for_exponential_service(method, capacity):
 
 
 @pytest.mark.parametrize(("method", "most"), [("reduced", 0.11), ("decomposition", 0.055)])
+@pytest.mark.slow
 def test_smooth_arrivals_and_wild_service_converge(method, most):
     model = queue("E4/H2/16/64")
     with pytest.warns(qj.QjaxWarning, match=f"'{method}' approximates: its mean wait and loss are usually within 5%"):
@@ -25,6 +26,7 @@ def test_smooth_arrivals_and_wild_service_converge(method, most):
 
 
 @with_approximations
+@pytest.mark.slow
 def test_reduced_converges_where_its_plain_iteration_swings_most():
     model = qj.Queue(qj.erlang(4, mean=1 / 128), qj.presets.get("four-phase-4"), 256, 1024)
     assert_allclose(qj.solve(model, "reduced", max_iterations=120).throughput, 128, rtol=1e-8)

@@ -104,6 +104,7 @@ def test_a_finite_room_is_extrapolated_within_its_estimate():
 
 
 @pytest.mark.filterwarnings("ignore:.*not solved exactly")
+@pytest.mark.slow
 def test_a_sweep_mixes_constant_and_other_times():
     table = qj.sweep(
         load=0.9, service_mean=2, service_cv=[0, 1], servers=1, capacity=[np.inf, 5], response_quantiles=0.5

@@ -45,7 +45,7 @@ def test_finite_sources():
         qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4),
         qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4, 12),
         qj.Queue(qj.exponential(rate=5), WILD, 4, patience=2),
-        qj.Queue(lambda n, busy: qj.exponential(rate=3 + 4 / (1 + n)), WILD, 4, steady_from=7),
+        slow(qj.Queue(lambda n, busy: qj.exponential(rate=3 + 4 / (1 + n)), WILD, 4, steady_from=7)),
     ],
     ids=["unlimited", "finite", "patience", "state-dependent arrivals"],
 )
@@ -145,6 +145,7 @@ def test_the_gradient_in_the_rates_of_six_phases_on_80_servers():
         assert_allclose(jax.grad(length)(np.ones(6)), differences, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_under_jit_the_degree_is_fixed_and_a_phase_that_is_never_entered_has_a_derivative():
     def level(method):
         def of(onward):

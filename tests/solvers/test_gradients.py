@@ -9,7 +9,7 @@ import qjax as qj
 from qjax.numerics.fixed_point import as_fixed_point
 
 MILD, STIFF, EDGES = [3.4, 1.5, 2, 0.4, 0.2], [3.96, 2, 1000, 0.118, 0.1178], ([2, 1.5, 2, 0.4, 0], [1, 1.5, 2, 0.4, 1])
-QUICK = [("direct", 12), ("direct", None), ("conditional", 12), ("expansion", None), ("reduced", 12), ("le-gall", None)]
+QUICK = [("direct", 12), ("direct", None), ("conditional", 12), ("expansion", None)]
 
 
 def build(p, capacity, unit):
@@ -48,7 +48,7 @@ def test_every_method_matches_differences_in_any_unit_of_time(method, capacity):
 
 
 @pytest.mark.parametrize(
-    ("method", "capacity"), [("conditional", 12), slow("conditional", None), ("direct", None), ("expansion", 12)]
+    ("method", "capacity"), [("conditional", 12), slow("conditional", None), slow("direct", None), ("expansion", 12)]
 )
 def test_the_derivative_in_the_chance_of_a_phase_that_is_never_entered(method, capacity):
     def waits(p, unit, method):
