@@ -13,6 +13,7 @@ from qjax.numerics.loops import repeat
 
 _BLOCK = 16  # rows, about the most for which eliminating one at a time beats matrix products
 _MOST_BLOCKS = 6  # each takes a pass over the whole matrix
+_HALVED = 128  # rows, past which those passes cost more than the longer program that halving makes
 _SERIES_NORM = 0.25  # at which
 _SERIES_TERMS = 12  # this many terms of the exponential series reach rounding
 _MOST_SQUARINGS = 64
@@ -33,6 +34,17 @@ def _invert_by_rows(matrix: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, matrix)
 
 
+def _invert_by_halves(matrix: Array) -> Array:
+    """By the Schur complement of the second half."""
+    half = len(matrix) // 2
+    out, back = matrix[:half, half:], matrix[half:, :half]
+    second = _invert(matrix[half:, half:])
+    leaving, returning = out @ second, second @ back
+    first = _invert(matrix[:half, :half] - out @ returning)
+    across = -first @ leaving
+    return jnp.block([[first, across], [-returning @ first, second - returning @ across]])
+
+
 @jax.jit
 def _invert(matrix: Array) -> Array:
     """Gauss-Jordan elimination in place, from the last row to the first, a block at a time."""
@@ -41,6 +53,8 @@ def _invert(matrix: Array) -> Array:
         return 1 / matrix
     if size <= 1.5 * _BLOCK:
         return _invert_by_rows(matrix)
+    if size > _HALVED:
+        return _invert_by_halves(matrix)
     blocks = min(-(-size // _BLOCK), _MOST_BLOCKS)
     width = -(-size // blocks)
     index = jnp.arange(blocks * width)

@@ -11,6 +11,7 @@ from random_queues import compare, large_case, random_queues
 from reference import CASES, DATA, EXACT, assert_matches, metrics, queue, slow, state_dependent
 
 import qjax as qj
+from qjax.numerics.signed import inverse
 
 LARGE = json.loads((DATA / "large.json").read_text())
 SIX = qj.PhaseType(**LARGE["laws"]["six"])
@@ -157,3 +158,9 @@ def test_under_jit_the_degree_is_fixed_and_a_phase_that_is_never_entered_has_a_d
     ((value, exact), slope), ((expected, _), expected_slope) = level("expansion"), level("direct")
     assert exact
     assert_allclose([value, slope], [expected, expected_slope], rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [7, 50, 259])
+def test_a_signed_inverse_by_rows_blocks_and_halves_is_that_of_lapack(size):
+    matrix = np.random.default_rng(size).normal(size=(size, size)) + 3 * size**0.5 * np.eye(size)
+    assert_allclose(inverse(matrix), np.linalg.inv(matrix), rtol=0, atol=1e-14)
