@@ -54,5 +54,5 @@ $(VENV)/.lowest: pyproject.toml $(FRESH)
 	@touch $@
 
 $(VENV)/.%: pyproject.toml $(FRESH)
-	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
+	$(BIN)/python -m pip install -q -e ".[$*]"
 	@touch $@
