@@ -13,7 +13,8 @@ from qjax.numerics.loops import repeat
 
 _BLOCK = 16  # rows, about the most for which eliminating one at a time beats matrix products
 _MOST_BLOCKS = 6  # each takes a pass over the whole matrix
-_HALVED = 128  # rows, past which those passes cost more than the longer program that halving makes
+# Rows for which halving once beats those passes. Fewer gain nothing, and each further halving doubles the compiling.
+_HALVED = range(129, 257)
 _SERIES_NORM = 0.25  # at which
 _SERIES_TERMS = 12  # this many terms of the exponential series reach rounding
 _MOST_SQUARINGS = 64
@@ -53,7 +54,7 @@ def _invert(matrix: Array) -> Array:
         return 1 / matrix
     if size <= 1.5 * _BLOCK:
         return _invert_by_rows(matrix)
-    if size > _HALVED:
+    if size in _HALVED:
         return _invert_by_halves(matrix)
     blocks = min(-(-size // _BLOCK), _MOST_BLOCKS)
     width = -(-size // blocks)
