@@ -160,7 +160,7 @@ def test_under_jit_the_degree_is_fixed_and_a_phase_that_is_never_entered_has_a_d
     assert_allclose([value, slope], [expected, expected_slope], rtol=1e-6)
 
 
-@pytest.mark.parametrize("size", [7, 50, 201])
+@pytest.mark.parametrize("size", [7, 50, 201, 259])
 def test_a_signed_inverse_by_rows_blocks_and_halves_is_that_of_lapack(size):
     matrix = np.random.default_rng(size).normal(size=(size, size)) + 3 * size**0.5 * np.eye(size)
     assert_allclose(inverse(matrix), np.linalg.inv(matrix), rtol=0, atol=1e-14)
