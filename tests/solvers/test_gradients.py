@@ -93,12 +93,36 @@ def test_the_closed_form_of_one_server_and_the_limit_at_cv_1():
     assert np.isnan([by_rate[4], by_cv[4]]).all()
 
 
+@pytest.mark.parametrize("capacity", [60, slow(900)])
+def test_the_derivative_of_a_tiny_loss_keeps_its_digits(capacity):
+    def log_loss(rate):
+        law = qj.hyperexponential([0.3, 0.7], [1, 1])  # exponential, in two phases
+        return jnp.log(qj.solve(qj.Queue(qj.exponential(rate=rate), law, 4, capacity), "direct").loss_probability)
+
+    def erlang(rate):
+        logs = jnp.cumulative_sum(jnp.log(rate / np.minimum(np.arange(1, capacity + 1), 4)), include_initial=True)
+        return jax.nn.log_softmax(logs)[-1]
+
+    for rate in (4 * 1e-200 ** (1 / capacity), 3.0, 4.0, 400.0):
+        assert_allclose(jax.grad(log_loss)(rate), jax.grad(erlang)(rate), rtol=1e-10)
+
+
 @pytest.mark.parametrize("method", ["direct", slow("conditional")])
 def test_second_derivative(method):
     def loss(rate):
         return qj.solve(qj.Queue(qj.exponential(rate=rate), qj.exponential(rate=1), 1, 2), method).loss_probability
 
     assert_allclose(jax.hessian(loss)(0.7), jax.hessian(lambda rate: rate**2 / (1 + rate + rate**2))(0.7), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_second_derivative_with_unlimited_room():
+    def wait(p):
+        return qj.solve(qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 1), "direct").mean_wait
+
+    point = np.array([0.8, 2])
+    expected = jax.hessian(lambda p: p[0] * (1 + p[1] ** 2) / (2 * (1 - p[0])))(point)
+    assert_allclose(jax.hessian(wait)(point), expected, rtol=1e-8)
 
 
 def test_a_derivative_that_does_not_converge_is_nan():

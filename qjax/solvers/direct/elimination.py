@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 
 from qjax.metrics.totals import Totals, level_totals
 from qjax.model.chain import Chain, Shape
-from qjax.model.level import Level
+from qjax.model.level import Level, States
 from qjax.model.stay import factor, stay
 from qjax.numerics.arrays import Array, Count, Scalar
 from qjax.numerics.linalg import stationary, time_in_states
@@ -51,6 +51,24 @@ class Absorbed(NamedTuple):
     entries: Float[Array, "crossing crossing"]
 
 
+class Closed(NamedTuple):
+    """A whole queue. The flows are those across the border above the eliminated levels."""
+
+    totals: Totals
+    shares: Float[Array, " crossing"]  # of the upward crossings
+    rising: Float[Array, " crossing"]  # the same in the scale of the totals
+    falling: Float[Array, "arrival_phase configuration 1"]
+
+    @classmethod
+    def of(cls, below: Below, shares: Array, falling: Array, totals: Array) -> "Closed":
+        return cls(
+            totals=Totals._make(totals),
+            shares=shares,
+            rising=shares * jnp.exp(-below.log_scale),
+            falling=falling.reshape(*below.returns.shape[:2], 1),
+        )
+
+
 def crossings(shape: Shape) -> int:
     """Return the ways of crossing upward from a level: a channel and a configuration."""
     return shape.channels * shape.configurations
@@ -65,9 +83,14 @@ def padding(level: Level) -> Bool[Array, " crossing"]:
     return jnp.tile(~level.below.exists, level.shape.channels)
 
 
-def _accrued(level: Level, factors: Array) -> Array:
+def total_rates(level: Level) -> Float[Array, "arrival_phase configuration 3"]:
+    """Return the rates at which time, arrivals and completions accrue."""
     rates = [jnp.ones_like(level.offered_rate), level.offered_rate, level.completion_rate]
-    return stay(level, factors, jnp.concatenate(rates, -1) * level.exists[:, None])
+    return jnp.concatenate(rates, -1) * level.exists[:, None]
+
+
+def _accrued(level: Level, factors: Array) -> Array:
+    return stay(level, factors, total_rates(level))
 
 
 def visit_of(level: Level) -> Visit:
@@ -131,8 +154,20 @@ def round_trip(top: Level, factors: Array, returns: Array, totals: Array, log_sc
     return flat(top.enter(onward)), flat(top.enter(own + accrues))
 
 
-def close(top: Level, factors: Array, below: Below) -> tuple[Float[Array, " crossing"], Totals]:
-    """Return the distribution of the crossings into the full level, and the queue's totals."""
+def time_when_full(top: Level, factors: Array, shares: Float[Array, " crossing"]) -> States:
+    """Return the time in each state of the full level, after these crossings into it."""
+    return stay(top, factors, top.enter(shares.reshape(top.shape.channels, -1, 1), flow=True), flow=True)
+
+
+def fall_from(top: Level, factors: Array, shares: Float[Array, " crossing"]) -> Float[Array, " state"]:
+    """Return the flow that then falls into each state of the level below."""
+    return top.down(time_when_full(top, factors, shares), flow=True).ravel()
+
+
+def close(chain: Chain, shape: Shape, factors: Array | None, below: Below) -> Closed:
+    """Put a full level on the levels below. Its `factors` may be known already."""
+    top = Level(chain, shape, below.n, True)
+    factors = factor(top) if factors is None else factors
     onward, accrues = round_trip(top, factors, below.returns, below.totals, below.log_scale)
     shares = stationary(onward, padding(top))
-    return shares, Totals._make(shares @ accrues)
+    return Closed.of(below, shares, fall_from(top, factors, shares), shares @ accrues)

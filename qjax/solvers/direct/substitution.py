@@ -15,9 +15,9 @@ from qjax.model.level import Level, States
 from qjax.model.stay import factor, stay
 from qjax.model.tail import tail_states
 from qjax.numerics.arrays import Array, Count
-from qjax.numerics.loops import any_lane, when
+from qjax.numerics.loops import when
 from qjax.solvers import Outcome, Task
-from qjax.solvers.direct.doubling import bounces, close_unlimited, waiting_room
+from qjax.solvers.direct.climbing import visits
 from qjax.solvers.direct.elimination import (
     Below,
     Visit,
@@ -26,10 +26,11 @@ from qjax.solvers.direct.elimination import (
     crossings,
     flat,
     nothing_below,
-    steady_visit,
+    time_when_full,
     visit_of,
 )
 from qjax.solvers.direct.stepping import BASE_ERROR, enough_room
+from qjax.solvers.direct.unlimited import bounces, close_unlimited, endless_room
 from qjax.solvers.iteration.cutoff import Frame, cutoff_error
 from qjax.solvers.iteration.passes import conditional_rates, joining_rates, split_levels
 
@@ -69,13 +70,11 @@ def conditional_probabilities(
 ) -> Float[Array, "arrival_phase configuration levels"]:
     """Return p(state | n). `border` is the full level, or the first one of the tail."""
     levels = jnp.arange(_stored_levels(chain, shape))
-    steady = None if shape.geometric else steady_visit(chain, shape)
+    visit_at = visits(chain, shape)
 
     def at(n: Count) -> tuple[Level, Visit]:
         level = Level(chain, shape, jnp.minimum(n, border - 1))
-        if steady is None:
-            return level, visit_of(level)
-        return level, lax.cond(any_lane(level.server_free), lambda: visit_of(level), lambda: steady)
+        return level, visit_at(level)
 
     def keep(below: Below, n: Count) -> tuple[Below, Array]:
         def eliminate() -> tuple[Below, Array]:
@@ -88,16 +87,14 @@ def conditional_probabilities(
     below, reentries = lax.scan(keep, nothing_below(shape), levels)
     upper: Array
     if shape.geometric:
-        stretch = waiting_room(chain, shape)
-        shares, _ = close_unlimited(chain, shape, below, stretch)
-        falling = (shares @ stretch.from_below.falls).reshape(shape.arrival_phases, shape.configurations, 1)
-        upper = jnp.roll(_tail_levels(chain, shape, stretch.from_below.falls, shares), border, 0)
+        room = endless_room(shape, chain)
+        closed = close_unlimited(chain, shape, room, below)
+        upper = jnp.roll(_tail_levels(chain, shape, room.falls, closed.shares), border, 0)
     else:
         top = Level(chain, shape, border, True)
         factors = factor(top)
-        shares = close(top, factors, below)[0].reshape(shape.channels, -1, 1)
-        upper = _unit(stay(top, factors, top.enter(shares, flow=True), flow=True))
-        falling = top.down(upper, flow=True)
+        closed = close(chain, shape, factors, below)
+        upper = _unit(time_when_full(top, factors, closed.shares))
 
     def substitute(falling: States, item: tuple[Count, Array]) -> tuple[States, States]:
         n, reentry = item
@@ -110,7 +107,7 @@ def conditional_probabilities(
 
         return when(n < border, descend, (falling, falling))
 
-    _, lower = lax.scan(substitute, falling, (levels, reentries), reverse=True)
+    _, lower = lax.scan(substitute, closed.falling, (levels, reentries), reverse=True)
     lower = jnp.pad(lower, [(0, shape.levels - len(lower))] + [(0, 0)] * 3)
     is_lower = (jnp.arange(shape.levels) < border)[:, None, None, None]
     return jnp.where(is_lower, lower, upper).swapaxes(0, 3)[0]

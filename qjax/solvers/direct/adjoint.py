@@ -1,0 +1,171 @@
+"""The derivative of the elimination, by vectors and the factors that are already at hand.
+
+Whatever lies above level n sees the levels under it only through f returns(n) and f totals(n), where f is the flow
+that falls into level n. So only those two products need a derivative, at a fixed f. Substituting back gives the time
+x(n) in each state, and the upward crossings y(n - 1) into the level. A change in the rates then acts as a source
+
+    s(n) = x(n) dL + y(n - 1) dE + (x(n - 1) dU + (s(n - 1) + x(n) dD) returns(n - 1)) E,
+
+which is carried upward like any other flow. That is linear in the change, and JAX transposes it into the adjoint solve.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from qjax.model.chain import Chain, Shape
+from qjax.model.level import Crossings, Level, States
+from qjax.model.stay import stay
+from qjax.numerics.arrays import Array, Count, Scalar, ratio, select
+from qjax.solvers.direct.climbing import climb, first_levels, visits
+from qjax.solvers.direct.elimination import (
+    TOTALS,
+    Below,
+    Closed,
+    absorb,
+    crossings,
+    flat,
+    nothing_below,
+    steady_visit,
+    total_rates,
+    totals_of,
+)
+from qjax.solvers.direct.work import STEP
+
+# Puts a top on the levels below. The third argument is whatever describes that top.
+Closure: TypeAlias = Callable[[Chain, Shape, Any, Below], Closed]
+
+_MOST_KEPT = 2**25  # numbers in all levels' `returns`, past which reverse mode with checkpoints needs less memory
+
+
+class _Kept(NamedTuple):
+    """What eliminating a level used and found."""
+
+    below: Below  # the levels under it
+    factors: Array
+    entries: Float[Array, "crossing crossing"]
+    growth: Scalar  # of the totals' scale
+
+
+class _Occupied(NamedTuple):
+    """A level under a unit of flow into the highest one, in the scale of its own totals."""
+
+    falling: States  # f
+    time: States  # x(n)
+    rising: Crossings  # y(n - 1)
+
+
+class _Moved(NamedTuple):
+    """The flows out of a level's states; or their changes."""
+
+    within: States  # x L + y E
+    up: Float[Array, " crossing"]
+    down: States
+    totals: Float[Array, " total"]
+
+
+def _level(chain: Chain, shape: Shape, n: Count, border: Count) -> Level:
+    return Level(chain, shape, jnp.minimum(n, border - 1))  # a lane that is done must stay regular
+
+
+def _eliminate(chain: Chain, shape: Shape, border: Count) -> tuple[Below, _Kept]:
+    visit_at = visits(chain, shape)
+
+    def keep(below: Below, n: Count) -> tuple[Below, _Kept]:
+        level = _level(chain, shape, n, border)
+        visit = visit_at(level)
+        absorbed = absorb(level, visit, below)
+        growth = jnp.exp(absorbed.below.log_scale - below.log_scale)
+        kept = _Kept(below=below, factors=visit.factors, entries=absorbed.entries, growth=growth)
+        return select(n < border, absorbed.below, below), kept
+
+    return lax.scan(keep, nothing_below(shape), jnp.arange(shape.levels))
+
+
+def _substitute(chain: Chain, shape: Shape, border: Count, kept: _Kept, falling: States) -> _Occupied:
+    def descend(falling: States, item: tuple[Count, _Kept]) -> tuple[States, _Occupied]:
+        n, own = item
+        level = _level(chain, shape, n, border)
+        falls_on = level.down(stay(level, own.factors, falling, flow=True), flow=True)
+        rising = (falls_on.ravel() @ flat(own.below.returns) @ own.entries).reshape(shape.channels, -1, 1)
+        time = stay(level, own.factors, falling + level.enter(rising, flow=True), flow=True)
+        lower = level.down(time, flow=True) / own.growth
+        return jnp.where(n < border, lower, falling), _Occupied(falling=falling, time=time, rising=rising)
+
+    return lax.scan(descend, falling, (jnp.arange(shape.levels), kept), reverse=True)[1]
+
+
+def _moved(chain: Chain, shape: Shape, border: Count, n: Count, occupied: _Occupied) -> _Moved:
+    level, time = _level(chain, shape, n, border), occupied.time
+    return _Moved(
+        within=level.within(time, flow=True) - time * level.total_rate + level.enter(occupied.rising, flow=True),
+        up=level.leave(time, flow=True).ravel(),
+        down=level.down(time, flow=True),
+        totals=totals_of(level, (time * total_rates(level)).sum((0, 1))),
+    )
+
+
+def _carry_up(
+    chain: Chain, shape: Shape, border: Count, kept: _Kept, occupied: _Occupied, changes: _Moved
+) -> tuple[States, Array, Array]:
+    """Return the highest level's source, the change in its own rises, and that in the totals which s leaves out."""
+
+    def ascend(carried: tuple, item: tuple[Count, _Kept, States, _Moved]) -> tuple[tuple, None]:
+        (source, up, totals), (n, own, falling, change) = carried, item
+        level = _level(chain, shape, n, border)
+        pending = (source * own.growth + change.down).ravel()
+        rising = up * own.growth + pending @ flat(own.below.returns)
+        source = change.within + level.enter(rising.reshape(shape.channels, -1, 1), flow=True)
+        # No flow is gained or lost. Rounding that broke this would grow with the scale, from level to level.
+        source -= (source.sum() + change.up.sum()) * ratio(falling, falling.sum())
+        accrued = change.totals * jnp.exp(-own.below.log_scale) + pending @ flat(own.below.totals)
+        return select(n < border, (source, change.up, totals + accrued / own.growth), carried), None
+
+    nothing = jnp.zeros(occupied.time.shape[1:]), jnp.zeros(crossings(shape)), jnp.zeros(TOTALS)
+    return lax.scan(ascend, nothing, (jnp.arange(shape.levels), kept, occupied.falling, changes))[0]
+
+
+def _close(closure: Closure, shape: Shape, chain: Chain, top: Any, border: Count) -> Closed:
+    steady = steady_visit(chain, shape) if shape.route == STEP else None
+    below = climb(chain, shape, first_levels(chain, shape, border, steady), border, steady)
+    return closure(chain, shape, top, below)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _close_with_adjoint(closure: Closure, shape: Shape, chain: Chain, top: Any, border: Count) -> Closed:
+    return _close(closure, shape.but(traced=False), chain, top, border)
+
+
+@_close_with_adjoint.defjvp
+def _close_jvp(closure: Closure, shape: Shape, primals: tuple, tangents: tuple) -> tuple[Closed, Closed]:
+    (chain, top, border), (chain_change, top_change, _) = primals, tangents
+    below, kept = _eliminate(chain, shape, border)
+
+    def close(chain: Chain, top: Any, returns: Array, totals: Array) -> Closed:
+        return closure(chain, shape, top, below._replace(returns=returns, totals=totals))
+
+    closed, close_change = jax.linearize(close, chain, top, below.returns, below.totals)
+    occupied = _substitute(chain, shape, border, kept, ratio(closed.falling, closed.falling.sum()))
+
+    def moved(chain: Chain) -> _Moved:
+        return jax.vmap(functools.partial(_moved, chain, shape, border))(jnp.arange(shape.levels), occupied)
+
+    source, up, totals = _carry_up(chain, shape, border, kept, occupied, jax.jvp(moved, (chain,), (chain_change,))[1])
+    # Since f sums to 1, these changes may stand in every row.
+    returns_change = jnp.broadcast_to(up + source.ravel() @ flat(below.returns), below.returns.shape)
+    totals_change = jnp.broadcast_to(totals + source.ravel() @ flat(below.totals), below.totals.shape)
+    return closed, close_change(chain_change, top_change, returns_change, totals_change)
+
+
+def close_over(closure: Closure, shape: Shape, chain: Chain, top: Any, border: Count) -> Closed:
+    """Eliminate the levels under `border`, and put the top on them."""
+    # The adjoint goes over all the levels that there is room for. Reverse mode skips those that it does not need.
+    bound_is_loose = shape.unlimited and shape.impatient
+    if shape.traced and not bound_is_loose and shape.levels * shape.width * crossings(shape) <= _MOST_KEPT:
+        return _close_with_adjoint(closure, shape, chain, top, border)
+    return _close(closure, shape, chain, top, border)
