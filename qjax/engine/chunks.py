@@ -84,9 +84,9 @@ def _lanes(cost: Cost, count: int) -> tuple[int, int]:
     return max(abreast, _LANES_A_CALL) if amortise else abreast, abreast
 
 
-def _accelerator_lanes(shape: Shape, cost: Cost, count: int, slots: int, room: int) -> int:
+def _accelerator_lanes(cost: Cost, count: int, slots: int, room: int, keeping: bool) -> int:
     """Return the lanes of the fewest equal chunks that each fit this many bytes."""
-    buffers = _KEEPING_BUFFERS if shape.keep or shape.traced else _BUFFERS
+    buffers = _KEEPING_BUFFERS if keeping else _BUFFERS
     lane_bytes = 8 * (buffers * np.asarray(cost.working).item() + _SLOT_NUMBERS * slots)
     most = max(int(room / lane_bytes), 1)
     return min(padded_count(math.ceil(count / math.ceil(count / most))), most)
@@ -129,9 +129,20 @@ def like_queues(
 
 
 def chunks_of(
-    method: Method, shape: Shape, cost: Cost, chain: Chain, rows: np.ndarray, family: np.ndarray, sizes: Sizes
+    method: Method,
+    shape: Shape,
+    cost: Cost,
+    chain: Chain,
+    rows: np.ndarray,
+    family: np.ndarray,
+    sizes: Sizes,
+    *,
+    asked: bool,
 ) -> Iterator[Chunk]:
-    """Yield the calls that solve these queues. Those of one `family` share a lane, with a slot for each capacity."""
+    """Yield the calls that solve these queues. Those of one `family` share a lane, with a slot for each capacity.
+
+    `asked` says whether questions about a distribution will follow.
+    """
     capacity = np.asarray(chain.capacity)[rows]
     order = np.lexsort((capacity, family))
     rows, family, capacity, sizes = rows[order], family[order], capacity[order], sizes.subset(order)
@@ -150,7 +161,7 @@ def chunks_of(
     capacities[lane, slot] = capacity
 
     if room := accelerator_bytes():
-        lanes = abreast = _accelerator_lanes(shape, cost, len(tallest), slots, room)
+        lanes = abreast = _accelerator_lanes(cost, len(tallest), slots, room, keeping=asked or shape.traced)
     else:  # queues leave a ladder one by one, and those that remain must not need a program for fewer lanes
         lanes, abreast = _lanes(cost, int(sizes.company[0]) if method.ladder else len(tallest))
     shape = shape.but(abreast=abreast)

@@ -1,5 +1,6 @@
 """Planning a batch: a method for each queue, and the chunks that solve them."""
 
+import functools
 import logging
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -70,11 +71,8 @@ def chunks_of_group(group: Group, chain: Chain) -> Iterator[Chunk]:
         for padded, cost, mask in shared_shapes(method, routed, sizes.subset(own), servers[own], layout.levels[own]):
             mine = own[mask]
             parts = [mine[part] for part in like_queues(method, padded, cost, lanes[mine], sizes.subset(mine))]
-            chunks = [
-                chunk
-                for part in parts
-                for chunk in chunks_of(method, padded, cost, chain, group.rows[part], lanes[part], sizes.subset(part))
-            ]
+            cut = functools.partial(chunks_of, method, padded, cost, chain, asked=bool(shape.keep))
+            chunks = [chunk for part in parts for chunk in cut(group.rows[part], lanes[part], sizes.subset(part))]
             name = f"{method} at degree {sizes.degree[mine].max()}" if method.ladder else method.name
             _log.info(
                 "%s: %d queues of %s, in %d chunks of %d", name, len(mine), padded, len(chunks), len(chunks[0].rows)
