@@ -8,11 +8,14 @@ PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 MARK := $(shell $(PYTHON) -c "import os, sys, zlib; print(zlib.crc32(ascii((sys.version, sys.base_prefix, os.getcwd())).encode()))")
 FRESH = $(VENV)/.python-$(MARK)
 
-.PHONY: demo test test-all test-lowest lint bench bench-all notebooks
+.PHONY: demo test test-all test-lowest lint docs pictures bench bench-all notebooks
 
 demo: $(VENV)/.core
-	$(BIN)/qjax sweep sweeps/demo.toml -o demo.csv
-	@head -n 4 demo.csv | cut -d, -f1-6,9,12,17,18
+	@echo "Which system is cheapest for 14 jobs a second (arrival cv 1.5, service cv 3), if it may lose 1 in 10,000"
+	@echo "and a server costs as much as 10 waiting places? Solving the grid in sweeps/demo.toml."
+	@$(BIN)/qjax sweep sweeps/demo.toml -o demo.csv
+	@$(BIN)/qjax plot demo.csv --where arrival_rate=14 --where arrival_cv=1.5 --where service_cv=3 \
+		--target 1e-4 --server-cost 10 --slot-cost 1 -o demo.png
 
 test: $(VENV)/.test
 	$(BIN)/python $(PYTEST)
@@ -29,6 +32,14 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# A warning is an error, and so is a link to a page, a heading or a file that does not exist.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -E -W --keep-going docs site
+	@echo "The site is at site/index.html"
+
+pictures: $(VENV)/.core
+	$(BIN)/python docs/tools/commands.py
 
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py

@@ -2,6 +2,7 @@
 
 import difflib
 import enum
+import math
 from collections.abc import Iterable
 
 
@@ -36,6 +37,13 @@ class Refusal(ValueError):
 
 class QjaxWarning(UserWarning):
     """A result is approximate, incomplete, or rests on data that the model does not describe."""
+
+
+def figure(value: float, digits: int) -> str:
+    """Return a number for a message, in words if it is not finite."""
+    if math.isnan(value):
+        return "undefined"
+    return f"{value:.{digits}g}".replace("inf", "infinite")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:

@@ -35,6 +35,12 @@ def _text(label: Any) -> str:
     return (f"{label:g}" if isinstance(label, float) else str(label)).replace("$", r"\$")
 
 
+def label_of(inputs: Mapping[str, Any]) -> str | None:
+    """Return the name of a line that has these inputs."""
+    spoken = {name.replace("_", " "): value for name, value in inputs.items()}
+    return ", ".join(f"{name} {value}" if pd.notna(value) else f"no {name}" for name, value in spoken.items()) or None
+
+
 def _axes(ax: Any, x: str, y: str) -> Any:
     ax = ax or pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     ax.set(xlabel=_text(x).replace("_", " "), ylabel=_text(y).replace("_", " "))
@@ -83,13 +89,29 @@ def curve(table: pd.DataFrame, x: str, y: str = "mean_wait", *, by: Any = None, 
         )
     ax = _axes(ax, x, y)
     for values, rows in lines:
-        label = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in zip(by, values))
+        label = label_of(dict(zip(by, values)))
         rows = rows.sort_values(x)
-        _line(ax, rows[x].to_numpy(float), rows[y].to_numpy(float), label or None)
+        _line(ax, rows[x].to_numpy(float), rows[y].to_numpy(float), label)
     if _spans_decades(table[y]) and not (table[y] < 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=bool((table[x] % 1 == 0).all()), steps=[1, 2, 5, 10]))
     return ax
+
+
+def room_of(table: pd.DataFrame) -> str:
+    """Return the column that gives the size of the room."""
+    return "waiting_room" if "waiting_room" in table.columns and "capacity" not in table.columns else "capacity"
+
+
+def cheapest(table: pd.DataFrame, metric: str, target: float, server_cost: float, slot_cost: float) -> pd.Series | None:
+    """Return the cheapest row with a finite room that meets the target, with its `cost`; or None if there is none."""
+    room = room_of(table)
+    good = table[
+        (shortfall(metric, table[metric]) <= shortfall(metric, target)) & np.isfinite(table[room].astype(float))
+    ]
+    slots = good[room] - (good.servers if room == "capacity" else 0)
+    priced = good.assign(cost=server_cost * good.servers + slot_cost * slots)
+    return None if priced.empty else priced.sort_values(["cost", "servers", room]).iloc[0]
 
 
 def heatmap(
@@ -102,7 +124,7 @@ def heatmap(
     ax: Any = None,
 ) -> Any:
     """Plot a metric over servers and capacity, with the target's contour and the cheapest point that meets it."""
-    room = "waiting_room" if "waiting_room" in table.columns and "capacity" not in table.columns else "capacity"
+    room = room_of(table)
     _numbers(table, "servers", room, metric)
     table = table[np.isfinite(table[room].astype(float))]
     if others := _varying(table, "servers", room):
@@ -121,7 +143,6 @@ def heatmap(
         axis.set_major_locator(ticker.MaxNLocator(integer=True))
     if target is None:
         return ax
-    good = table[shortfall(metric, table[metric]) <= shortfall(metric, target)]
     if np.nanmin(shown) < target < np.nanmax(shown):
         scale = np.log if norm else np.asarray
         for colour, width in (("white", 3.5), ("black", 1.5)):
@@ -129,13 +150,10 @@ def heatmap(
                 grid.columns, grid.index, scale(shown), [scale(target)], colors=colour, linewidths=width, linestyles="-"
             )
         ax.plot([], [], color="black", label=f"target {target:g}")
-    if good.empty:
+    best = cheapest(table, metric, target, server_cost, slot_cost)
+    if best is None:
         ax.set_title(f"nothing here meets the target {target:g}")
         return ax
-    slots = good[room] - (good.servers if room == "capacity" else 0)
-    best = (
-        good.assign(cost=server_cost * good.servers + slot_cost * slots).sort_values(["cost", "servers", room]).iloc[0]
-    )
     label = f"cheapest: {best.servers:g} servers, {room.replace('_', ' ')} {best[room]:g}"
     ax.plot(best.servers, best[room], "*", color="white", markeredgecolor="black", markersize=16, label=label)
     ax.legend(fontsize="small", loc="upper right")
@@ -273,6 +291,7 @@ def draw_day(
     above.tick_params(labelbottom=False)
     above.xaxis.offsetText.set_visible(False)
     above.set_ylabel("agents")
+    above.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     above.grid(alpha=0.25)
     for panel in (above, ax):
         panel.legend(fontsize="small")

@@ -3,31 +3,48 @@
 import doctest
 import json
 import re
-import shlex
-import shutil
+import sys
+import tomllib
 
 import pytest
+from commands import PAGES, Command, commands_in, put_files
 from matplotlib import pyplot
-from reference import ROOT, slow, with_approximations
+from reference import ROOT, with_approximations
 
 import qjax as qj
 from qjax.tables.studies import read_settings
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.filterwarnings("default::qjax.QjaxWarning")
 def test_page(page, cli, tmp_path, monkeypatch):
-    text = page.read_text()
-    for link in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
+    for link in re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", page.read_text()):
         assert (page.parent / link).exists(), link
     assert not doctest.testfile(str(page), module_relative=False, optionflags=doctest.NORMALIZE_WHITESPACE).failed
+    put_files(page, tmp_path)
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "examples", "examples")
-    for command in re.findall(r"^\$ qjax (.*)", text, re.MULTILINE):
-        code, _, errors = cli(*shlex.split(command))
-        assert code == 0, errors
+    monkeypatch.setenv("COLUMNS", "110")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    for command in commands_in(page):
+        code, output, errors = cli(*command.arguments)
+        assert code == 0 and not command.missing_from(output + errors), output + errors
+        assert "warning" not in errors or command.arguments[0] in ("check", "sweep"), errors
+
+
+def test_a_page_that_shows_a_wrong_figure_is_caught():
+    command = Command([], ["servers 20", "cost ... 9", "capacity 49"])
+    assert command.missing_from("servers   20\ncost 22 9\ncapacity 490") == ["capacity 49"]
+
+
+def test_the_study_that_a_guide_shows_is_the_example():
+    shown = re.search("```toml\n(.*?)```", (ROOT / "docs/guides/sweep.md").read_text(), re.DOTALL)[1]
+    assert tomllib.loads(shown) == tomllib.loads((ROOT / "examples/study.toml").read_text())
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {qj.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_formats_shown_are_read(tmp_path):
@@ -42,9 +59,8 @@ def test_every_public_name_is_in_the_reference():
     assert not set(qj.__all__) - set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
 
 
-@pytest.mark.parametrize(
-    "path", [slow(path) if "papers" in path.stem else path for path in NOTEBOOKS], ids=lambda path: path.stem
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @with_approximations
 def test_notebook(path):
     names = {}

@@ -19,16 +19,17 @@ def _whole_if_possible(values: pd.Series) -> pd.Series:
     return values.astype("Int64") if whole else values
 
 
-def read_queues(path: Path, dialect: Dialect) -> tuple[pd.DataFrame, str]:
-    """Return a table for `solve_table`, and how it was understood.
+def read_queues(path: Path, dialect: Dialect) -> tuple[pd.DataFrame, str, bool]:
+    """Return a table for `solve_table`, how it was understood, and whether its times were turned into seconds.
 
     Its other columns stay as they are, and so does a cell that is no number.
     """
     sheet = read_table(path, NUMBERS, dialect)
     found = {column: name for name in NUMBERS if (column := sheet.find(name))}
-    frame = sheet.cells.copy()
+    frame, seconds = sheet.cells.copy(), False
     for column, name in found.items():
         values = numbers(sheet, column, found, duration=name in DURATIONS, lenient=True)
+        seconds |= bool(values.attrs.get("seconds"))
         if values.attrs.get("seconds") and sheet.find("arrival_rate"):
             message = f"{path}: {name} is read in seconds, so arrival_rate is taken to be per second"
             warnings.warn(message, QjaxWarning, stacklevel=2)
@@ -37,7 +38,8 @@ def read_queues(path: Path, dialect: Dialect) -> tuple[pd.DataFrame, str]:
         frame[column] = _whole_if_possible(values) if name in COUNTS else values
     sheet.used.update(found)
     sheet.notes.append(f"the queues have {', '.join(found.values())}")
-    return frame.rename(columns=lambda column: found.get(column, column)).reset_index(drop=True), sheet.summary()
+    frame = frame.rename(columns=lambda column: found.get(column, column))
+    return frame.reset_index(drop=True), sheet.summary(), seconds
 
 
 def read_results(path: Path, dialect: Dialect) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Running the parts of a study, here or on a Dask cluster, with a bounded number in flight."""
 
 import concurrent.futures
-import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 from qjax.batch.cluster import connected
 from qjax.batch.job import Job
 from qjax.batch.part import Part, SolvedPart, Study, solve_part
-from qjax.engine.progress import on_terminal, working
 from qjax.numerics.devices import find_devices
 
 _IDLE_SECONDS = 2.0
@@ -18,21 +16,6 @@ _IDLE_SECONDS = 2.0
 def part_rows(study: Study, wanted: int) -> int:
     """Return a part's size near `wanted` that keeps the rows that share their work together."""
     return max(wanted // study.run, 1) * study.run if study.run <= 2**16 else wanted
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts rows. On a terminal they are shown on standard error."""
-    if not on_terminal():
-        yield lambda rows: None
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with working(None), Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("Solving", total=total, completed=done)
-        yield lambda rows: bar.advance(task, rows)
 
 
 def _as_finished(

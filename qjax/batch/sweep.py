@@ -14,11 +14,12 @@ from qjax.batch.grid import Grid
 from qjax.batch.inputs import Laws
 from qjax.batch.job import ERROR_COLUMN, Job, check_quantiles, listed, named_laws
 from qjax.batch.part import Study
-from qjax.batch.running import part_rows, progress_bar, solved_parts
+from qjax.batch.running import part_rows, solved_parts
 from qjax.batch.table import Table, laws_in
 from qjax.distributions.slowing import BY_BUSY, check_means
 from qjax.engine.messages import APPROXIMATED, warn_of_approximation, warn_of_error, warn_of_expected_error
 from qjax.engine.options import GOOD, check_options
+from qjax.engine.progress import counting
 from qjax.model.rules import check_when_full
 from qjax.numerics.devices import FULL_LANES, accelerator_bytes, find_devices, using_devices
 from qjax.numerics.rules import non_negative
@@ -77,7 +78,7 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
 
     def parts(size: int, numbers: Any, done: int) -> Any:
         nonlocal approximated
-        with progress_bar(study.rows, done) as advance:
+        with counting(study.rows, done) as advance:
             for number, (frame, approximations) in solved_parts(study, size, numbers, cluster, advance):
                 asked_for.update(approximations)
                 approximated += int((frame["message"] == APPROXIMATED).sum())

@@ -46,14 +46,16 @@ def read_times(file: Path, arguments: dict[str, Any]) -> ReadTimes:
     return ReadTimes(values=values * scale, stamped=stamped, in_seconds=bool(in_seconds), summary=sheet.summary())
 
 
-def read_trace(file: Path, arguments: dict[str, Any]) -> tuple["Log", str]:
-    """Return the customers that a command's arguments name, and how the file was understood."""
+def read_trace(file: Path, arguments: dict[str, Any]) -> tuple["Log", str, bool]:
+    """Return the customers that a command's arguments name, how the file was read, and whether into seconds."""
     from qjax.simulation.resampling import log_of
     from qjax.tables import logs
 
     columns = [arguments["arrivals"], arguments["durations"]]
     sheet = logs.read_log(file, columns, o.dialect(arguments), arguments["where"])
-    return log_of(*logs.trace(sheet, columns[0], columns[1], arguments["unit"], arguments["scale"])), sheet.summary()
+    arrivals, services = logs.trace(sheet, columns[0], columns[1], arguments["unit"], arguments["scale"])
+    log = log_of(arrivals.values.to_numpy(float), services.values.to_numpy(float))
+    return log, sheet.summary(), arrivals.in_seconds
 
 
 def fit(
@@ -87,7 +89,9 @@ def fit(
     found = qjax.fit(read.values, phases, max_phases=max_phases, timestamps=read.stamped, markov=markov, unit=unit)
     say(read.summary)
     # With the law's own keys in it, the printed JSON is a law's file too.
-    show_record(dict(found._rows()) | (as_record(found.distribution) if as_json else {}), as_json)
+    show_record(
+        dict(found._rows()) | (as_record(found.distribution) if as_json else {}), as_json, seconds=read.in_seconds
+    )
     if out is not None:
         qjax.save_law(found.distribution, out)
         say(f"wrote the law to {out}")
@@ -115,9 +119,9 @@ def check(
     from qjax.simulation.check import check as compare
     from qjax.simulation.verdicts import conclusion
 
-    log, summary = read_trace(file, arguments)
+    log, summary, seconds = read_trace(file, arguments)
     table = compare(log, servers, capacity, phases)
-    show_table(table, as_json)
+    show_table(table, as_json, seconds=seconds)
     say(summary)
     say(conclusion(table, len(log.arrivals)))
 
@@ -156,4 +160,4 @@ def profile(
     say(log.summary())
     if np.isfinite(patience := table.attrs.get("patience", np.inf)):
         say(f"the mean patience is {patience:.4g} s: give --patience {patience:.4g}s to staff")
-    show_table(table.assign(start=without_dummy_date(table.start)), as_json, out)
+    show_table(table.assign(start=without_dummy_date(table.start)), as_json, out, seconds=True)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from qjax import limits
+from qjax.cli import options as o
 from qjax.cli.fitting import read_trace
 from qjax.cli.output import say, show_record
 from qjax.numerics.rules import as_counts
@@ -44,11 +45,11 @@ def dimension(file: Path, asked: dict[str, Any], arguments: dict[str, Any]) -> N
     room, most = asked["waiting_room"], asked["max_servers"]
     room = None if room in (None, float("inf")) else int(as_counts("waiting_room", room, 0, limits.CAPACITY))
     most = None if most is None else int(as_counts("max_servers", most, 1, limits.SERVERS))
-    log, summary = read_trace(file, arguments)
+    log, summary, seconds = read_trace(file, arguments)
     say(summary)
     found = fewest_for_log(log, targets, room, most)
     cost = asked["server_cost"] * found["servers"] + asked["slot_cost"] * (room or 0)
-    show_record(found | {"cost": cost}, arguments["as_json"])
+    show_record(found | {"cost": cost}, arguments["as_json"], seconds=seconds or o.in_seconds(arguments))
     servers, low, high = (found[name] for name in ("servers", "servers_low", "servers_high"))
     if low is not None:
         spread = f"{low:,} or more" if high is None else f"{low:,} to {high:,}"

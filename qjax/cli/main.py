@@ -15,6 +15,7 @@ import qjax
 from qjax.cli import fitting, planning, plotting, solving
 from qjax.cli.output import say
 from qjax.cli.startup import configure_jax
+from qjax.engine.progress import working
 from qjax.errors import SolveError, Status, TargetError
 
 _log = logging.getLogger(qjax.__name__)
@@ -45,11 +46,12 @@ def _overview(
 ) -> None:
     """Exact multi-server queues with phase-type times.
 
-    Results go to standard output: a table on a terminal, CSV in a pipe, JSON with --json.
+    Results go to standard output: rounded on a terminal, and with every digit as CSV in a pipe or with --json.
     """
     if version or context.invoked_subcommand is None:
         print(qjax.__version__ if version else context.get_help())
         raise typer.Exit
+    context.with_resource(working(f"qjax {context.invoked_subcommand}"))
     if verbose:
         handler = logging.StreamHandler(sys.stderr)
         handler.setFormatter(logging.Formatter("%(relativeCreated)6d ms  %(message)s"))

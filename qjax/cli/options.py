@@ -9,13 +9,18 @@ from qjax.distributions.moments import from_moments
 from qjax.distributions.slowing import BY_BUSY, ByBusy, check_means
 from qjax.engine.methods import CHOICES
 from qjax.numerics.rules import non_negative, positive
-from qjax.numerics.units import parse_quantity
+from qjax.numerics.units import has_unit, parse_quantity
 from qjax.tables.laws import find_law
+
+
+class _WithUnit(float):
+    """A value that was given with a unit of time."""
 
 
 def _parsed(text: Any) -> float:
     try:
-        return parse_quantity("it", str(text))
+        value = parse_quantity("it", str(text))
+        return _WithUnit(value) if has_unit(str(text)) else value
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
 
@@ -157,6 +162,16 @@ def laws(given: dict[str, Any]) -> tuple[Any, Any]:
         rate = load * servers / (service.mean_while(servers) if isinstance(service, ByBusy) else service.mean)
     gap = None if rate is None else 1 / rate
     return law("arrival", given["arrival"], gap, given["arrival_cv"], given.get("arrival_skewness")), service
+
+
+def in_seconds(given: dict[str, Any], *laws: Any) -> bool:
+    """Return whether a command's times are in seconds, since one of its options or laws has a unit."""
+    by_busy = given.get(BY_BUSY)
+    return (
+        any(isinstance(value, _WithUnit) for value in given.values())
+        or any(getattr(each, "_in_seconds", False) for each in laws)
+        or (isinstance(by_busy, str) and any(map(has_unit, by_busy.split(","))))
+    )
 
 
 def level(

@@ -1,83 +1,59 @@
-"""Printing: a readable table on a terminal, CSV in a pipe, or JSON."""
+"""Printing: readable text on a terminal, and every digit as CSV in a pipe or as JSON.
+
+`seconds` says that the times are known to be in seconds, and not in a unit of the user's own.
+"""
 
 import csv
 import json
 import math
-import re
-import shutil
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qjax.engine.display import as_text
-
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
-_SHOWN_ROWS = 60
-_FIRST_TO_GO = (
-    "iterations",
-    "tail_decay",
-    "error_estimate",
-    "abandon_probability",
-    "mean_response",
-    "mean_in_queue",
-    "throughput",
-    "exact",
-    "method",
-    "mean_in_system",
-    "message",
-    "utilization",
-    "wait_probability",
-)
+from qjax.cli.readable import CONTROL, record_text, table_text
+from qjax.engine.progress import note, out_of_the_way
 
 
 def say(message: str) -> None:
     """Print one line on standard error."""
-    print(_CONTROL.sub(" ", message), file=sys.stderr)
+    with out_of_the_way():
+        print(CONTROL.sub(" ", message), file=sys.stderr)
 
 
-def show_record(record: dict[str, Any], as_json: bool) -> None:
+def _plain(value: Any) -> Any:
+    value = value if isinstance(value, dict) else np.asarray(value).tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_record(record: dict[str, Any], as_json: bool, *, seconds: bool) -> None:
     """Print one result whose text is all our own."""
-    values = {
-        name: np.asarray(value).tolist() if not isinstance(value, dict) else value for name, value in record.items()
-    }
-    values = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in values.items()
-    }
-    if as_json:
-        print(json.dumps(values, indent=2))
-    elif sys.stdout.isatty():
-        width = max(map(len, values))
-        print("\n".join(f"{name:<{width}}  {as_text(value)}" for name, value in values.items() if value is not None))
-    else:
-        csv.writer(sys.stdout, lineterminator="\n").writerows([values, values.values()])
+    values = {name: _plain(value) for name, value in record.items()}
+    with out_of_the_way():
+        if as_json:
+            print(json.dumps(values, indent=2))
+        elif sys.stdout.isatty():
+            print(record_text(values, seconds))
+        else:
+            csv.writer(sys.stdout, lineterminator="\n").writerows([values, values.values()])
+        sys.stdout.flush()
 
 
-def _readable(frame: Any) -> str:
-    """Return the first rows, with as many of the columns as the terminal has room for."""
-    head = frame.head(_SHOWN_ROWS).astype(object)
-    cells = head.where(head.notna(), "").map(lambda cell: _CONTROL.sub(" ", as_text(cell, 5))[:60])
-    cells = cells.loc[:, (cells != "").any()].rename(columns=lambda name: _CONTROL.sub(" ", str(name)))
-    hidden: list[str] = []
-    for name in (name for name in _FIRST_TO_GO if name in cells.columns):
-        if len(cells.to_string(index=False).partition("\n")[0]) > shutil.get_terminal_size().columns:
-            cells, hidden = cells.drop(columns=name), [*hidden, name]
-    shown = f"showing {len(head)} of {len(frame):,} rows, and {len(cells.columns)} of {len(frame.columns)} columns"
-    cut = f"\n({shown}: use -o FILE or a pipe for all)" if hidden or len(frame) > len(head) else ""
-    return cells.to_string(index=False) + cut
-
-
-def show_table(frame: Any, as_json: bool, out: Path | None = None) -> None:
+def show_table(frame: Any, as_json: bool, out: Path | None = None, *, seconds: bool) -> None:
     """Print the table, or write it to `out`."""
     from qjax.tables.writing import write_csv, write_json, write_table
 
     if out is not None:
+        note(f"writing {len(frame):,} rows")
         write_table(frame, out)
         say(f"wrote {len(frame):,} rows to {out}")
-    elif as_json:
-        write_json(frame, sys.stdout)
-    elif sys.stdout.isatty():
-        print(_readable(frame))
-    else:
-        write_csv(frame, sys.stdout)
+        return
+    with out_of_the_way():
+        if as_json:
+            write_json(frame, sys.stdout)
+        elif sys.stdout.isatty():
+            print(table_text(frame, seconds))
+        else:
+            write_csv(frame, sys.stdout)
+        sys.stdout.flush()

@@ -11,7 +11,7 @@ from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
 from qjax.cli.solving import error_record, solution_record
 from qjax.tables.laws import find_law
-from qjax.tables.studies import read_settings
+from qjax.tables.studies import names_a_unit, read_settings
 
 HandleCv = Annotated[
     o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
@@ -95,13 +95,14 @@ def dimension(
     if log is not None:
         from_log.dimension(log, asked, arguments)
         return
-    design = qjax.dimension(*o.laws(arguments), **asked, method=method or "auto")
+    laws = o.laws(arguments)
+    design, seconds = qjax.dimension(*laws, **asked, method=method or "auto"), o.in_seconds(arguments, *laws)
     if frontier:
-        show_table(design.frontier, as_json)
+        show_table(design.frontier, as_json, seconds=seconds)
         return
     record: dict[str, Any] = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
     record |= design._levels()
-    show_record(record | solution_record(design.solution) | error_record(design.solution), as_json)
+    show_record(record | solution_record(design.solution) | error_record(design.solution), as_json, seconds=seconds)
 
 
 def optimize(
@@ -121,11 +122,12 @@ def optimize(
     if history is not None:
         check_target(history, source=file)
     best = optimize_stages(read_settings(file, ("costs", "limits")))
+    seconds = names_a_unit(file)
     sizes = {"servers": best.servers, "capacity": best.capacity}
     record = sizes | best.params | {"cost": best.cost}
-    show_record(record | solution_record(best.solution) | error_record(best.solution), as_json)
+    show_record(record | solution_record(best.solution) | error_record(best.solution), as_json, seconds=seconds)
     if history is not None:
-        show_table(best.history, False, history)
+        show_table(best.history, False, history, seconds=seconds)
 
 
 def _forecast(arguments: dict[str, Any]) -> Any:
@@ -146,7 +148,7 @@ def _show_plan(forecast: Any, results: dict[str, Any], arguments: dict[str, Any]
     from qjax.tables.names import with_results
 
     say(forecast.sheet.summary())
-    show_table(with_results(forecast.tidy, results), arguments["as_json"], arguments["out"])
+    show_table(with_results(forecast.tidy, results), arguments["as_json"], arguments["out"], seconds=True)
 
 
 def staff(

@@ -30,6 +30,8 @@ def _kept(table: Any, wanted: list[str] | None) -> Any:
 
 def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
     """Solve the rows of a result again, since it holds no distributions."""
+    from qjax.plots import label_of
+
     if len(table) > _MOST_QUEUES:
         raise ValueError(f"the table has {len(table):,} rows: keep at most {_MOST_QUEUES} with --where")
     if missing := {"servers", "mean_in_system"} - set(table.columns):
@@ -44,7 +46,7 @@ def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
         solution = qjax.solve(queue_of(columns | dict.fromkeys(laws, [0]), laws), row.get("method", "auto"))
         if not np.isclose(solution.mean_in_system, row["mean_in_system"], 1e-4):
             raise ValueError("the table's columns do not give its results: name its laws with --arrival or --service")
-        found[", ".join(f"{name.replace('_', ' ')} {row[name]}" for name in varying) or None] = solution
+        found[label_of({name: row[name] for name in varying})] = solution
     return found
 
 
@@ -60,6 +62,20 @@ def _day(file: Path, given: dict[str, Any]) -> Any:
     if given["service"] is None and given["service_cv"] is None:
         say("handle times are taken to be exponential: give the plan's --service or --service-cv, if it had one")
     return draw_day(forecast, agents, given["within"], shape, given["patience"], given["target"])
+
+
+def _heatmap(table: Any, metric: str, target: float | None, server_cost: float, slot_cost: float) -> Any:
+    from qjax import plots
+
+    ax = plots.heatmap(table, metric, target=target, server_cost=server_cost, slot_cost=slot_cost)
+    if target is not None:
+        best, room = plots.cheapest(table, metric, target, server_cost, slot_cost), plots.room_of(table)
+        if best is None:
+            say(f"no system of this grid meets {metric} {target:g}")
+        else:
+            system = f"{best.servers:,.0f} servers and {room.replace('_', ' ')} {best[room]:,.0f}"
+            say(f"the cheapest system: {system}, at a cost of {best.cost:g}, with {metric} {best[metric]:.3g}")
+    return ax
 
 
 def plot(
@@ -127,9 +143,7 @@ def plot(
         table = _kept(read_results(result, o.dialect(arguments)), where)
         ax = {
             "curve": lambda: plots.curve(table, str(x), y or "mean_wait", by=by or None),
-            "heatmap": lambda: plots.heatmap(
-                table, y or "loss_probability", target=target, server_cost=server_cost, slot_cost=slot_cost
-            ),
+            "heatmap": lambda: _heatmap(table, y or "loss_probability", target, server_cost, slot_cost),
             "queue-length": lambda: plots.queue_length(_solutions(table, arguments)),
             "wait": lambda: plots.wait(_solutions(table, arguments)),
             "path": lambda: plots.path(table),

@@ -1,5 +1,6 @@
 """`qjax solve` and `qjax sweep`."""
 
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,16 +11,19 @@ from qjax import limits
 from qjax.batch.job import ERROR_COLUMN, check_quantiles, quantile_name
 from qjax.cli import options as o
 from qjax.cli.output import say, show_record, show_table
+from qjax.cli.readable import rounded
 from qjax.engine.methods import METHODS, NAMES
 from qjax.metrics.scalars import METRICS
 from qjax.model.rules import LEAST, warn_of_mixed_units
 from qjax.numerics.devices import using_devices
 from qjax.numerics.rules import as_counts, non_negative
-from qjax.tables.studies import read_settings
+from qjax.tables.studies import names_a_unit, read_settings
 
 Tol = Annotated[float | None, typer.Option(help="Relative error allowed; 1e-9 by default.")]
 MaxIterations = Annotated[int | None, typer.Option(help="Most iterations of a fixed point, or the highest degree.")]
 WhenFull = Annotated[str | None, typer.Option(help="lose arrivals (the default), or block their source.")]
+
+_MANY_ROWS = 1000  # in fewer, the time is all compiling and says nothing of the speed
 
 
 def _given(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -64,7 +68,7 @@ def solve(
 ) -> None:
     """Solve one queue."""
     arguments = dict(locals())
-    quantiles = {time: check_quantiles(time, arguments[f"{time}_quantiles"]) for time in ("wait", "response")}
+    quantiles = {kind: check_quantiles(kind, arguments[f"{kind}_quantiles"]) for kind in ("wait", "response")}
     if waiting_room is not None:
         if capacity is not None:
             raise ValueError("give only one of --capacity and --waiting-room")
@@ -80,11 +84,15 @@ def solve(
         record = solution_record(solution)
         if answer_within is not None:
             record["service_level"] = solution.service_level(non_negative("--answer-within", answer_within))
-        for time, shares in quantiles.items():
+        for kind, shares in quantiles.items():
             if shares:
-                found = getattr(solution, f"{time}_quantile")(shares).tolist()
-                record |= {quantile_name(time, share): value for share, value in zip(shares, found)}
-    show_record(record | error_record(solution), as_json)
+                found = getattr(solution, f"{kind}_quantile")(shares).tolist()
+                record |= {quantile_name(kind, share): value for share, value in zip(shares, found)}
+    show_record(record | error_record(solution), as_json, seconds=o.in_seconds(arguments, *laws))
+
+
+def _speed(queues: int, seconds: float) -> str:
+    return f"{queues:,} queues took {seconds:.1f} s, any compiling included: {rounded(queues / seconds)} a second"
 
 
 def sweep(
@@ -147,10 +155,11 @@ def sweep(
         settings["out"] = target
     elif target:
         check_target(Path(target), count_rows(settings) if is_grid else 0, source=file)
+    started = time.monotonic()
     if is_grid:
-        table = qjax.sweep(**settings)
+        table, seconds = qjax.sweep(**settings), names_a_unit(file)
     else:
-        queues, summary = read_queues(file, o.dialect(arguments))
+        queues, summary, seconds = read_queues(file, o.dialect(arguments))
         if not is_folder:
             check_content(queues, Path(target))
         table = qjax.solve_table(queues, **settings)
@@ -159,7 +168,10 @@ def sweep(
         say(f"the sweep in {target} is complete")
         return
     failed = table.status[table.status != "ok"].value_counts()
-    show_table(table, as_json, Path(target) if target else None)
+    if target and len(table) >= _MANY_ROWS:
+        say(_speed(len(table), time.monotonic() - started))
+    seconds |= o.in_seconds(arguments | {"service_mean_by_busy": service_mean_by_busy})
+    show_table(table, as_json, Path(target) if target else None, seconds=seconds)
     if len(failed):
         kinds = ", ".join(f"{count:,} {status}" for status, count in failed.items())
         say(f"warning: {failed.sum():,} of {len(table):,} rows have no result ({kinds}): see the column message")

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax.errors import figure
 from qjax.numerics.arrays import is_traced
 
 
@@ -15,7 +16,7 @@ def as_text(value: Any, digits: int = 6) -> str:
         return "traced"
     if not isinstance(value, np.ndarray | np.generic | jax.Array | float):
         return str(value)
-    formats: Any = {"float_kind": lambda x: f"{x:.{digits}g}", "numpystr": str}
+    formats: Any = {"float_kind": lambda x: figure(x, digits), "numpystr": str}
     text = np.array2string(np.asarray(value), threshold=6, edgeitems=2, separator=", ", formatter=formats)
     return " ".join(text.split())
 

@@ -9,7 +9,7 @@ from qjax.engine.estimate import ZEROED
 from qjax.engine.evaluation import Evaluation
 from qjax.engine.methods import AUTO, METHODS, candidates
 from qjax.engine.options import GOOD, Options
-from qjax.errors import QjaxWarning, Status
+from qjax.errors import QjaxWarning, Status, figure
 from qjax.model.rules import MOST_LOAD, ONE_UNIT
 from qjax.numerics.arrays import known
 
@@ -22,7 +22,8 @@ APPROXIMATED = f"too large for the exact methods, so the approximation {_LAST_RE
 
 def instability(load: float) -> str:
     remedy = ONE_UNIT.capitalize() if load > MOST_LOAD else "Add servers, or give a capacity or a patience"
-    return f"the queue is unstable: its load per server is {load:.4g}, and unlimited room needs it below 1. {remedy}"
+    cause = f"its load per server is {figure(load, 4)}, and unlimited room needs it below 1"
+    return f"the queue is unstable: {cause}. {remedy}"
 
 
 def explain(evaluation: Evaluation, options: Options, row: int) -> str:
@@ -34,7 +35,7 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
     if status == Status.UNSTABLE:
         return instability(load)
     if status == Status.INVALID:
-        return "a law has a negative, zero or NaN rate, or a probability out of range"
+        return "a law has a negative, zero or undefined rate, or a probability out of range"
     method = METHODS[evaluation.method[row]]
     if method.ladder and known(report.error)[row] == np.inf:
         capped = known(report.iterations)[row] >= options.max_iterations
@@ -48,8 +49,11 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
         remedy = "the load is so near 1 that rounding limits the accuracy; raise tol"
     else:
         remedy = "raise tol or try another method"
-    error = f"the error is about {known(report.error)[row]:.2g}, above tol={options.tol:g}"
-    return f"method {method.name!r} did not converge: {error}; {remedy}"
+    error = known(report.error)[row]
+    cause = f"the error is about {error:.2g}, above tol={options.tol:g}"
+    if not options.tol < error < np.inf:
+        cause = "it stopped before its error could be estimated" if error == np.inf else "its result is not finite"
+    return f"method {method.name!r} did not converge: {cause}; {remedy}"
 
 
 def is_exact(methods: np.ndarray) -> np.ndarray:
@@ -97,7 +101,7 @@ def warn_of_error(errors: np.ndarray, total: int, stacklevel: int, allowed: floa
         warnings.warn(message, QjaxWarning, stacklevel=stacklevel)
     if len(large := errors[(errors > allowed) & (errors != ZEROED)]):
         message = (
-            f"{_these(len(large), total)} not solved exactly: the error may be {large.max():.2g} of {of}. "
+            f"{_these(len(large), total)} not solved exactly: the error may be {figure(large.max(), 2)} of {of}. "
             "simulate gives a check, and phase-type laws converge further with fewer phases"
         )
         warnings.warn(message, QjaxWarning, stacklevel=stacklevel)

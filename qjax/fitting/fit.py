@@ -10,6 +10,7 @@ import numpy as np
 from qjax import limits
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.engine.display import Printable
+from qjax.engine.progress import note, working
 from qjax.errors import QjaxWarning
 from qjax.fitting import acyclic, doubts, mixtures, modulated, samples
 from qjax.fitting.dependence import clustering
@@ -70,6 +71,7 @@ class _Candidate(NamedTuple):
 
 def _candidates(summary: samples.Summary, phases: int) -> Iterator[_Candidate]:
     """Yield the best laws of several forms with this many phases."""
+    note(f"{phases} phases")
     forms = list(mixtures.partitions(phases, phases if phases <= _MOST_PHASES else 2))[:24]
     forms += [(1,) * phases] * (phases > _MOST_PHASES)
     tried = [mixtures.improve(summary, start, 20) for stages in forms for start in mixtures.starts(summary, stages)]
@@ -148,6 +150,7 @@ def _goodness(law: PhaseType, times: np.ndarray, tick: float) -> tuple[float, fl
     return float(counts @ np.log(np.maximum(density, 1e-300))), float(distance)
 
 
+@working("Fitting")
 def fit(
     samples: Any,
     phases: int | None = None,
@@ -207,6 +210,10 @@ def _fit(times: np.ndarray, dropped: int, stamped: bool, phases: int | None, mos
     best = best._replace(log_likelihood=modulated.log_likelihood(times, law) if markov else value)
     evidence = clustering(times)
     notes = [] if markov else doubts.of_order(times, evidence, stamped)
-    for note in (*notes, *doubts.of_zeros(times, tick, stamped), *doubts.of_shape(law, times, tick, distance, stamped)):
-        warnings.warn(note, QjaxWarning, stacklevel=3)
+    for doubt in (
+        *notes,
+        *doubts.of_zeros(times, tick, stamped),
+        *doubts.of_shape(law, times, tick, distance, stamped),
+    ):
+        warnings.warn(doubt, QjaxWarning, stacklevel=3)
     return Fit(law, best.log_likelihood, distance, best.bic(len(times)), times, dropped, evidence is None)

@@ -144,5 +144,5 @@ def check_tables(**tables: PhaseType | MarkovArrivals) -> None:
         if wrong.any():
             n = np.argwhere(wrong)[0, -2]
             raise ValueError(
-                f"the {name} function gives a negative or NaN rate, or an impossible probability, at n = {n}"
+                f"the {name} function gives a negative or undefined rate, or an impossible probability, at n = {n}"
             )

@@ -1,7 +1,8 @@
 """Every use of JAX outside its stable interface. When a new JAX breaks qjax, look here first."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ _COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 # For XLA_FLAGS, and so for a whole process. A loop over small blocks becomes one kernel, which halves a day's time.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
+
+_COMPILE_EVENTS = "/jax/core/compile/"  # tracing, lowering and compiling each report their start and their duration
 
 
 def is_tracer(value: object) -> bool:
@@ -42,6 +45,23 @@ def compiler_options() -> dict[str, Any] | None:
     except jax.errors.JaxRuntimeError:
         return None
     return _COMPILER_OPTIONS
+
+
+@contextlib.contextmanager
+def watching_compilations(count: Callable[[int], None]) -> Iterator[None]:
+    """Call `count` with 1 when a stage of compiling starts in any thread, and with -1 when it ends."""
+
+    def listener(change: int) -> Callable[..., None]:
+        return lambda event, *_, **__: count(change) if event.startswith(_COMPILE_EVENTS) else None
+
+    started, ended = listener(1), listener(-1)
+    jax.monitoring.register_scalar_listener(started)
+    jax.monitoring.register_event_duration_secs_listener(ended)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_scalar_listener(started)
+        jax.monitoring.unregister_event_duration_listener(ended)
 
 
 def result_shapes(jitted: Callable) -> Any:

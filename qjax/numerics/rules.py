@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from qjax.errors import figure
 from qjax.numerics.arrays import Array, as_floats, is_traced, peek
 
 
@@ -43,7 +44,7 @@ def require(name: str, value: Array, holds: Array, rule: str) -> Array:
         return value + jnp.where(holds, 0.0, jnp.nan)
     if not verdict.all():
         culprit = np.broadcast_to(shown, verdict.shape)[~verdict].flat[0]
-        raise ValueError(f"{name} must be {rule}, not {culprit:.10g}")
+        raise ValueError(f"{name} must be {rule}, not {figure(culprit, 10)}")
     return value
 
 

@@ -69,3 +69,9 @@ def parse_quantity(name: str, text: str) -> float:
         raise ValueError(
             f"{name} must be a number, or have a unit as in 20s, 00:03:00 or 100/h, not {text!r}"
         ) from None
+
+
+def has_unit(text: str) -> bool:
+    """Return whether text that `parse_quantity` takes is a duration or a rate with a unit of time."""
+    period = text.rpartition("/")[2].strip().lower()
+    return period in SECONDS or parse_duration(period) is not None

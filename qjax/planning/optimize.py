@@ -13,7 +13,7 @@ from qjax.engine.display import Printable
 from qjax.engine.options import Options, check_options
 from qjax.engine.progress import working
 from qjax.engine.solution import Solution, solve
-from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.errors import QjaxWarning, SolveError, Status, TargetError, figure
 from qjax.model.rules import warn_of_mixed_units
 from qjax.numerics.arrays import Array
 from qjax.planning.descent import Point, descend
@@ -109,7 +109,7 @@ def _nothing_feasible(log: _Log) -> SolveError:
             f"no candidate can be solved within the bounds; with {sizes[0]} servers, {error}", error.status
         )
     if not np.isfinite(excess[row]):
-        return SolveError("cost, or a metric in limits, is NaN or infinite for every candidate", Status.INVALID)
+        return SolveError("cost, or a metric in limits, is undefined or infinite for every candidate", Status.INVALID)
     name = list(objective.targets.bounds)[values[row, 1:].argmax()]
     where = ", ".join(
         [
@@ -118,7 +118,7 @@ def _nothing_feasible(log: _Log) -> SolveError:
             *(f"{key} = {value:.6g}" for key, value in objective.box.values(x[row]).items()),
         ]
     )
-    closest = f"the closest value reached is {float(objective.measures(solution)[name]):.6g}, with {where}"
+    closest = f"the closest value reached is {figure(float(objective.measures(solution)[name]), 6)}, with {where}"
     return TargetError(f"the limit {name} = {objective.targets.bounds[name]:g} cannot be met: {closest}")
 
 

@@ -59,7 +59,7 @@ def supply(queue: Queue, targets: Targets, may_lose: bool, most: int) -> Supply:
     means = mean_services(queue.service, counts)
     counts, means = (each[np.isfinite(means).cumprod() > 0] for each in (counts, means))
     if len(means) == 0:
-        raise ValueError("the service function gives a negative or NaN rate at n = 1")
+        raise ValueError("the service function gives a negative or undefined rate at n = 1")
     alone = means[0] / float(queue.arrival.mean)  # type: ignore[union-attr]
     offered = alone if queue.sources is None else queue.sources * alone / (1 + alone)
     rate = _least_rate(queue, targets, means.max())

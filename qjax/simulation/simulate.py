@@ -10,6 +10,7 @@ import numpy as np
 
 from qjax import limits
 from qjax.engine.limiting import screened
+from qjax.engine.progress import working
 from qjax.errors import QjaxWarning
 from qjax.fitting.samples import in_seconds
 from qjax.metrics.scalars import metrics_from
@@ -60,6 +61,7 @@ def _warn_if_short(problem: Problem, customers: int, queued: Array) -> None:
         warnings.warn(message, QjaxWarning, stacklevel=3)
 
 
+@working("Simulating")
 def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     """Return estimates of the metrics from a run of this many arrivals, for a queue or a batch.
 

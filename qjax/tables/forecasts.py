@@ -15,7 +15,7 @@ import pandas as pd
 from qjax.errors import QjaxWarning, unknown
 from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, Rule, one_number, whole
 from qjax.numerics.units import SECONDS, spoken
-from qjax.tables import intervals
+from qjax.tables import KEPT_PREFIX, intervals
 from qjax.tables.header import is_datum
 from qjax.tables.names import heading, key, with_results
 from qjax.tables.numbers import numbers
@@ -216,14 +216,16 @@ def _without_remarks(sheet: Sheet, start: list[str], calls: list[str]) -> Sheet:
 
 def _as_agents(sheet: Sheet, layout: Layout) -> dict[str, str]:
     """Return how to rename the columns, so that the one that the user has named is called agents."""
-    return {"agents": "input_agents", sheet.column(layout.agents_column): "agents"} if layout.agents_column else {}
+    return (
+        {"agents": KEPT_PREFIX + "agents", sheet.column(layout.agents_column): "agents"} if layout.agents_column else {}
+    )
 
 
 def _tidy(sheet: Sheet, read: dict[str, tuple[list[str], pd.Series]]) -> pd.DataFrame:
     """Return the cells with each column that was read in place of its text. What has no one column comes last."""
     in_place = {columns[0]: name for name, (columns, _) in read.items() if len(columns) == 1}
     frame = sheet.cells.assign(**{column: read[name][1] for column, name in in_place.items()})
-    clashes = {name: f"input_{name}" for name in in_place.values() if name not in in_place}
+    clashes = {name: KEPT_PREFIX + name for name in in_place.values() if name not in in_place}
     frame = frame.rename(columns=clashes | in_place)
     return with_results(frame, {name: values for name, (columns, values) in read.items() if len(columns) != 1})
 

@@ -182,9 +182,9 @@ def warn_of_zeros(sheet: Sheet, seconds: pd.Series, option: str = "--where") -> 
             return
 
 
-def trace(sheet: Sheet, arrivals: str, services: str, unit: str | None, scale: float) -> tuple[np.ndarray, np.ndarray]:
+def trace(sheet: Sheet, arrivals: str, services: str, unit: str | None, scale: float) -> tuple[Times, Times]:
     """Return each customer's time of arrival and of service."""
     times = points(sheet, sheet.columns(arrivals), unit, "arrivals")
     lengths = durations(sheet, sheet.columns(services), unit, "durations")
     warn_of_zeros(sheet, lengths.values)
-    return times.values.to_numpy(float), lengths.values.to_numpy(float) * positive("--scale", scale)
+    return times, lengths._replace(values=lengths.values * positive("--scale", scale))

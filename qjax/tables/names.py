@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from qjax.numerics.units import SECONDS
+from qjax.tables import KEPT_PREFIX
 
 _CLOCK = re.compile(r"(_hh?_mm(_ss)?|_mm?_ss)$")
 
@@ -45,7 +46,7 @@ def with_results(frame: pd.DataFrame, results: dict) -> pd.DataFrame:
     """Return the table with these columns added. One of its own that has such a name gets the prefix `input_`."""
     kept = {}
     for name in results.keys() & set(frame.columns):
-        kept[name] = f"input_{name}"
+        kept[name] = KEPT_PREFIX + name
         while kept[name] in frame.columns:
-            kept[name] = f"input_{kept[name]}"
+            kept[name] = KEPT_PREFIX + kept[name]
     return pd.concat([frame.rename(columns=kept), pd.DataFrame(results, index=frame.index)], axis=1)

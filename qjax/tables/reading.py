@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from qjax.engine.progress import note
 from qjax.errors import QjaxWarning, unknown
 from qjax.tables.decoding import decode
 from qjax.tables.files import check_size, read_bytes
@@ -110,6 +111,7 @@ def _read_records(path: Path, content: bytes) -> pd.DataFrame:
 
 def read_table(path: Path, wanted: Collection[str] = (), dialect: Dialect | None = None) -> Sheet:
     """Read CSV, TSV, xlsx, Parquet or JSON, told by content. The header is the row with the most `wanted` names."""
+    note("reading")
     dialect, content, separator, notes = dialect or Dialect(), read_bytes(path), "", []
     wanted = {key(part) for name in wanted for part in (name, *name.split("+"))} - {""}
     if content.startswith(b"PAR1"):

@@ -12,7 +12,7 @@ from qjax import limits
 from qjax.distributions.families import coxian, discrete, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.errors import unknown
-from qjax.numerics.units import parse_quantity
+from qjax.numerics.units import has_unit, parse_quantity
 from qjax.tables.decoding import decode
 from qjax.tables.files import read_bytes
 from qjax.tables.laws import find_law
@@ -24,6 +24,7 @@ _LAWS: dict[tuple[str, ...], Callable] = {
     ("d0", "d1"): MarkovArrivals,
     ("probs", "values"): discrete,
 }
+_SIDES = ("arrival", "service")
 _WORDS = ("method", "gradients", "when_full", "out", "cluster", "device")
 
 
@@ -64,12 +65,19 @@ def _numbers(key: str, value: Any) -> Any:
     return parse_quantity(key, value) if isinstance(value, str) else value
 
 
+def _read_toml(path: Path) -> dict[str, Any]:
+    text, _ = decode(path, read_bytes(path))
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
 def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return a TOML file's settings, with ranges, units and laws as values. `tables` group further settings."""
-    text, _ = decode(path, read_bytes(path))
 
     def converted(key: str, value: Any) -> Any:
-        if key in ("arrival", "service"):
+        if key in _SIDES:
             return _laws(key, value, path.parent)
         if key in tables:
             if not isinstance(value, dict):
@@ -77,10 +85,19 @@ def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
             return {name: _numbers(name, each) for name, each in value.items()}
         return value if key in _WORDS else _numbers(key, value)
 
+    written = _read_toml(path)
     try:
-        return {
-            key: converted(key, value)
-            for key, value in tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")).items()
-        }
+        return {key: converted(key, value) for key, value in written.items()}
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def names_a_unit(path: Path) -> bool:
+    """Return whether settings that `read_settings` takes give a time with a unit, so that all are in seconds."""
+
+    def within(value: Any) -> bool:
+        if isinstance(value, dict):
+            return any(within(each) for key, each in value.items() if key not in (*_SIDES, *_WORDS))
+        return any(map(within, value)) if isinstance(value, list) else isinstance(value, str) and has_unit(value)
+
+    return within(_read_toml(path))

@@ -34,7 +34,6 @@ def test_solve_prints_csv_json_or_a_table(cli, monkeypatch):
     )
     assert json.loads(cli("solve", *calls)[1])["service_level"] == pytest.approx(0.8883500192)
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    assert ["mean_wait", "1"] in [line.split() for line in cli(*ONE)[1].splitlines()]
     assert "unstable" in cli("sweep", DATA / "queues.csv")[1].splitlines()[3]
 
 

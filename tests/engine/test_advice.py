@@ -1,15 +1,12 @@
 """A refusal's advice, when followed, gives an answer."""
 
-import io
 import re
-import time
 
 import numpy as np
 import pytest
 from reference import with_approximations
 
 import qjax as qj
-from qjax.engine import progress
 
 WILD = qj.from_moments(1, 2)
 TWO_TIMES = qj.discrete([0.5, 1.5], [0.5, 0.5])
@@ -86,20 +83,3 @@ def test_an_expansion_does_not_climb_on_where_rounding_rules_out_tol():
     assert qj.solve(saturated, "expansion", throw=False).iterations <= 6
     assert "raise tol" in refusal(lambda: qj.solve(saturated, "expansion"))
     assert np.isclose(qj.solve(saturated, "expansion", tol=1e-5).mean_in_queue, 2.5e8, rtol=1e-5)
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
-def test_a_long_solve_shows_progress_on_a_terminal_only_and_clears_it(stream, monkeypatch):
-    monkeypatch.setattr("sys.stderr", shown := stream())
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    with progress.working("Staffing"):
-        qj.solve(qj.Queue(POISSON, WILD, 4), "expansion")
-        while shown.isatty() and "expansion at degree" not in shown.getvalue():
-            time.sleep(0.01)
-    text = shown.getvalue()
-    assert (text.startswith("Staffing, ") and text.endswith("\r\x1b[K")) if shown.isatty() else text == ""

@@ -142,7 +142,7 @@ def test_a_users_own_columns_come_out_as_they_went_in(tmp_path):
     assert read_queues(tmp_path / "in.json", Dialect())[0].id.tolist() == own["id"]
     for name in ("out.xlsx", "out.csv"):
         write_table(read_queues(tmp_path / "in.parquet", Dialect())[0], tmp_path / name)
-        back, _ = read_queues(tmp_path / name, Dialect())
+        back, *_ = read_queues(tmp_path / name, Dialect())
         assert back[list(own)].map(str).to_dict("list") == {key: list(map(str, cells)) for key, cells in own.items()}
     assert openpyxl.load_workbook(tmp_path / "out.xlsx").active["D2"].is_date
 

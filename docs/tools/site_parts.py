@@ -1,0 +1,66 @@
+"""The parts of the site that are made from the code: the reference, and equations that need no script to show."""
+
+import inspect
+from typing import Any
+
+import typer
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.util.docutils import SphinxDirective
+
+import qjax
+from qjax.cli.main import app as command_line
+from qjax.engine.limiting import LimitingDistribution
+from qjax.fitting.fit import Fit
+from qjax.planning.dimension import Design
+from qjax.planning.optimize import Optimum
+from qjax.simulation.results import Replay, Simulation
+
+RESULTS = (Design, Fit, LimitingDistribution, Optimum, Replay, Simulation)  # that functions return
+
+
+def _python_reference() -> list[str]:
+    lines = []
+    for name in sorted(qjax.__all__, key=str.lower):
+        thing = getattr(qjax, name)
+        kind = "module" if inspect.ismodule(thing) else "class" if inspect.isclass(thing) else "function"
+        lines += ["```{eval-rst}", f".. auto{kind}:: qjax.{name}", "```"]
+    lines.append("## What functions return")
+    for result in RESULTS:
+        lines += ["```{eval-rst}", f".. autoclass:: {result.__module__}.{result.__name__}()", "```"]
+    return lines
+
+
+def _command_reference() -> list[str]:
+    group: Any = typer.main.get_command(command_line)
+    lines = []
+    for name, command in group.commands.items():
+        context = command.context_class(command, info_name=f"qjax {name}", terminal_width=84)
+        lines += [f"## qjax {name}", "```text", *command.get_help(context).splitlines(), "```"]
+    return lines
+
+
+class Reference(SphinxDirective):
+    """`{reference} python` or `{reference} commands`."""
+
+    required_arguments = 1
+
+    def run(self) -> list[nodes.Node]:
+        lines = {"python": _python_reference, "commands": _command_reference}[self.arguments[0]]()
+        return self.parse_text_to_nodes("\n".join(lines), allow_section_headings=True)
+
+
+def _inline_math(translator: Any, node: nodes.math) -> None:
+    translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def _block_math(translator: Any, node: nodes.math_block) -> None:
+    translator.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_directive("reference", Reference)
+    app.add_html_math_renderer("mathml", (_inline_math, None), (_block_math, None))
