@@ -8,7 +8,7 @@ import typer
 from qjax.distributions.moments import from_moments
 from qjax.distributions.slowing import BY_BUSY, ByBusy, check_means
 from qjax.engine.methods import CHOICES
-from qjax.numerics.rules import non_negative, positive
+from qjax.numerics.rules import INVERTIBLE, non_negative, positive
 from qjax.numerics.units import has_unit, parse_quantity
 from qjax.tables.laws import find_law
 
@@ -149,7 +149,7 @@ def laws(given: dict[str, Any]) -> tuple[Any, Any]:
     rate, load, mean = (given.get(name) for name in ("arrival_rate", "load", "service_mean"))
     for flag, value in (("--arrival-rate", rate), ("--load", load), ("--service-mean", mean)):
         if value is not None:
-            positive(flag, value)
+            INVERTIBLE.check(flag, positive(flag, value))
     by_busy = means_by_busy(given[BY_BUSY])
     if by_busy and mean is not None:
         raise ValueError("give only one of --service-mean and --service-mean-by-busy")

@@ -22,6 +22,7 @@ class Rule(NamedTuple):
 
 POSITIVE = Rule("positive and finite", lambda value: (value > 0) & (value < np.inf))
 POSITIVE_OR_ENDLESS = Rule("positive", lambda value: value > 0)
+INVERTIBLE = Rule("at least 1e-300", lambda value: value >= 1e-300)  # or the rate that goes with a time overflows
 NON_NEGATIVE = Rule("finite and not negative", lambda value: (value >= 0) & (value < np.inf))
 SHARE = Rule("a share from 0 to 1, such as 0.8", lambda value: (value >= 0) & (value <= 1))
 

@@ -71,7 +71,7 @@ def test_times_are_called_seconds_only_if_an_input_had_a_unit(terminal, tmp_path
     for mean, ending in (("2", "(times are in the unit of your input)"), ('"2s"', " 2 s ")):
         (tmp_path / "grid.toml").write_text(f"load = 0.5\nservers = 1\nservice_mean = {mean}")
         assert ending in "\n".join(terminal("sweep", tmp_path / "grid.toml"))
-    (tmp_path / "queues.csv").write_text("load,service mean (min),servers\n0.5,20,1\n")
+    (tmp_path / "queues.csv").write_text("load,service_mean,servers\n0.5,20min,1\n")
     assert " 20 min " in terminal("sweep", tmp_path / "queues.csv")[1]
 
 
