@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from qjax.batch.inputs import COUNTS, DURATIONS, NUMBERS
+from qjax.batch.inputs import DURATIONS, NUMBERS, WHOLE_NUMBERS
 from qjax.batch.store import load
 from qjax.errors import QjaxWarning
 from qjax.tables.names import plain_name
@@ -35,7 +35,7 @@ def read_queues(path: Path, dialect: Dialect) -> tuple[pd.DataFrame, str, bool]:
             warnings.warn(message, QjaxWarning, stacklevel=2)
         for row in values.index[values.map(lambda cell: isinstance(cell, str))][:3] if values.dtype == object else ():
             warnings.warn(str(sheet.error(row, column, "is not a number")), QjaxWarning, stacklevel=2)
-        frame[column] = _whole_if_possible(values) if name in COUNTS else values
+        frame[column] = _whole_if_possible(values) if name in WHOLE_NUMBERS else values
     sheet.used.update(found)
     sheet.notes.append(f"the queues have {', '.join(found.values())}")
     frame = frame.rename(columns=lambda column: found.get(column, column))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qjax import limits
-from qjax.batch.inputs import COUNTS, ENDLESS, NUMBERS, ROOMS, SIDES, check_names
+from qjax.batch.inputs import ENDLESS, NUMBERS, ROOMS, SIDES, WHOLE_NUMBERS, check_names
 from qjax.batch.job import Job
 from qjax.batch.part import Part
 from qjax.engine.methods import CHOICES
@@ -40,7 +40,7 @@ def _axis(name: str, values: Any) -> np.ndarray | range:
     numbers = np.atleast_1d(as_floats(name, values))
     if numbers.ndim > 1:
         raise ValueError(f"{name} must be a number or a flat list of them, not of shape {numbers.shape}")
-    counts = name in COUNTS
+    counts = name in WHOLE_NUMBERS
     whole = ((numbers == np.round(numbers)) & (np.abs(numbers) <= limits.CAPACITY)).all()
     return numbers.astype(np.int64) if counts and whole else numbers
 

@@ -28,10 +28,10 @@ CONTINUOUS = (
 )
 ROOMS = ("capacity", "waiting_room", "capacity_per_server")
 NUMBERS = (*CONTINUOUS, "servers", *ROOMS, "sources", "answer_within")
-COUNTS = ("servers", "capacity", "waiting_room", "sources")
+WHOLE_NUMBERS = ("servers", "capacity", "waiting_room", "sources")
 ENDLESS = (*ROOMS, "sources", "patience")  # no value means no limit
 DURATIONS = ("service_mean", "patience", "answer_within")
-_RULES = {name: whole(rules.LEAST[name], endless=name in ENDLESS) for name in COUNTS} | {
+_RULES = {name: whole(rules.LEAST[name], endless=name in ENDLESS) for name in WHOLE_NUMBERS} | {
     "capacity_per_server": POSITIVE_OR_ENDLESS,
     "patience": rules.PATIENCE,
     **dict.fromkeys(("answer_within", "arrival_cv", "service_cv"), NON_NEGATIVE),

@@ -8,6 +8,7 @@ import typer
 
 import qjax
 from qjax.cli import options as o
+from qjax.cli.arguments import dialect_of
 from qjax.cli.output import say, show_record, show_table
 from qjax.numerics.rules import positive
 from qjax.tables.files import check_writable
@@ -34,7 +35,7 @@ def read_times(file: Path, arguments: dict[str, Any]) -> ReadTimes:
     """Return the column that a command's arguments name."""
     from qjax.tables import logs
 
-    sheet = logs.read_log(file, [arguments["column"]], o.dialect(arguments), arguments["where"])
+    sheet = logs.read_log(file, [arguments["column"]], dialect_of(arguments), arguments["where"])
     columns, scale = logs.only_column(sheet, arguments["column"]), positive("--scale", arguments["scale"])
     times, stamped = logs.durations_or_points(sheet, columns, arguments["unit"], arguments["timestamps"])
     values = times.values.to_numpy(float)
@@ -52,7 +53,7 @@ def read_trace(file: Path, arguments: dict[str, Any]) -> tuple["Log", str, bool]
     from qjax.tables import logs
 
     columns = [arguments["arrivals"], arguments["durations"]]
-    sheet = logs.read_log(file, columns, o.dialect(arguments), arguments["where"])
+    sheet = logs.read_log(file, columns, dialect_of(arguments), arguments["where"])
     arrivals, services = logs.trace(sheet, columns[0], columns[1], arguments["unit"], arguments["scale"])
     log = log_of(arrivals.values.to_numpy(float), services.values.to_numpy(float))
     return log, sheet.summary(), arrivals.in_seconds
@@ -155,7 +156,7 @@ def profile(
 
     if out is not None:
         check_target(out, source=file)
-    log = read_log(file, [arrivals, durations, waits], o.dialect(arguments), where)
+    log = read_log(file, [arrivals, durations, waits], dialect_of(arguments), where)
     table = profile_sheet(log, arrivals, durations, interval, hung_up, waits, unit, float(positive("--scale", scale)))
     say(log.summary())
     if np.isfinite(patience := table.attrs.get("patience", np.inf)):

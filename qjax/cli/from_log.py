@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from qjax import limits
-from qjax.cli import options as o
+from qjax.cli.arguments import has_seconds
 from qjax.cli.fitting import read_trace
 from qjax.cli.output import say, show_record
 from qjax.numerics.rules import as_counts
@@ -49,7 +49,7 @@ def dimension(file: Path, asked: dict[str, Any], arguments: dict[str, Any]) -> N
     say(summary)
     found = fewest_for_log(log, targets, room, most)
     cost = asked["server_cost"] * found["servers"] + asked["slot_cost"] * (room or 0)
-    show_record(found | {"cost": cost}, arguments["as_json"], seconds=seconds or o.in_seconds(arguments))
+    show_record(found | {"cost": cost}, arguments["as_json"], seconds=seconds or has_seconds(arguments))
     servers, low, high = (found[name] for name in ("servers", "servers_low", "servers_high"))
     if low is not None:
         spread = f"{low:,} or more" if high is None else f"{low:,} to {high:,}"

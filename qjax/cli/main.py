@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import qjax
-from qjax.cli import fitting, planning, plotting, solving
+from qjax.cli import fitting, planning, plotting, solving, staffing
 from qjax.cli.output import say
 from qjax.cli.startup import configure_jax
 from qjax.engine.progress import working
@@ -26,8 +26,8 @@ for command in (
     solving.sweep,
     planning.dimension,
     planning.optimize,
-    planning.staff,
-    planning.assess,
+    staffing.staff,
+    staffing.assess,
     fitting.fit,
     fitting.check,
     fitting.profile,

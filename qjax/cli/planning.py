@@ -1,4 +1,4 @@
-"""`qjax dimension`, `qjax optimize`, `qjax staff` and `qjax assess`."""
+"""`qjax dimension` and `qjax optimize`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,19 +8,10 @@ import typer
 import qjax
 from qjax.cli import from_log
 from qjax.cli import options as o
-from qjax.cli.output import say, show_record, show_table
+from qjax.cli.arguments import has_seconds, laws_of, share_and_time
+from qjax.cli.output import show_record, show_table
 from qjax.cli.solving import error_record, solution_record
-from qjax.tables.laws import find_law
 from qjax.tables.studies import names_a_unit, read_settings
-
-HandleCv = Annotated[
-    o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
-]
-Interval = Annotated[o.Number, o.duration("Length of each row; by default, the table says.")]
-CarryOver = Annotated[
-    bool, typer.Option("--carry-over", help="Carry the queue from each row to the next, in place of steady states.")
-]
-_STAFF_TARGETS = ("max_mean_wait", "max_utilization", "max_abandon")
 
 
 def dimension(
@@ -88,15 +79,15 @@ def dimension(
         "sources",
     )
     asked: dict[str, Any] = {name: arguments[name] for name in names} | {
-        "service_level": o.level(service_level, within),
-        "response_level": o.level(response_level, respond_within, ("--response-level", "--respond-within")),
+        "service_level": share_and_time(service_level, within),
+        "response_level": share_and_time(response_level, respond_within, ("--response-level", "--respond-within")),
     }
     from_log.check_options(arguments)
     if log is not None:
         from_log.dimension(log, asked, arguments)
         return
-    laws = o.laws(arguments)
-    design, seconds = qjax.dimension(*laws, **asked, method=method or "auto"), o.in_seconds(arguments, *laws)
+    laws = laws_of(arguments)
+    design, seconds = qjax.dimension(*laws, **asked, method=method or "auto"), has_seconds(arguments, *laws)
     if frontier:
         show_table(design.frontier, as_json, seconds=seconds)
         return
@@ -128,107 +119,3 @@ def optimize(
     show_record(record | solution_record(best.solution) | error_record(best.solution), as_json, seconds=seconds)
     if history is not None:
         show_table(best.history, False, history, seconds=seconds)
-
-
-def _forecast(arguments: dict[str, Any]) -> Any:
-    """Return the forecast that a command's arguments name, once it is clear that its result can be written."""
-    from qjax.tables.forecasts import Layout, read_forecast
-    from qjax.tables.writing import check_content, check_target
-
-    file, out = arguments["file"], arguments["out"]
-    if out is not None:
-        check_target(out, source=file)
-    forecast = read_forecast(file, o.dialect(arguments), Layout.of(arguments))
-    if out is not None:
-        check_content(forecast.tidy, out)
-    return forecast
-
-
-def _show_plan(forecast: Any, results: dict[str, Any], arguments: dict[str, Any]) -> None:
-    from qjax.tables.names import with_results
-
-    say(forecast.sheet.summary())
-    show_table(with_results(forecast.tidy, results), arguments["as_json"], arguments["out"], seconds=True)
-
-
-def staff(
-    file: o.File,
-    service_level: o.ServiceLevel = None,
-    within: o.Within = None,
-    max_mean_wait: o.MaxWait = None,
-    max_utilization: o.MaxUtilization = None,
-    max_abandon: o.MaxAbandon = None,
-    service_cv: HandleCv = None,
-    service: o.Law = None,
-    patience: o.Patience = None,
-    shrinkage: Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")] = 0,
-    interval: Interval = None,
-    out: o.Out = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    day_first: o.DayFirst = None,
-    clock: o.Clock = None,
-    sheet: o.SheetName = None,
-    as_json: o.Json = False,
-    start_column: o.StartColumn = None,
-    calls_column: o.CallsColumn = None,
-    aht_column: o.AhtColumn = None,
-    agents_column: o.AgentsColumn = None,
-    aht: o.Aht = None,
-    where: o.Where = None,
-    carry_over: CarryOver = False,
-) -> None:
-    """Find the agents for each interval of a forecast.
-
-    Calls are Poisson. Each interval is taken to be in steady state, unless --carry-over is given. FILE has the
-    columns start, calls and aht. A time without a unit is in seconds.
-    """
-    arguments = dict(locals())
-    from qjax.planning.staffing import handle_time_shape, staffed
-    from qjax.planning.targets import targets_from
-
-    targets = targets_from(
-        service_level=o.level(service_level, within), **{name: arguments[name] for name in _STAFF_TARGETS}
-    )
-    shape = handle_time_shape(None if service is None else find_law(service), service_cv)
-    forecast = _forecast(arguments)
-    _show_plan(forecast, staffed(forecast, targets, shape, patience, shrinkage, carry_over), arguments)
-
-
-def assess(
-    file: o.File,
-    within: Annotated[
-        o.Number, o.duration("Add the share answered within this time.", "--within", "--answer-within")
-    ] = None,
-    service_cv: HandleCv = None,
-    service: o.Law = None,
-    patience: o.Patience = None,
-    interval: Interval = None,
-    start_column: o.StartColumn = None,
-    calls_column: o.CallsColumn = None,
-    aht_column: o.AhtColumn = None,
-    agents_column: o.AgentsColumn = None,
-    aht: o.Aht = None,
-    where: o.Where = None,
-    out: o.Out = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    day_first: o.DayFirst = None,
-    clock: o.Clock = None,
-    sheet: o.SheetName = None,
-    as_json: o.Json = False,
-    carry_over: CarryOver = False,
-) -> None:
-    """Find what the agents of each interval achieve.
-
-    FILE is a forecast as for `qjax staff`, with a column of agents: those on the phones, after any shrinkage.
-    """
-    arguments = dict(locals())
-    from qjax.planning.assessing import assessed
-    from qjax.planning.staffing import handle_time_shape
-    from qjax.tables.forecasts import agents_of
-
-    shape = handle_time_shape(None if service is None else find_law(service), service_cv)
-    forecast = _forecast(arguments)
-    agents = agents_of(forecast, agents_column)
-    _show_plan(forecast, assessed(forecast, agents, within, shape, patience, carry_over), arguments)

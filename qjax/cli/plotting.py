@@ -9,12 +9,12 @@ import typer
 import qjax
 from qjax.batch.inputs import NUMBERS, SIDES, queue_of, with_defaults
 from qjax.batch.job import named_laws
-from qjax.cli import fitting, planning
+from qjax.cli import fitting, staffing
 from qjax.cli import options as o
+from qjax.cli.arguments import dialect_of, handle_times_of
 from qjax.cli.output import say
 from qjax.errors import unknown
 from qjax.tables.files import check_writable, replacing
-from qjax.tables.laws import find_law
 
 _KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day")
 _FORMATS = (".png", ".svg", ".pdf")
@@ -30,7 +30,7 @@ def _kept(table: Any, wanted: list[str] | None) -> Any:
 
 def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
     """Solve the rows of a result again, since it holds no distributions."""
-    from qjax.plots import label_of
+    from qjax.plots.axes import label_of
 
     if len(table) > _MOST_QUEUES:
         raise ValueError(f"the table has {len(table):,} rows: keep at most {_MOST_QUEUES} with --where")
@@ -51,12 +51,11 @@ def _solutions(table: Any, given: dict[str, Any]) -> dict[str | None, Any]:
 
 
 def _day(file: Path, given: dict[str, Any]) -> Any:
-    from qjax.planning.staffing import handle_time_shape
-    from qjax.plots import draw_day
+    from qjax.plots.days import draw_day
     from qjax.tables.forecasts import Layout, agents_of, read_forecast
 
-    shape = handle_time_shape(None if given["service"] is None else find_law(given["service"]), given["service_cv"])
-    forecast = read_forecast(file, o.dialect(given), Layout.of(given))
+    shape = handle_times_of(given)
+    forecast = read_forecast(file, dialect_of(given), Layout.of(given))
     agents = agents_of(forecast, given["agents_column"])
     say(forecast.sheet.summary())
     if given["service"] is None and given["service_cv"] is None:
@@ -65,11 +64,11 @@ def _day(file: Path, given: dict[str, Any]) -> Any:
 
 
 def _heatmap(table: Any, metric: str, target: float | None, server_cost: float, slot_cost: float) -> Any:
-    from qjax import plots
+    from qjax.plots.sweeps import cheapest, heatmap, room_of
 
-    ax = plots.heatmap(table, metric, target=target, server_cost=server_cost, slot_cost=slot_cost)
+    ax = heatmap(table, metric, target=target, server_cost=server_cost, slot_cost=slot_cost)
     if target is not None:
-        best, room = plots.cheapest(table, metric, target, server_cost, slot_cost), plots.room_of(table)
+        best, room = cheapest(table, metric, target, server_cost, slot_cost), room_of(table)
         if best is None:
             say(f"no system of this grid meets {metric} {target:g}")
         else:
@@ -109,9 +108,9 @@ def plot(
     sheet: o.SheetName = None,
     unit: o.Unit = None,
     within: Annotated[o.Number, o.duration("Draw a day, with the share answered within this time.")] = None,
-    service_cv: planning.HandleCv = None,
+    service_cv: staffing.HandleCv = None,
     patience: o.Patience = None,
-    interval: planning.Interval = None,
+    interval: staffing.Interval = None,
     start_column: o.StartColumn = None,
     calls_column: o.CallsColumn = None,
     aht_column: o.AhtColumn = None,
@@ -140,7 +139,7 @@ def plot(
     elif kind == "day":
         ax = _day(result, arguments)
     else:
-        table = _kept(read_results(result, o.dialect(arguments)), where)
+        table = _kept(read_results(result, dialect_of(arguments)), where)
         ax = {
             "curve": lambda: plots.curve(table, str(x), y or "mean_wait", by=by or None),
             "heatmap": lambda: _heatmap(table, y or "loss_probability", target, server_cost, slot_cost),

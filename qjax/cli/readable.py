@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from qjax.engine.display import as_text
-from qjax.metrics.scalars import LEVELS
+from qjax.metrics.scalars import SERVICE_LEVELS
 from qjax.numerics.units import SECONDS
 from qjax.tables import KEPT_PREFIX
 
@@ -25,7 +25,7 @@ _TIME_UNITS = {"days": 2 * 86400, "h": 2 * 3600, "min": 600, "s": 0.1, "ms": 1e-
 _RATE_UNITS = {"s": 1, "h": 1 / 3600, "day": 0}  # likewise, from this rate a second
 
 _TIMES = re.compile(r"mean|mean_wait(_low|_high)?|mean_response|(wait|response)_p[\d.e-]+")
-_SHARES = re.compile(rf"(wait|loss|abandon)_probability|utilization|occupancy|{'|'.join(LEVELS)}")
+_SHARES = re.compile(rf"(wait|loss|abandon)_probability|utilization|occupancy|{'|'.join(SERVICE_LEVELS)}")
 _INPUT_TIMES = ("service_mean", "patience", "answer_within", "aht")
 _PLAIN = re.compile(r"mean_in_(system|queue)|tail_decay|(sample_)?cv|ks_distance|times_replay|worst_ratio|d_.+_d_.+")
 _DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]\d+)?")

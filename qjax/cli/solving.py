@@ -10,6 +10,7 @@ import qjax
 from qjax import limits
 from qjax.batch.job import ERROR_COLUMN, check_quantiles, quantile_name
 from qjax.cli import options as o
+from qjax.cli.arguments import dialect_of, has_seconds, laws_of, means_by_busy
 from qjax.cli.output import say, show_record, show_table
 from qjax.cli.readable import rounded
 from qjax.engine.methods import METHODS, NAMES
@@ -74,7 +75,7 @@ def solve(
             raise ValueError("give only one of --capacity and --waiting-room")
         as_counts("--waiting-room", waiting_room, LEAST["waiting_room"], limits.CAPACITY, infinite=1)
         capacity = servers + waiting_room
-    laws = o.laws(arguments)
+    laws = laws_of(arguments)
     extras = _given(arguments, "when_full", "sources", "patience")
     queue = qjax.Queue(*laws, servers, capacity, steady_from=0 if service_mean_by_busy else None, **extras)
     if load is None and not queue._state_dependent:
@@ -88,7 +89,7 @@ def solve(
             if shares:
                 found = getattr(solution, f"{kind}_quantile")(shares).tolist()
                 record |= {quantile_name(kind, share): value for share, value in zip(shares, found)}
-    show_record(record | error_record(solution), as_json, seconds=o.in_seconds(arguments, *laws))
+    show_record(record | error_record(solution), as_json, seconds=has_seconds(arguments, *laws))
 
 
 def _speed(queues: int, seconds: float) -> str:
@@ -126,7 +127,7 @@ def sweep(
 
     A row that cannot be solved is marked in the columns status and message. Options override the file's settings.
     """
-    arguments = dict(locals()) | {"service_mean_by_busy": o.means_by_busy(service_mean_by_busy)}
+    arguments = dict(locals()) | {"service_mean_by_busy": means_by_busy(service_mean_by_busy)}
     from qjax.batch.files import read_queues
     from qjax.batch.sweep import count_rows
     from qjax.tables.writing import check_content, check_target
@@ -159,7 +160,7 @@ def sweep(
     if is_grid:
         table, seconds = qjax.sweep(**settings), names_a_unit(file)
     else:
-        queues, summary, seconds = read_queues(file, o.dialect(arguments))
+        queues, summary, seconds = read_queues(file, dialect_of(arguments))
         if not is_folder:
             check_content(queues, Path(target))
         table = qjax.solve_table(queues, **settings)
@@ -170,7 +171,7 @@ def sweep(
     failed = table.status[table.status != "ok"].value_counts()
     if target and len(table) >= _MANY_ROWS:
         say(_speed(len(table), time.monotonic() - started))
-    seconds |= o.in_seconds(arguments | {"service_mean_by_busy": service_mean_by_busy})
+    seconds |= has_seconds(arguments | {"service_mean_by_busy": service_mean_by_busy})
     show_table(table, as_json, Path(target) if target else None, seconds=seconds)
     if len(failed):
         kinds = ", ".join(f"{count:,} {status}" for status, count in failed.items())

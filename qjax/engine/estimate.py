@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from qjax.metrics.questions import COUNTS
-from qjax.metrics.scalars import LEVELS, METRICS
+from qjax.metrics.scalars import METRICS, SERVICE_LEVELS
 from qjax.numerics.arrays import Array, namespace
 
 DEPTH = 4  # degrees that the estimate looks at
@@ -26,17 +26,15 @@ _SLOWEST = 0.8  # pace, the ratio of successive changes, that is assumed at wors
 _FASTEST = 0.25  # at best,
 _UNSEEN_PACE = 0.6  # and after a single change
 _ACCIDENT = 0.3  # a change below this share of what the pace before foretold is taken to be an accident
-_WAIT_FLOOR = (
-    1e-3  # of the delayed customers, or of all. The other methods too give smaller shares to a fixed precision
-)
-
+# Of the delayed customers, or of all. The other methods too give smaller shares to a fixed precision.
+_WAIT_FLOOR = 1e-3
 _PROBABILITIES = (
     "wait_probability",
     "loss_probability",
     "abandon_probability",
     "wait_tail",
     "response_tail",
-    *LEVELS,
+    *SERVICE_LEVELS,
     *COUNTS,
 )
 _WAITING = ("mean_in_queue", "mean_wait")
@@ -83,7 +81,7 @@ def floors(values: Float[Array, "queue column"], names: np.ndarray) -> Float[Arr
     """Return the least that each column's error is set against."""
     xp = namespace(values)
     delayed, mean_wait = (xp.abs(values[:, METRICS.index(name), None]) for name in ("wait_probability", "mean_wait"))
-    of_all = np.isin(names, (*LEVELS, "response_tail"))
+    of_all = np.isin(names, (*SERVICE_LEVELS, "response_tail"))
     return _WAIT_FLOOR * (of_all + delayed * (names == "wait_tail")) + mean_wait * (names == "wait_quantile")
 
 

@@ -12,10 +12,11 @@ from qjax import limits
 from qjax.engine.extrapolating import Solved, extrapolate, goal_of_stand_ins
 from qjax.engine.grouping import Attempt, Group, chunks_of_group, plan
 from qjax.engine.kernels import Report
-from qjax.engine.ladder import GROWTH, climb
+from qjax.engine.ladder import climb
 from qjax.engine.methods import AUTO, METHODS
 from qjax.engine.options import Options
 from qjax.engine.progress import working
+from qjax.engine.rungs import GROWTH
 from qjax.engine.running import Memory, Points, Results, Runner
 from qjax.errors import Refusal, Status
 from qjax.metrics.scalars import METRICS

@@ -25,7 +25,7 @@ from qjax.engine.running import Memory
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.metrics import questions
 from qjax.metrics.scalars import METRICS
-from qjax.model.problem import COUNTS, Problem, describe
+from qjax.model.problem import INTEGER_FIELDS, Problem, describe
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, Numbers, is_traced, namespace, peek
 from qjax.numerics.sharding import unsharded
@@ -200,7 +200,7 @@ class _Facts:
 
     def problem(self, model: Any, batch: tuple[int, ...]) -> Problem:
         """Return the queues again. `batch` has gained leading axes if the solution came out of a `vmap`."""
-        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*COUNTS, "impatient")}
+        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*INTEGER_FIELDS, "impatient")}
         impatient = counts.pop("impatient") > 0
         chain = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), model[0])
         return Problem(
@@ -289,7 +289,7 @@ def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
         report.error,
         report.exact,
     ]
-    integers = {name: getattr(problem.chain, name) for name in COUNTS}
+    integers = {name: getattr(problem.chain, name) for name in INTEGER_FIELDS}
     integers |= {"impatient": problem.impatient, "methods": found.method}
     frozen = tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items())
     facts = _Facts(
@@ -300,7 +300,7 @@ def solve_problem(problem: Problem, options: Options, throw: bool) -> Solution:
         batch=batch,
         integers=frozen,
     )
-    without_counts: dict[str, Any] = dict.fromkeys(COUNTS)
+    without_counts: dict[str, Any] = dict.fromkeys(INTEGER_FIELDS)
     chain = problem.chain._replace(**without_counts)
     arrays = {name: _public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
     return Solution(**arrays, _chain=(chain, problem.counts), _facts=facts, _memory=memory)

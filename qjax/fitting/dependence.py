@@ -3,6 +3,11 @@
 import numpy as np
 from scipy.stats import rankdata
 
+_RUN_LENGTHS = (4, 16, 64, 256, 1024)
+_LEAST_RUNS = 12  # whose means have a variance to speak of
+_LEAST_EXCESS = 1.25  # a smaller one hardly moves a queue, however sure it is
+_STANDARD_ERRORS = 7  # so many, since the variance of few runs has a long upper tail
+
 
 def clustering(times: np.ndarray) -> str | None:
     """Return the evidence that short and long times come in runs; None if there is none.
@@ -11,12 +16,12 @@ def clustering(times: np.ndarray) -> str | None:
     swamp any correlation of the times themselves, and several k since bursts can be of any length.
     """
     ranks, found = rankdata(times), []
-    for length in (4, 16, 64, 256, 1024) if np.ptp(times) > 0 else ():
+    for length in _RUN_LENGTHS if np.ptp(times) > 0 else ():
         runs = len(ranks) // length
-        if runs >= 12:
+        if runs >= _LEAST_RUNS:
             means = ranks[: runs * length].reshape(runs, length).mean(1)
             excess = length * means.var(ddof=1) / ranks.var()
-            if excess > max(1.25, 1 + 7 * np.sqrt(2 / runs)):
+            if excess > max(_LEAST_EXCESS, 1 + _STANDARD_ERRORS * np.sqrt(2 / runs)):
                 found.append((excess, length))
     if not found:
         return None

@@ -21,6 +21,10 @@ _MOST_PHASES = 8  # unless the data's cv needs more
 _MOST_STATES = 5
 _POLISHED = 10  # the most phases for which all acyclic laws are searched
 _WORTHWHILE = 5e-4  # the gain in log-likelihood a sample that a phase must bring, since each makes a queue far larger
+_MOST_FORMS = 24  # mixtures of one size that are tried
+_HEAT_STEPS = 20  # of EM from each start, which rank them;
+_FINALISTS = 3  # then so many of the best, and the plainest forms,
+_FINAL_STEPS = 500  # get up to this many
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,12 +76,14 @@ class _Candidate(NamedTuple):
 def _candidates(summary: samples.Summary, phases: int) -> Iterator[_Candidate]:
     """Yield the best laws of several forms with this many phases."""
     note(f"{phases} phases")
-    forms = list(mixtures.partitions(phases, phases if phases <= _MOST_PHASES else 2))[:24]
+    forms = list(mixtures.partitions(phases, phases if phases <= _MOST_PHASES else 2))[:_MOST_FORMS]
     forms += [(1,) * phases] * (phases > _MOST_PHASES)
-    tried = [mixtures.improve(summary, start, 20) for stages in forms for start in mixtures.starts(summary, stages)]
+    tried = [
+        mixtures.improve(summary, start, _HEAT_STEPS) for stages in forms for start in mixtures.starts(summary, stages)
+    ]
     tried.sort(key=lambda mixture: -mixture.log_likelihood)
-    finalists = tried[:3] + [mixture for mixture in tried[3:] if len(mixture.stages) in (1, phases)]
-    finished = [mixtures.improve(summary, mixture, 500) for mixture in finalists]
+    finalists = tried[:_FINALISTS] + [mixture for mixture in tried[_FINALISTS:] if len(mixture.stages) in (1, phases)]
+    finished = [mixtures.improve(summary, mixture, _FINAL_STEPS) for mixture in finalists]
     for mixture in finished:
         yield _Candidate(
             mixture.law(), mixture.log_likelihood, 2 * len(mixture.stages) - 1 + int((mixture.stages > 1).sum())

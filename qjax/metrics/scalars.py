@@ -22,12 +22,13 @@ METRICS = (
     "utilization",
     "tail_decay",
 )
-LEVELS = ("service_level", "response_level")  # shares of offered arrivals, each within a time of its own
+MEASURED = tuple(name for name in METRICS if name != "tail_decay")  # those that a stretch of time has too
+SERVICE_LEVELS = ("service_level", "response_level")  # shares of offered arrivals, each within a time of its own
 
 
 def shortfall(name: str, value: Any) -> Any:
     """Return a metric in the form in which less is better. A target is met where this is at most the bound's."""
-    return 1 - value if name in LEVELS else value
+    return 1 - value if name in SERVICE_LEVELS else value
 
 
 def metrics_from(totals: Totals, servers: Array, abandon_rate: Array | float) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from qjax.numerics.arrays import Array, is_traced, namespace, peek
 from qjax.numerics.jax_internals import setting
 from qjax.numerics.linalg import exit_rates, off_diagonal
 
-COUNTS = ("servers", "capacity", "sources", "steady_from")  # the fields of a `Chain` that are always concrete
+INTEGER_FIELDS = ("servers", "capacity", "sources", "steady_from")  # the fields of a `Chain` that are always concrete
 
 
 class Problem(NamedTuple):
@@ -102,7 +102,7 @@ def _broadcast(chain: Chain, batch: tuple[int, ...]) -> Chain:
         arrivals=Arrivals._make(spread(part, 4) for part in chain.arrivals),
         service=Service._make(map(spread, chain.service, (3, 4, 3))),
         constants=chain.constants and Constants._make(spread(part, 1) for part in chain.constants),
-        **{name: spread(getattr(chain, name), 0) for name in ("abandon_rate", *COUNTS)},
+        **{name: spread(getattr(chain, name), 0) for name in ("abandon_rate", *INTEGER_FIELDS)},
     )
 
 

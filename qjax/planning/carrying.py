@@ -13,10 +13,10 @@ from qjax.model.queue import Queue
 from qjax.tables.forecasts import Forecast
 from qjax.tables.timeline import timeline_of
 from qjax.transient.day import Day, describe_day
-from qjax.transient.evolution import TOL, Rules, measure, warn_of_doubts
 from qjax.transient.ladder import Found
 from qjax.transient.measures import COLUMNS
 from qjax.transient.plan import EMPTY
+from qjax.transient.solving import TOL, Rules, measure, warn_of_doubts
 
 
 def _last_open(values: np.ndarray, is_open: np.ndarray) -> np.ndarray:

@@ -20,6 +20,11 @@ _FIRST_PENALTY = 30.0  # on costs and targets that are scaled to slopes of about
 _FIRST_TOLERANCE = 1e-2  # on the gradient, until the multipliers first move
 _GRACE = 4  # steps before a problem can be dropped
 _CAUTION = 2.0  # how much faster than its tangent a hopeless problem is allowed to improve
+_LAST_TOLERANCE = 1e-6  # on the gradient, at which a problem is done
+_HOPELESS_PENALTY = 1e9  # by which the targets count as out of reach
+_LONGEST_STEP = 0.3  # of the box's width, so that a steep start does not jump into instability
+_LEAST_STEP = 1e-9  # below which a problem is stuck
+_ARMIJO = 1e-4  # the share of the gain that the slope promises, which a step must bring
 
 
 class Point(NamedTuple):
@@ -64,7 +69,9 @@ def _aim(state: _State, afresh: Array) -> _State:
     step, memory = _LBFGS.update(gradient, select(afresh | (free != state.free).any(), blank, state.memory), x)
     descends = (step * free) @ gradient > 0
     step, memory = select(descends, (step * free, memory), _LBFGS.update(gradient, blank, x))
-    return state._replace(memory=memory, direction=-step, length=jnp.minimum(1, 0.3 / jnp.abs(step).max()), free=free)
+    return state._replace(
+        memory=memory, direction=-step, length=jnp.minimum(1, _LONGEST_STEP / jnp.abs(step).max()), free=free
+    )
 
 
 def _trial(state: _State) -> Array:
@@ -96,17 +103,17 @@ def _begin(point: Point) -> tuple[_State, Array]:
 def _advance(state: _State, trial: Point) -> tuple[_State, Array]:
     before, gradient, _ = _merit(state, state.point)
     value, slope = _merit(state, trial)[0], gradient @ (trial.x - state.point.x)
-    accepted = (value <= before + 1e-4 * jnp.minimum(slope, 0)) & jnp.isfinite(trial.slopes).all()
+    accepted = (value <= before + _ARMIJO * jnp.minimum(slope, 0)) & jnp.isfinite(trial.slopes).all()
     shrink = jnp.clip(jnp.nan_to_num(-slope / (2 * (value - before - slope)), nan=0.3), 0.05, 0.5)
     moved = state._replace(point=select(accepted, trial, state.point))
     _, gradient, pull = _merit(moved, moved.point)
     x = moved.point.x
-    stuck = jnp.abs(trial.x - state.point.x).max() < 1e-9
+    stuck = jnp.abs(trial.x - state.point.x).max() < _LEAST_STEP
     settled = (jnp.abs(x - jnp.clip(x - gradient, 0, 1)).max() <= state.tolerance) | stuck
     violation = jnp.abs((pull - state.multipliers) / state.penalty * state.scales[1:]).max(initial=0)
-    tight = jnp.where(violation > 0, jnp.maximum(state.tolerance / 10, 1e-6), 1e-6)
+    tight = jnp.where(violation > 0, jnp.maximum(state.tolerance / 10, _LAST_TOLERANCE), _LAST_TOLERANCE)
     harder = jnp.where(violation > jnp.maximum(state.violation / 4, _MARGIN), 10 * state.penalty, state.penalty)
-    done = (((state.tolerance <= 1e-6) | stuck) & (violation < _MARGIN / 2)) | (harder > 1e9)
+    done = (((state.tolerance <= _LAST_TOLERANCE) | stuck) & (violation < _MARGIN / 2)) | (harder > _HOPELESS_PENALTY)
     renewed = moved._replace(multipliers=pull, penalty=harder, tolerance=tight, violation=violation, done=done)
     aimed = _aim(select(settled, renewed, moved), settled & ((harder > state.penalty) | stuck | (violation > 0)))
     state = select(accepted | settled, aimed, state._replace(length=state.length * shrink))

@@ -17,7 +17,7 @@ from qjax.engine.options import check_options
 from qjax.engine.progress import working
 from qjax.engine.solution import Solution
 from qjax.errors import QjaxWarning, TargetError
-from qjax.metrics.scalars import LEVELS
+from qjax.metrics.scalars import SERVICE_LEVELS
 from qjax.model.queue import Queue, StateDependent
 from qjax.model.rules import LEAST, warn_of_mixed_units
 from qjax.numerics.rules import as_counts, one_number, whole
@@ -168,7 +168,7 @@ def _warn_of_what_no_target_bounds(task: _Task, solution: Solution) -> None:
         )
         remedy = "if nobody can wait, give waiting_room=0 (--waiting-room 0); or else add a target on the wait"
         warnings.warn(f"{cause}: {remedy}", QjaxWarning, stacklevel=3)
-    if not bounded & {"loss_probability", *LEVELS} and loss > _LARGE_LOSS:
+    if not bounded & {"loss_probability", *SERVICE_LEVELS} and loss > _LARGE_LOSS:
         message = f"this plan turns away {loss:.0%} of the arrivals, which no target bounds: add max_loss (--max-loss)"
         warnings.warn(message, QjaxWarning, stacklevel=3)
 

@@ -14,7 +14,7 @@ from qjax.engine.messages import estimates_its_error, explain, stated_error
 from qjax.engine.options import GOOD, SPARE_WORK, ByName, Goal, Options, Verdict
 from qjax.engine.solution import Solution, solve_problem
 from qjax.errors import QjaxWarning, SolveError, Status
-from qjax.metrics.scalars import LEVELS, METRICS
+from qjax.metrics.scalars import METRICS, SERVICE_LEVELS
 from qjax.model.problem import describe
 from qjax.model.queue import Queue
 from qjax.planning.targets import Targets
@@ -68,7 +68,7 @@ class Gauge:
         """Do the same, and go on with those that meet them until their metrics can be shown."""
 
         def judge(values: ByName, doubts: ByName) -> Verdict:
-            wanting = self.targets.unclear(values, doubts) | _inaccurate(values, doubts, ("mean_wait", *LEVELS))
+            wanting = self.targets.unclear(values, doubts) | _inaccurate(values, doubts, ("mean_wait", *SERVICE_LEVELS))
             return Verdict(dismissed=self.targets.surely_missed(values, doubts), wanting=wanting)
 
         return self._measure(queue, True, judge)

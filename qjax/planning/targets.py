@@ -10,7 +10,7 @@ import numpy as np
 from qjax import limits
 from qjax.engine.options import Options
 from qjax.errors import unknown
-from qjax.metrics.scalars import LEVELS, METRICS, shortfall
+from qjax.metrics.scalars import METRICS, SERVICE_LEVELS, shortfall
 from qjax.numerics.arrays import Array, namespace
 from qjax.numerics.rules import NON_NEGATIVE, SHARE, one_number
 
@@ -19,7 +19,7 @@ ARGUMENTS = {
     "mean_wait": "max_mean_wait",
     "utilization": "max_utilization",
     "abandon_probability": "max_abandon",
-    **{name: name for name in LEVELS},
+    **{name: name for name in SERVICE_LEVELS},
 }
 Measures = dict[str, Any]  # by metric, one entry a queue
 
@@ -35,7 +35,7 @@ def _level_and_time(name: str, value: Any) -> tuple[float, float]:
 
 @dataclasses.dataclass(frozen=True)
 class Targets:
-    bounds: dict[str, float]  # by metric: the most allowed, or for each of `LEVELS` the least
+    bounds: dict[str, float]  # by metric: the most allowed, or for each of `SERVICE_LEVELS` the least
     times: dict[str, float] = dataclasses.field(default_factory=dict)  # of those levels
 
     def _tie(self, name: str, utilization: Any) -> Any:
@@ -140,7 +140,7 @@ class Targets:
             served = max(
                 admitted - bound("abandon_probability", 1), admitted * (1 - bound("mean_wait", math.inf) / patience)
             )
-        return max(served, *(bound(name, 0) for name in LEVELS))
+        return max(served, *(bound(name, 0) for name in SERVICE_LEVELS))
 
     def least_servers(self, offered: Any, patience: float | None, may_lose: bool = False) -> Any:
         """Return a lower bound on the servers, from the work that they must carry."""
@@ -154,7 +154,7 @@ def targets_from(**given: Any) -> Targets:
     """Return the targets among these arguments. Those that are not among them cannot be asked for."""
     bounds, times = {}, {}
     for metric, name in ARGUMENTS.items():
-        if given.get(name) is not None and metric in LEVELS:
+        if given.get(name) is not None and metric in SERVICE_LEVELS:
             bounds[metric], times[metric] = _level_and_time(name, given[name])
         elif given.get(name) is not None:
             bounds[metric] = one_number(name, given[name], NON_NEGATIVE if metric == "mean_wait" else SHARE)
@@ -167,10 +167,10 @@ def targets_by_metric(given: Mapping[str, Any]) -> Targets:
     """Return the targets that `optimize` takes as its `limits`."""
     bounds, times = {}, {}
     for name, value in given.items():
-        if name in LEVELS:
+        if name in SERVICE_LEVELS:
             bounds[name], times[name] = _level_and_time(name, value)
         elif name in METRICS:
             bounds[name] = one_number(f"limits[{name!r}]", value)
         else:
-            raise unknown("metric in limits", name, (*METRICS, *LEVELS))
+            raise unknown("metric in limits", name, (*METRICS, *SERVICE_LEVELS))
     return Targets(bounds, times)

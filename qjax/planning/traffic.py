@@ -151,9 +151,8 @@ def max_arrival_rate(
     with working("Searching"):
         curve = _Curve(queue, targets, gauge.roughly)
         rate = curve.crossing(saturation / 2, 2.0, *bounds)
-        monotone = top == math.inf and not (
-            impatient or callable(queue.service)
-        )  # then shorter gaps lengthen every wait
+        # In such a queue, shorter gaps lengthen every wait.
+        monotone = top == math.inf and not (impatient or callable(queue.service))
         if rate is not None and not monotone and (broken := curve.broken_below(rate, saturation)):
             rate = curve.crossing(broken, _CLOSE_STRIDE, *bounds)
         if gauge.climbed:

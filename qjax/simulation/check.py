@@ -25,9 +25,9 @@ from qjax.simulation import verdicts
 from qjax.simulation.resampling import RANGE, Log, resampled
 from qjax.transient import rough
 from qjax.transient.day import describe_day
-from qjax.transient.evolution import Rules
 from qjax.transient.measures import COLUMNS
 from qjax.transient.plan import EMPTY
+from qjax.transient.solving import Rules
 
 _SHOWN = ("mean_wait", "wait_probability", "loss_probability", "utilization")
 _MOST_PHASES = 8  # of a service law

@@ -10,13 +10,11 @@ from scipy.special import stdtrit
 from qjax.engine.display import Printable, as_text
 from qjax.errors import QjaxWarning, unknown
 from qjax.metrics.questions import QUANTILE, TIME
-from qjax.metrics.scalars import METRICS
+from qjax.metrics.scalars import MEASURED
 from qjax.numerics.arrays import Array, Numbers, as_floats
 from qjax.numerics.rules import require
 from qjax.simulation import length
 from qjax.simulation.customers import Records
-
-MEASURED = tuple(name for name in METRICS if name != "tail_decay")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

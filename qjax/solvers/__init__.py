@@ -94,9 +94,8 @@ class Method:
     ladder: Callable[[Shape], Ladder] | None = None  # if given, a result is `exact` only once it has met `tol`
     approximation: Approximation | None = None  # if it is not exact
     needs: frozenset[str] = frozenset()  # features, one of which a model must have
-    stand_ins: Callable[[Problem, Keep], StandIns] | None = (
-        None  # if given, the engine solves those in place of `solve`
-    )
+    # If given, the engine solves those in place of `solve`.
+    stand_ins: Callable[[Problem, Keep], StandIns] | None = None
 
     @property
     def estimates(self) -> bool:

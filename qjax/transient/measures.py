@@ -6,14 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from qjax.metrics.scalars import METRICS
+from qjax.metrics.scalars import MEASURED
 from qjax.numerics.arrays import Array, clipped, constant, namespace
 from qjax.transient.day import Day
 from qjax.transient.passes import Sums
 from qjax.transient.sizing import FLOOR
 
-DAY_METRICS = tuple(name for name in METRICS if name != "tail_decay")
-COLUMNS = (*DAY_METRICS, "service_level")
+COLUMNS = (*MEASURED, "service_level")
 Table: TypeAlias = Float[Array, "interval_and_day column"]  # a last row for the whole day
 
 _SHARES = np.isin(

@@ -9,10 +9,10 @@ from qjax.errors import Status
 from qjax.numerics.devices import run_all
 from qjax.transient import ladder, sizing
 from qjax.transient.day import Day
-from qjax.transient.evolution import Rules, failure
 from qjax.transient.ladder import Found
 from qjax.transient.measures import Table, scales, tabulate
 from qjax.transient.sizing import Rung, Sizes
+from qjax.transient.solving import Rules, failure
 
 _HEADROOM = 1.25  # on the servers, and
 _SPARE_PLACES = 2  # on the line, so that one program serves the whole search

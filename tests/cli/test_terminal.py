@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from reference import DATA
 
 import qjax as qj
@@ -116,7 +117,7 @@ def test_a_result_and_a_legend_have_words_for_what_is_missing():
     table = pd.DataFrame({"load": [0.5, 0.6] * 2, "patience": [1, 1, np.nan, np.nan], "mean_wait": 1.0})
     ax = qj.plots.curve(table, "load")
     assert [line.get_label() for line in ax.lines] == ["patience 1.0", "no patience"]
-    qj.plots.pyplot.close(ax.figure)
+    pyplot.close(ax.figure)
 
 
 def test_progress_says_when_it_is_compiling_and_counts_rows(monkeypatch):

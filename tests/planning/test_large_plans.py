@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qjax as qj
-from qjax.engine import ladder
+from qjax.engine import ascent
 from qjax.planning import search
 
 WILD = qj.from_moments(1, 2)
@@ -55,7 +55,7 @@ def test_the_highest_rate_just_meets_the_target():
 def test_a_plan_whose_error_straddles_the_target_says_so(monkeypatch):
     model = qj.Queue(qj.exponential(rate=26), WILD, 30)
     wait = float(qj.solve(model, "direct").mean_wait)
-    monkeypatch.setattr(ladder, "NEEDED_WORK", 0)
+    monkeypatch.setattr(ascent, "NEEDED_WORK", 0)
     with (
         pytest.warns(qj.QjaxWarning, match="too close to call"),
         pytest.warns(qj.QjaxWarning, match="not solved exactly"),

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from reference import DATA, slow
 
 import qjax as qj
-from qjax.transient.measures import DAY_METRICS
+from qjax.metrics.scalars import MEASURED
 
 DAYS = json.loads((DATA / "days.json").read_text())
 LAWS = {name: qj.PhaseType(**fields) for name, fields in DAYS["laws"].items()}
@@ -88,7 +88,7 @@ STEADY_QUEUES = {
 @pytest.mark.parametrize("name", [slow("forty servers"), "bursts and patience", slow("blocking")])
 def test_a_long_constant_day_ends_in_steady_state(name):
     day, steady = qj.evolve(STEADY_QUEUES[name], [200, 200, 200, 7]), qj.solve(STEADY_QUEUES[name])
-    for each in (*DAY_METRICS, "service_level"):
+    for each in (*MEASURED, "service_level"):
         assert_allclose(metric(day, each, 0.2)[-1], metric(steady, each, 0.2), rtol=1e-6, atol=1e-12, err_msg=each)
 
 
@@ -99,7 +99,7 @@ def test_a_start_is_what_a_long_run_up_leaves(start):
     long = queue_of(case, **{name: np.array(case[name])[order] for name in ("rate", "mean", "servers")})
     day, run_up = qj.evolve(queue_of(case), 3, start), qj.evolve(long, 3)
     last = slice(25 * count, 26 * count) if start == "periodic" else slice(-count, None)
-    for name in (*DAY_METRICS, "service_level"):
+    for name in (*MEASURED, "service_level"):
         assert_allclose(metric(day, name, 0.5), metric(run_up, name, 0.5)[last], rtol=2e-6, err_msg=name)
 
 
@@ -183,7 +183,7 @@ def test_a_closed_interval_holds_its_callers():
     ("queue", "arguments", "message"),
     [
         (queue_of(SMALL), {"lengths": [3, -1, 3, 3]}, "lengths must be .* -1"),
-        (queue_of(SMALL), {"lengths": [3, np.nan, 3, 3]}, "lengths must be .*nan"),
+        (queue_of(SMALL), {"lengths": [3, np.nan, 3, 3]}, "lengths must be .*undefined"),
         (queue_of(SMALL), {"lengths": None}, "lengths is missing"),
         (queue_of(SMALL), {"lengths": [3, 3]}, "lengths"),
         (queue_of(SMALL), {"start": "stedy"}, "steady"),

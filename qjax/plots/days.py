@@ -1,0 +1,91 @@
+"""The picture of a day: its load, its agents and its service level."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, pyplot, ticker
+
+from qjax.errors import unknown
+from qjax.planning.assessing import assessed
+from qjax.planning.staffing import HandleTimes, handle_time_shape
+from qjax.plots.axes import labelled_axes
+from qjax.tables.forecasts import Forecast, Layout, agents_of, forecast_in
+from qjax.tables.stamps import has_no_date
+from qjax.tables.timeline import timeline_of
+
+
+def _time_axis(ax: Any, forecast: Forecast, seconds: np.ndarray) -> Any:
+    """Label the axis, and return the places on it of these times from the first start."""
+    if forecast.starts is None:
+        ax.set_xlabel("hours from the start")
+        return seconds / 3600
+    first = forecast.starts.iloc[timeline_of(forecast).places.argmin()].tz_localize(None)
+    locator = dates.AutoDateLocator()
+    by_clock = has_no_date(forecast.starts)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.DateFormatter("%H:%M") if by_clock else dates.ConciseDateFormatter(locator))
+    return dates.date2num(first + pd.to_timedelta(seconds, unit="s"))
+
+
+def draw_day(
+    forecast: Forecast,
+    agents: np.ndarray,
+    within: float,
+    shape: HandleTimes,
+    patience: float | None,
+    target: float | None,
+    ax: Any = None,
+) -> Any:
+    if within is None:
+        raise ValueError("a day's picture shows the service level: give its time, as --within 20s")
+    carried = assessed(forecast, agents, within, shape, patience, carry_over=True)["service_level"]
+    with warnings.catch_warnings():  # an overloaded row's steady state answers nobody in time
+        warnings.filterwarnings("ignore", ".*the agents cannot keep up")
+        steady = assessed(forecast, agents, within, shape, patience, carry_over=False)
+    timeline, load = timeline_of(forecast), np.nan_to_num(forecast.calls / forecast.lengths * forecast.aht)
+    ax = labelled_axes(
+        ax or pyplot.subplots(figsize=(8, 5.6), layout="constrained")[1], "", f"answered within {within:g} s"
+    )
+    upper, lower = ax.get_subplotspec().subgridspec(2, 1)
+    ax.set_subplotspec(lower)
+    above = ax.figure.add_subplot(upper, sharex=ax)
+    edges = _time_axis(ax, forecast, timeline.edges())
+
+    def steps(panel: Any, by_row: np.ndarray, **style: Any) -> None:
+        values = np.full(len(timeline.lengths), np.nan)
+        values[timeline.places] = by_row
+        panel.stairs(values, edges, **{"baseline": None, "linewidth": 1.8} | style)
+
+    steps(above, load, label="load, in erlangs", color="0.8", fill=True, baseline=0)
+    steps(above, agents, label="agents", color="black")
+    steps(ax, np.where(steady["status"] == "ok", steady["service_level"], 0), label="each row alone", linestyle="--")
+    steps(ax, carried, label="with carry-over")
+    if target is not None:
+        ax.axhline(target, color="black", linestyle=":", label=f"target {100 * target:g}%")
+    ax.set_xlim(edges[0], edges[-1])
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    above.tick_params(labelbottom=False)
+    above.xaxis.offsetText.set_visible(False)
+    above.set_ylabel("agents")
+    above.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    above.grid(alpha=0.25)
+    for panel in (above, ax):
+        panel.legend(fontsize="small")
+    return ax
+
+
+def day(forecast: pd.DataFrame, *, within: float, target: float | None = None, ax: Any = None, **options: Any) -> Any:
+    """Plot the service level of a forecast's agents, with and without carry-over; and above it, the load and agents.
+
+    `options` are those of `assess`. A plan from `staff` is such a forecast.
+    """
+    layout = [field.name for field in dataclasses.fields(Layout)]
+    known = ("service", "service_cv", "patience", "day_first", "clock", *layout)
+    for name in options.keys() - set(known):
+        raise unknown("argument", name, known)
+    given = dict.fromkeys(known) | options
+    found, shape = forecast_in(forecast, given)[1], handle_time_shape(given["service"], given["service_cv"])
+    return draw_day(found, agents_of(found, given["agents_column"]), within, shape, given["patience"], target, ax)

@@ -1,0 +1,45 @@
+"""What the columns of a forecast are called."""
+
+import itertools
+import warnings
+
+from qjax.errors import QjaxWarning, unknown
+from qjax.tables.names import heading, key
+from qjax.tables.sheet import Sheet
+from qjax.tables.spans import HOURS
+
+
+def _names(*parts: str) -> tuple[str, ...]:
+    """Return every name made of one word from each part, in which a dash stands for none."""
+    return tuple("_".join(words).replace("-", "").strip("_") for words in itertools.product(*map(str.split, parts)))
+
+
+# Where several columns have these names, the first is taken. For any other name that would be a guess.
+PLAIN_CALLS = ("calls", "volume", "contacts", "offered", "calls_offered")
+PLAIN_AHT = ("aht", "handle_time")
+START: tuple[str, ...] = ("start", "interval_start", "start_time", "interval", "time", "timestamp", "datetime")
+START += (*_names("interval period slot", "start_time start_date_time begin"), "start_date_time", "period_start")
+START += ("begin", "from", "time_interval", "time_of_day", "time_slot", "half_hour", "period", "slot", *HOURS)
+_WORK = "calls contacts interactions chats tickets transactions"
+CALLS = (*PLAIN_CALLS, *_names("- total forecast forecasted expected", "- offered incoming inbound", _WORK))
+CALLS += (
+    *_names(_WORK, "offered received presented forecast"),
+    *_names("call contact forecast offered", "volume count"),
+)
+CALLS += (*_names("number_of no_of num", "calls contacts"), "nco", "arrivals", "received", "forecast")
+AHT = (*PLAIN_AHT, *_names("- avg average mean forecast forecasted", "aht handle_time handling_time handle"))
+AHT += _names("avg average mean", "call_duration call_length service_time")
+AGENTS = ("agents", "agents_staffed", "staffed_agents", "agents_available", "staffed", "staff", "headcount", "servers")
+
+
+def the_column(sheet: Sheet, kind: str, names: tuple[str, ...], plain: tuple[str, ...], remedy: str) -> str:
+    found = [name for name in sheet.named(names) if kind == "aht" or heading(name).unit is None]
+    if not found:
+        raise ValueError(f"{sheet.source}: {unknown('column', kind, sheet.cells.columns)}; {remedy}")
+    rivals = [name for name in found[1:] if not sheet.cells[name].equals(sheet.cells[found[0]])]
+    if rivals and heading(found[0]).key not in map(key, plain):
+        raise ValueError(f"{sheet.source}: {kind} could be {found[0]!r} or {rivals[0]!r}: choose with --{kind}-column")
+    if rivals:
+        message = f"{sheet.source}: {kind} is read from {found[0]!r} and not {rivals[0]!r}; --{kind}-column chooses"
+        warnings.warn(message, QjaxWarning, stacklevel=4)
+    return found[0]
