@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# pip would compile on one core, and also the libraries' own tests. A file that does not compile is never imported.
+INSTALL = $(BIN)/python -m pip install -q --no-compile
+COMPILE = $(BIN)/python -W ignore -m compileall -qq -j0 -x 'site-packages/.*/tests/' $(VENV)/lib || true
 
 # An environment that another Python made, or that was made in another folder, lacks this mark and is made again.
 MARK := $(shell $(PYTHON) -c "import os, sys, zlib; print(zlib.crc32(ascii((sys.version, sys.base_prefix, os.getcwd())).encode()))")
@@ -56,7 +59,8 @@ $(FRESH):
 	@touch $@
 
 $(VENV)/.core: pyproject.toml $(FRESH)
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) -e .
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.lowest: pyproject.toml $(FRESH)
@@ -65,5 +69,6 @@ $(VENV)/.lowest: pyproject.toml $(FRESH)
 	@touch $@
 
 $(VENV)/.%: pyproject.toml $(FRESH)
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(INSTALL) -e ".[$*]"
+	@$(COMPILE)
 	@touch $@

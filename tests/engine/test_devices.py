@@ -80,6 +80,7 @@ np.testing.assert_allclose(np.hstack(slopes), np.r_[1 / (1 + rates) ** 2, (rates
     in_a_new_process(code, JAX_NUM_CPU_DEVICES="4")
 
 
+@pytest.mark.slow
 def test_many_batched_eliminations_do_not_hang_with_one_blas_thread():
     sweep = f"qjax.sweep(**{AXES}, arrival_cv=[1.5, 2, 3 + turn])"
     code = f"import qjax\nfor turn in range(15): assert ({sweep}.status == 'ok').all()"

@@ -71,7 +71,7 @@ def test_calls_that_nobody_is_left_to_answer_are_unstable():
         ({"service_level": (0.8, 20)}, {}, "service_level >= 0.8"),
         slow({"max_mean_wait": 9, "max_utilization": 0.6}, {}, "mean_wait <= 9 and utilization <= 0.6"),
         ({"max_abandon": 0.05}, {"patience": 200}, "abandon_probability <= 0.05"),
-        ({"service_level": (0.9, 20)}, {"service_cv": 1.5}, "service_level >= 0.9"),
+        slow({"service_level": (0.9, 20)}, {"service_cv": 1.5}, "service_level >= 0.9"),
     ],
 )
 def test_a_plan_meets_its_targets_and_has_no_agent_to_spare(targets, model, met):

@@ -40,6 +40,7 @@ def test_each_interval_has_the_fewest_agents_that_direct_accepts(monkeypatch, ca
     assert_allclose(plan.service_level, enough, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_servers_and_room_are_those_of_direct():
     asked = {"max_loss": 1e-5, "max_mean_wait": 0.1, "server_cost": 10, "slot_cost": 1}
     found = [qj.dimension(qj.exponential(rate=14), WILD, **asked, method=name) for name in ("expansion", "direct")]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from reference import DATA
+from reference import DATA, slow
 
 import qjax as qj
 
@@ -41,7 +41,7 @@ def slowing(law, means):
     return lambda n, phase: law.with_mean(jnp.array(means)[jnp.clip(n, 1, len(means)) - 1])
 
 
-@pytest.mark.parametrize("option", ["waiting_room", "sources", "sources and room", "response_level", "slowing"])
+@pytest.mark.parametrize("option", ["waiting_room", "sources", "sources and room", "response_level", slow("slowing")])
 @pytest.mark.parametrize("seed", range(3))
 def test_dimension_equals_brute_force(option, seed):
     rng = np.random.default_rng(seed)

@@ -63,6 +63,7 @@ def test_a_line_that_never_empties_has_no_range():
 
 
 @pytest.mark.filterwarnings("default::qjax.QjaxWarning")
+@pytest.mark.slow
 def test_check_trusts_the_changing_load_of_a_log_of_days(cli, log_file):
     code, output, errors = cli("check", log_file, *COLUMNS, "--servers", 4, "--phases", 2)
     table = pd.read_csv(io.StringIO(output), index_col="model")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
-from reference import CASES, EXACT, SCALARS, queue, state_dependent
+from reference import CASES, EXACT, SCALARS, queue, slow, state_dependent
 
 import qjax as qj
 
@@ -57,7 +57,7 @@ def test_ciw_agrees(arrival, extras, network):
 
 
 @pytest.mark.parametrize(
-    "name", ["impatient, finite", "correlated arrivals", "cyclic laws", "blocked source", "coupled"]
+    "name", ["impatient, finite", "correlated arrivals", "cyclic laws", "blocked source", slow("coupled")]
 )
 @pytest.mark.filterwarnings("ignore:.*interval of loss_probability")
 def test_intervals_cover_the_exact_answers(name):

@@ -13,7 +13,11 @@ RUNS = [run for run in RUNS if run != ("direct", WIDE)] + [("takahashi-takami", 
 BOTH_WAYS = ("M/M/3/12, load exactly 1", "H2/H2/16", "stiff service", "impatient, overloaded, unlimited")
 
 
-@pytest.mark.parametrize(("method", "name"), [slow(*run) if "four phases each" in run[1] else run for run in RUNS])
+def is_a_further_size(method, name):
+    return "four phases each" in name or (method == "conditional" and name.startswith(("H2/H2/32", "H2/E4")))
+
+
+@pytest.mark.parametrize(("method", "name"), [slow(*run) if is_a_further_size(*run) else run for run in RUNS])
 def test_reference_case(method, name):
     case, solution = CASES[name], qj.solve(queue(name), method)
     assert (solution.method, solution.exact, solution.status) == (method, True, qj.Status.OK)

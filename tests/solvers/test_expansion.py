@@ -44,7 +44,7 @@ def test_finite_sources():
     "model",
     [
         qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4),
-        qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4, 12),
+        slow(qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4, 12)),
         qj.Queue(qj.exponential(rate=5), WILD, 4, patience=2),
         slow(qj.Queue(lambda n, busy: qj.exponential(rate=3 + 4 / (1 + n)), WILD, 4, steady_from=7)),
     ],
@@ -63,7 +63,11 @@ def test_at_full_degree_every_distribution_is_that_of_direct(model):
 
 
 @pytest.mark.filterwarnings("ignore:.*not solved exactly")
-@pytest.mark.parametrize("case", LARGE["cases"][:3], ids=lambda case: f"{case['service']}-{case['servers']}")
+@pytest.mark.parametrize(
+    "case",
+    [LARGE["cases"][0], *map(slow, LARGE["cases"][1:3])],
+    ids=lambda case: f"{case['service']}-{case['servers']}",
+)
 def test_large_case(case):
     """The other two take a minute, and are in benchmarks/honesty.py."""
     assert large_case(LARGE["laws"], case).eval("error <= allowed").all()

@@ -48,7 +48,8 @@ def test_every_method_matches_differences_in_any_unit_of_time(method, capacity):
 
 
 @pytest.mark.parametrize(
-    ("method", "capacity"), [("conditional", 12), slow("conditional", None), slow("direct", None), ("expansion", 12)]
+    ("method", "capacity"),
+    [slow("conditional", 12), slow("conditional", None), slow("direct", None), ("expansion", 12)],
 )
 def test_the_derivative_in_the_chance_of_a_phase_that_is_never_entered(method, capacity):
     def waits(p, unit, method):

@@ -92,7 +92,7 @@ def test_a_long_constant_day_ends_in_steady_state(name):
         assert_allclose(metric(day, each, 0.2)[-1], metric(steady, each, 0.2), rtol=1e-6, atol=1e-12, err_msg=each)
 
 
-@pytest.mark.parametrize("start", [slow("steady"), "periodic"])
+@pytest.mark.parametrize("start", ["steady", slow("periodic")])
 def test_a_start_is_what_a_long_run_up_leaves(start):
     count, case = 4, SMALL | {"servers": [3, 4, 2, 3]}
     order = np.tile(range(count), 40) if start == "periodic" else np.array([0] * 156 + [*range(count)])
@@ -126,6 +126,7 @@ def differences(function, point, step=1e-4):
     return [(function(point + step * way) - function(point - step * way)) / (2 * step) for way in np.eye(len(point))]
 
 
+@pytest.mark.slow
 def test_gradients_match_central_differences():
     def score(x):
         day = qj.evolve(queue_of(SMALL, rate=x[:4], mean=x[4:8], patience=x[8]), x[9:13], tol=1e-8)
