@@ -12,6 +12,14 @@ from typing import Any, NamedTuple
 
 os.environ["QJAX_CACHE"] = "off"  # a first call compiles, in this process and in those that it starts
 
+# A process's peak memory starts at its parent's. So a small parent starts it, and adds a last line with the figures.
+_LAUNCHER = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(f"\\n{status} {time.perf_counter() - start} {usage.ru_maxrss}", end="")
+"""
+
 
 class Process(NamedTuple):
     seconds: float
@@ -35,19 +43,19 @@ def warm(call: Callable[[int], Any], repeats: int = 3) -> tuple[float, Any]:
 def python(*arguments: str, **environment: str) -> Process:
     """Run a fresh interpreter in this folder, with no compilation cache unless the environment names one."""
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    start = time.perf_counter()
-    child = subprocess.Popen(
-        [sys.executable, *arguments],
+    launched = subprocess.run(
+        [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *arguments],
         stdout=subprocess.PIPE,
         text=True,
         cwd=Path(__file__).parent,
         env=inherited | environment,
+        check=False,
     )
-    output = child.stdout.read()
-    _, status, usage = os.wait4(child.pid, 0)
+    output, _, last_line = launched.stdout.rpartition("\n")
+    status, seconds, peak = map(float, last_line.split())
     if status:
         raise RuntimeError(f"{arguments} failed")
-    return Process(time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6), output)
+    return Process(seconds, peak / (1e9 if sys.platform == "darwin" else 1e6), output)
 
 
 def machine() -> str:
