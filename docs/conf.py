@@ -20,4 +20,6 @@ smartquotes = False  # which would turn the dashes of an option into one
 default_role = "code"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_default_options = {"members": True, "inherited-members": "tuple, int, BaseException, Exception"}
-napoleon_use_ivar = True
+add_module_names = False  # the classes of results live in private modules
+napoleon_use_param = False  # which would repeat a description that several names share
+napoleon_custom_sections = [("Attributes", "params_style")]

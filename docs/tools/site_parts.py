@@ -18,26 +18,40 @@ from qjax.planning.optimize import Optimum
 from qjax.simulation.results import Replay, Simulation
 
 RESULTS = (Design, Fit, LimitingDistribution, Optimum, Replay, Simulation)  # that functions return
+NEVER_BUILT_BY_HAND = (qjax.Evolution, qjax.Solution, qjax.Status)  # so their arguments are not shown
+
+
+def _autodoc(kind: str, target: str) -> list[str]:
+    return ["```{eval-rst}", f".. auto{kind}:: {target}", "```"]
 
 
 def _python_reference() -> list[str]:
-    lines = []
+    lines, modules = [], []
     for name in sorted(qjax.__all__, key=str.lower):
         thing = getattr(qjax, name)
-        kind = "module" if inspect.ismodule(thing) else "class" if inspect.isclass(thing) else "function"
-        lines += ["```{eval-rst}", f".. auto{kind}:: qjax.{name}", "```"]
+        if inspect.ismodule(thing):
+            modules += [f"## qjax.{name}", *_autodoc("module", f"qjax.{name}")]
+        elif thing in NEVER_BUILT_BY_HAND:
+            lines += _autodoc("class", f"qjax.{name}()")
+        else:
+            lines += _autodoc("class" if inspect.isclass(thing) else "function", f"qjax.{name}")
     lines.append("## What functions return")
     for result in RESULTS:
-        lines += ["```{eval-rst}", f".. autoclass:: {result.__module__}.{result.__name__}()", "```"]
-    return lines
+        lines += _autodoc("class", f"{result.__module__}.{result.__name__}()")
+    return lines + modules
 
 
 def _command_reference() -> list[str]:
+    """Return each command's help, with its options as a table, which wraps on a narrow screen."""
     group: Any = typer.main.get_command(command_line)
     lines = []
     for name, command in group.commands.items():
-        context = command.context_class(command, info_name=f"qjax {name}", terminal_width=84)
-        lines += [f"## qjax {name}", "```text", *command.get_help(context).splitlines(), "```"]
+        context = command.context_class(command, info_name=f"qjax {name}")
+        lines += [f"## qjax {name}", f"`{command.get_usage(context)}`", "", *command.help.splitlines(), ""]
+        lines += ["| Option | Meaning |", "|---|---|"]
+        for spelling, meaning in filter(None, (option.get_help_record(context) for option in command.params)):
+            lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in (f"`{spelling}`", meaning)) + " |")
+        lines.append("")
     return lines
 
 

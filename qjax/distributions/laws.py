@@ -120,7 +120,7 @@ class _Law:
 
     @property
     def cv(self) -> Array:
-        """The coefficient of variation: standard deviation over mean."""
+        """The coefficient of variation, which is the standard deviation over the mean."""
         square = self.moment(2) / self.mean**2 - 1
         return namespace(square).maximum(square, 0) ** 0.5
 

@@ -54,7 +54,7 @@ class Evolution(Printable):
 
     @property
     def overall(self) -> "Evolution":
-        """The same for the whole day: weighted by arrivals, and the time averages by time."""
+        """The metrics of the whole day, weighted by arrivals, and the time averages by time."""
         if self._whole is None:
             return self
         whole: dict[str, Any] = {name: self._whole[..., place] for place, name in enumerate(MEASURED)}
