@@ -60,7 +60,7 @@ def read_trace(file: Path, arguments: dict[str, Any]) -> tuple["Log", str, bool]
 
 
 def fit(
-    file: o.File,
+    file: o.Log,
     column: Column = None,
     out: Annotated[
         Path | None, typer.Option("--out", "-o", help="Save the law as JSON, for --arrival or --service.")
@@ -99,7 +99,7 @@ def fit(
 
 
 def check(
-    file: o.File,
+    file: o.Log,
     arrivals: o.Arrivals,
     durations: o.Durations,
     servers: o.Servers,
@@ -128,7 +128,7 @@ def check(
 
 
 def profile(
-    file: o.File,
+    file: o.Log,
     arrivals: o.Arrivals,
     durations: o.Durations,
     interval: Annotated[float, o.duration("Length of each row.")] = "30min",  # type: ignore[assignment]

@@ -30,8 +30,16 @@ def duration(text: str, *names: str) -> Any:
     return quantity(f"{text} A unit, as in 20s or 3min, turns it into seconds.", *names, metavar="TIME")
 
 
+def file_argument(text: str) -> Any:
+    return typer.Argument(metavar="FILE", help=text, show_default=False)
+
+
 Number = float | None
-File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
+_TABLE = "CSV, TSV, xlsx, Parquet or JSON"
+Study = Annotated[Path, file_argument("A study in TOML.")]
+Queues = Annotated[Path, file_argument(f"A study in TOML, or a table of queues in {_TABLE}.")]
+Forecast = Annotated[Path, file_argument(f"A forecast with one interval a row, in {_TABLE}.")]
+Log = Annotated[Path, file_argument(f"A log with one call or request a row, in {_TABLE}.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Write a .csv, .tsv, .json, .parquet or .xlsx file.")]
 Method = Annotated[str | None, typer.Option(help=f"{', '.join(CHOICES[:-1])} or {CHOICES[-1]}.")]

@@ -97,7 +97,7 @@ def dimension(
 
 
 def optimize(
-    file: o.File,
+    file: o.Study,
     history: Annotated[
         Path | None, typer.Option(help="Write every solve to this table, for `qjax plot --kind path`.")
     ] = None,

@@ -97,7 +97,7 @@ def _speed(queues: int, seconds: float) -> str:
 
 
 def sweep(
-    file: o.File,
+    file: o.Queues,
     out: Annotated[
         str | None,
         typer.Option("--out", "-o", help="A .csv, .tsv, .json, .parquet or .xlsx file; or a folder, which resumes."),

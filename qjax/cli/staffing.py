@@ -40,7 +40,7 @@ def _show_plan(forecast: Any, results: dict[str, Any], arguments: dict[str, Any]
 
 
 def staff(
-    file: o.File,
+    file: o.Forecast,
     service_level: o.ServiceLevel = None,
     within: o.Within = None,
     max_mean_wait: o.MaxWait = None,
@@ -84,7 +84,7 @@ def staff(
 
 
 def assess(
-    file: o.File,
+    file: o.Forecast,
     within: Annotated[
         o.Number, o.duration("Add the share answered within this time.", "--within", "--answer-within")
     ] = None,
