@@ -33,6 +33,8 @@ JOBS = {
     "fleet": (15, 721, "dimension --arrival-rate 50 --service-mean 13.45 --service-cv 1.65 "
               "--service-level 0.99 --within 0.5"),
     "buffer": (60, None, "dimension --arrival-rate 36 --service {}/eight.json --max-loss 1e-6 --max-mean-wait 0.05"),
+    "room": (15, 20, "dimension --arrival-rate 14 --service-mean 1 --service-cv 2 --max-loss 1e-4 --max-mean-wait 0.1 "
+             "--server-cost 10 --slot-cost 1"),
     "patience": (8, None, "solve --servers 434 --load 0.97 --service-mean 1 --service-cv 1.8 --patience 1"),
     "huge": (10, None, "solve --servers 10000 --load 0.99 --service-mean 1 --service-cv 2 --arrival-cv 2"),
     "steady": (15, None, "solve --servers 2 --load 0.8 --service-mean 1 --service-cv 0.143"),

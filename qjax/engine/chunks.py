@@ -13,7 +13,7 @@ from qjax.model.cost import Cost, Sizes
 from qjax.numerics.devices import accelerator_bytes
 from qjax.solvers import Effort, Method
 
-MANY = 64  # queues, from which a program that fits them exactly beats one that later calls can reuse
+MANY = 64  # lanes, from which a program that fits them exactly beats one that later calls can reuse
 SPARE_SECONDS = 0.03  # that queues may always lose to unlike neighbours, rather than have a program of their own
 
 _CACHE_BYTES = 2**18  # one core's share

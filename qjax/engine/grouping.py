@@ -68,7 +68,8 @@ def chunks_of_group(group: Group, chain: Chain) -> Iterator[Chunk]:
     for route in np.unique(routes).tolist():
         own = np.flatnonzero(routes == route)
         routed = shape.but(route=int(route.real), keep=layout.keep)
-        for padded, cost, mask in shared_shapes(method, routed, sizes.subset(own), servers[own], layout.levels[own]):
+        shapes = shared_shapes(method, routed, sizes.subset(own), servers[own], layout.levels[own], lanes[own])
+        for padded, cost, mask in shapes:
             mine = own[mask]
             parts = [mine[part] for part in like_queues(method, padded, cost, lanes[mine], sizes.subset(mine))]
             cut = functools.partial(chunks_of, method, padded, cost, chain, asked=bool(shape.keep))

@@ -49,9 +49,12 @@ def _merged(
 
 
 def shared_shapes(
-    method: Method, shape: Shape, sizes: Sizes, servers: np.ndarray, levels: np.ndarray
+    method: Method, shape: Shape, sizes: Sizes, servers: np.ndarray, levels: np.ndarray, lanes: np.ndarray
 ) -> Iterator[tuple[Shape, Cost, np.ndarray]]:
-    """Yield shapes that hold these `servers` and `levels`, each with a lane's cost and a mask of its queues."""
+    """Yield shapes that hold these `servers` and `levels`, each with a lane's cost and a mask of its queues.
+
+    `lanes` is equal for the queues that share one pass over the levels.
+    """
     typical = Sizes._make(np.mean(part, keepdims=True) for part in sizes)
 
     def cost(size: _Padded) -> Cost:
@@ -77,7 +80,7 @@ def shared_shapes(
     rounded_levels = np.where(heavy, round_up(levels, steps=8, least=8), round_up(levels, steps=2, least=32))
     one_off = shape.traced and staging()  # a program that is compiled for this call alone
     for size, mask in _merged(rounded_servers, rounded_levels, time):
-        if pads_servers and (one_off or mask.sum() >= MANY):
+        if pads_servers and (one_off or len(np.unique(lanes[mask])) >= MANY):
             size = size._replace(servers=int(servers[mask].max()))
         if one_off:
             size = size._replace(levels=int(levels[mask].max() + 1) // 2 * 2)  # as many even levels as odd ones

@@ -1,3 +1,6 @@
+import logging
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,11 +14,12 @@ from qjax.planning.measuring import Gauge, Measured
 UNIT = qj.exponential(mean=1)
 
 
-def test_the_planning_example():
-    design = qj.dimension(
-        qj.exponential(rate=14), qj.from_moments(1, 2), max_loss=1e-4, max_mean_wait=0.1, server_cost=10, slot_cost=1
-    )
+def test_the_planning_example_whose_counts_of_servers_share_their_programs(caplog):
+    laws = qj.exponential(rate=14), qj.from_moments(1, 2)
+    with caplog.at_level(logging.INFO, "qjax"):
+        design = qj.dimension(*laws, max_loss=1e-4, max_mean_wait=0.1, server_cost=10, slot_cost=1)
     assert (design.servers, design.capacity, design.cost) == (20, 49, 229)
+    assert 1 <= len(set(re.findall(r"(\d+) states a level", caplog.text))) <= 2
 
 
 @pytest.mark.parametrize("seed", range(12))
