@@ -1,6 +1,7 @@
 """TOML studies: grids for `sweep`, and the ranges and laws that other settings files share."""
 
 import math
+import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -65,12 +66,24 @@ def _numbers(key: str, value: Any) -> Any:
     return parse_quantity(key, value) if isinstance(value, str) else value
 
 
+def _faulty_line(text: str, error: ValueError) -> str:
+    """Return the line that TOML's parser stopped at, and the likely remedy."""
+    place = re.search(r"at line (\d+)", str(error))
+    if place is None:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    if "\N{NO-BREAK SPACE}" in line:
+        return f": {line!r} has a no-break space, as text from a web page may. Type a plain one"
+    return f': {line!r}. Give each name once, as name = value, with text and units in quotes, as in "20s"'
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
     text, _ = decode(path, read_bytes(path))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {error}{_faulty_line(text, error)}") from None
 
 
 def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -167,6 +167,16 @@ def test_what_a_workbook_cannot_hold_is_refused_before_the_solving(cli, tmp_path
     assert code == 2 and re.search(f"{cause}.*write .parquet", errors) and not (tmp_path / "out.xlsx").exists()
 
 
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [("service_mean = 5min", "in quotes"), ("load = 0.6", "each name once"), ("service_mean =\xa05", "no-break space")],
+)
+def test_a_mistake_in_a_study_is_shown_with_its_remedy(cli, tmp_path, line, remedy):
+    (tmp_path / "study.toml").write_text(f"load = 0.5\r\n{line}\r\nservers = 1\r\n", "utf-8", newline="")
+    code, _, errors = cli("sweep", tmp_path / "study.toml")
+    assert code == 2 and repr(line) in errors and remedy in errors
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     (tmp_path / "out.csv").write_text("old")
     monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
