@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qjax import limits
-from qjax.batch.inputs import ENDLESS, NUMBERS, ROOMS, SIDES, WHOLE_NUMBERS, check_names
+from qjax.batch.inputs import ENDLESS, NUMBERS, ROOMS, WHOLE_NUMBERS, check_names
 from qjax.batch.job import Job
 from qjax.batch.part import Part
 from qjax.engine.methods import CHOICES
 from qjax.errors import unknown
+from qjax.model.queue import SIDES
 from qjax.numerics.arrays import as_floats
 
 OPTIONS: tuple[str, ...] = (

@@ -11,11 +11,10 @@ from qjax.distributions.moments import SKEWNESS, from_moments, phases_for, three
 from qjax.distributions.slowing import BY_BUSY, ByBusy
 from qjax.errors import Status
 from qjax.model import rules
-from qjax.model.queue import Queue
+from qjax.model.queue import SIDES, Queue
 from qjax.numerics.arrays import Array
 from qjax.numerics.rules import NON_NEGATIVE, POSITIVE, POSITIVE_OR_ENDLESS, whole
 
-SIDES = ("arrival", "service")
 CONTINUOUS = (
     "arrival_rate",
     "load",

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from qjax.batch.inputs import SIDES, Laws
+from qjax.batch.inputs import Laws
 from qjax.distributions.laws import Law
 from qjax.engine.options import Options
 from qjax.errors import unknown
 from qjax.metrics.questions import QUANTILE
 from qjax.metrics.scalars import METRICS
+from qjax.model.queue import SIDES
 from qjax.tables.laws import find_law
 
 ERROR_COLUMN = "error_estimate"  # the last of every table

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax.batch import inputs
-from qjax.batch.inputs import CONTINUOUS, SIDES, Columns, Fault
+from qjax.batch.inputs import CONTINUOUS, Columns, Fault
 from qjax.batch.job import ERROR_COLUMN, Job, quantile_name
 from qjax.engine.chunks import padded_count
 from qjax.engine.evaluation import Evaluation, evaluate
@@ -18,6 +18,7 @@ from qjax.engine.methods import AUTO, CHOICES, METHODS
 from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.model.problem import describe
+from qjax.model.queue import SIDES
 from qjax.numerics.arrays import Array, known, namespace
 from qjax.numerics.devices import using_devices
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.batch.inputs import NUMBERS, ROOMS, SIDES, Columns, Fault, check_names
+from qjax.batch.inputs import NUMBERS, ROOMS, Columns, Fault, check_names
 from qjax.batch.job import Job, named_laws
 from qjax.batch.part import Part
 from qjax.distributions.laws import Law
 from qjax.errors import QjaxWarning
+from qjax.model.queue import SIDES
 from qjax.tables.names import heading, key, plain_name
 
 

@@ -7,13 +7,14 @@ import numpy as np
 import typer
 
 import qjax
-from qjax.batch.inputs import NUMBERS, SIDES, queue_of, with_defaults
+from qjax.batch.inputs import NUMBERS, queue_of, with_defaults
 from qjax.batch.job import named_laws
 from qjax.cli import fitting, staffing
 from qjax.cli import options as o
 from qjax.cli.arguments import dialect_of, handle_times_of
 from qjax.cli.output import say
 from qjax.errors import unknown
+from qjax.model.queue import SIDES
 from qjax.tables.files import check_writable, replacing
 
 _KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day")

@@ -15,6 +15,7 @@ from qjax.model import rules
 from qjax.numerics.arrays import Array, Numbers, is_traced
 from qjax.numerics.rules import as_counts
 
+SIDES = ("arrival", "service")  # the fields of a `Queue` that hold a law
 UNLIMITED = 2**60  # stands for an infinite capacity in integer arrays
 
 StateDependent = Callable[[Array, Array], PhaseType]
@@ -136,7 +137,7 @@ class Queue:
         return callable(self.arrival) or callable(self.service)
 
     def _batch_shape(self) -> tuple[int, ...]:
-        laws = {name: getattr(getattr(self, name), "_batch_shape", ()) for name in ("arrival", "service")}
+        laws = {name: getattr(getattr(self, name), "_batch_shape", ()) for name in SIDES}
         numbers = {name: np.shape(getattr(self, name)) for name in ("servers", "capacity", "sources", "patience")}
         return common_batch(**laws, **numbers)
 

@@ -13,7 +13,7 @@ from qjax import limits
 from qjax.engine.options import Goal, Options
 from qjax.engine.solution import Solution, solve, solve_problem
 from qjax.model.problem import describe
-from qjax.model.queue import UNLIMITED, Queue, tracing_counts
+from qjax.model.queue import SIDES, UNLIMITED, Queue, tracing_counts
 from qjax.numerics.arrays import Array, as_floats, clipped
 from qjax.numerics.devices import run_all
 from qjax.numerics.jax_internals import compiler_options
@@ -119,7 +119,7 @@ class Objective:
             sizes = given[0], given[1] if has_capacity else None
             with tracing_counts():
                 queue = self.queue(x, *sizes)
-            for side in ("arrival", "service"):
+            for side in SIDES:
                 if any(getattr(corner, side)._size > getattr(queue, side)._size for corner in corners):
                     raise ValueError("the number of phases depends on the parameters")
             capacity = None if most_capacity == UNLIMITED else max(most_capacity, most_servers)

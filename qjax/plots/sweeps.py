@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib import colors, ticker
 
-from qjax.batch.inputs import NUMBERS, SIDES
+from qjax.batch.inputs import NUMBERS
 from qjax.errors import unknown
 from qjax.metrics.scalars import shortfall
+from qjax.model.queue import SIDES
 from qjax.plots.axes import add_line, label_of, labelled_axes, literal, require_numbers
 
 _MOST_LINES = 12
@@ -32,7 +33,8 @@ def curve(table: pd.DataFrame, x: str, y: str = "mean_wait", *, by: Any = None, 
     by = _varying(table, x) if by is None else [by] if isinstance(by, str) else list(by)
     for name in set(by) - set(table.columns):
         raise unknown("column", name, table.columns)
-    lines = list(table.groupby(by, dropna=False, sort=False)) if by else [((), table)]
+    # Without `iter`, `list` asks for the length, which fails in pandas 2 if a key is missing.
+    lines = list(iter(table.groupby(by, dropna=False, sort=False))) if by else [((), table)]
     if len(lines) > _MOST_LINES or _varying(table, x, *by):
         raise ValueError(
             f"the table varies in {', '.join(_varying(table, x))}, too much for one picture: keep some rows"
