@@ -112,7 +112,7 @@ if __name__ == "__main__":
     for path in sorted(STUDIES.glob("*.toml")):
         summary = next((summary for start, summary in SUMMARIES.items() if path.stem.startswith(start)), None)
         if summary and any(part in path.stem for part in sys.argv[1:] or [""]):
-            seconds, table = timed(lambda path=path: qj.sweep(**read_settings(path)))
+            seconds, table = timed(lambda path=path: qj.sweep(**read_settings(path).values))
             print(f"{path.stem}: {table.status.value_counts().to_dict()} in {seconds:.0f} s")
             summary(table)
             sys.stdout.flush()

@@ -51,7 +51,7 @@ def test_the_formats_shown_are_read(tmp_path):
     text = (ROOT / "docs/formats.md").read_text()
     for kind, name in (("json", "service.json"), ("toml", "study.toml")):
         (tmp_path / name).write_text(re.search(f"```{kind}\n(.*?)```", text, re.DOTALL)[1])
-    laws = read_settings(tmp_path / "study.toml")["service"]
+    laws = read_settings(tmp_path / "study.toml").values["service"]
     assert laws["measured"].cv == pytest.approx(laws["staged"].cv)
 
 

@@ -11,7 +11,7 @@ from qjax.cli import options as o
 from qjax.cli.arguments import has_seconds, laws_of, share_and_time
 from qjax.cli.output import show_record, show_table
 from qjax.cli.solving import error_record, solution_record
-from qjax.tables.studies import names_a_unit, read_settings
+from qjax.tables.studies import read_settings
 
 
 def dimension(
@@ -112,8 +112,8 @@ def optimize(
 
     if history is not None:
         check_target(history, source=file)
-    best = optimize_stages(read_settings(file, ("costs", "limits")))
-    seconds = names_a_unit(file)
+    settings, seconds = read_settings(file, ("costs", "limits"))
+    best = optimize_stages(settings)
     sizes = {"servers": best.servers, "capacity": best.capacity}
     record = sizes | best.params | {"cost": best.cost}
     show_record(record | solution_record(best.solution) | error_record(best.solution), as_json, seconds=seconds)

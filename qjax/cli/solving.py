@@ -18,7 +18,7 @@ from qjax.metrics.scalars import METRICS
 from qjax.model.rules import LEAST, warn_of_mixed_units
 from qjax.numerics.devices import using_devices
 from qjax.numerics.rules import as_counts, non_negative
-from qjax.tables.studies import names_a_unit, read_settings
+from qjax.tables.studies import read_settings
 
 Tol = Annotated[float | None, typer.Option(help="Relative error allowed; 1e-9 by default.")]
 MaxIterations = Annotated[int | None, typer.Option(help="Most iterations of a fixed point, or the highest degree.")]
@@ -127,7 +127,7 @@ def sweep(
 
     A row that cannot be solved is marked in the columns status and message. Options override the file's settings.
     """
-    arguments = dict(locals()) | {"service_mean_by_busy": means_by_busy(service_mean_by_busy)}
+    arguments = dict(locals())
     from qjax.batch.files import read_queues
     from qjax.batch.sweep import count_rows
     from qjax.tables.writing import check_content, check_target
@@ -149,7 +149,9 @@ def sweep(
         "out",
     )
     is_grid = file.suffix.lower() == ".toml"
-    settings = (read_settings(file) if is_grid else {}) | _given(arguments, *names)
+    given = _given(arguments | {"service_mean_by_busy": means_by_busy(service_mean_by_busy)}, *names)
+    settings, seconds = read_settings(file) if is_grid else ({}, False)
+    settings |= given
     target = str(settings.pop("out", ""))
     is_folder = bool(target) and (target.endswith("/") or Path(target).is_dir() or not Path(target).suffix)
     if is_folder:
@@ -158,7 +160,7 @@ def sweep(
         check_target(Path(target), count_rows(settings) if is_grid else 0, source=file)
     started = time.monotonic()
     if is_grid:
-        table, seconds = qjax.sweep(**settings), names_a_unit(file)
+        table = qjax.sweep(**settings)
     else:
         queues, summary, seconds = read_queues(file, dialect_of(arguments))
         if not is_folder:
@@ -171,7 +173,7 @@ def sweep(
     failed = table.status[table.status != "ok"].value_counts()
     if target and len(table) >= _MANY_ROWS:
         say(_speed(len(table), time.monotonic() - started))
-    seconds |= has_seconds(arguments | {"service_mean_by_busy": service_mean_by_busy})
+    seconds |= has_seconds(arguments)
     show_table(table, as_json, Path(target) if target else None, seconds=seconds)
     if len(failed):
         kinds = ", ".join(f"{count:,} {status}" for status, count in failed.items())

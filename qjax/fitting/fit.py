@@ -156,7 +156,6 @@ def _goodness(law: PhaseType, times: np.ndarray, tick: float) -> tuple[float, fl
     return float(counts @ np.log(np.maximum(density, 1e-300))), float(distance)
 
 
-@working("Fitting")
 def fit(
     samples: Any,
     phases: int | None = None,
@@ -187,7 +186,8 @@ def fit(
         for name, n in (("phases", phases), ("max_phases", max_phases))
     )
     times, dropped, stamped, in_seconds = _prepare(samples, timestamps, unit)
-    found = _fit(times, dropped, stamped, phases, most, markov)
+    with working("Fitting"):
+        found = _fit(times, dropped, stamped, phases, most, markov)
     if in_seconds:
         found.distribution._marked_in_seconds()
     return found

@@ -180,8 +180,6 @@ def _closest(task: _Task, servers: int, name: str | None) -> TargetError:
     measures = task.gauge.report(task.sized(servers, rooms)).values
     best = int(np.argmin(task.targets.worst(measures, name)))
     where = f"with {servers} servers" + ("" if rooms is None else f" and capacity {servers + rooms[best]}")
-    if np.isnan(measures["mean_wait"][best]):
-        where += ", where the queue is unstable"
     return TargetError(task.targets.miss({key: values[best] for key, values in measures.items()}, where, name))
 
 

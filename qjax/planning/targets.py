@@ -113,7 +113,7 @@ class Targets:
         name = name or max(self.bounds, key=lambda name: self.worst(measures, name).item())
         closest = f"the closest value reached is {name} = {measures[name].item():.12g}, {where}"
         if np.isnan(measures[name]).any():
-            closest = f"the queue is unstable, or has no solution, {where}"
+            closest = f"{where}, the queue is unstable or has no solution"
         return f"{ARGUMENTS[name]} = {self.bounds[name]:g} cannot be met: {closest}"
 
     def impossible(self, impatient: bool, may_wait: bool, may_lose: bool = True) -> str | None:

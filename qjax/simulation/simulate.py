@@ -61,7 +61,6 @@ def _warn_if_short(problem: Problem, customers: int, queued: Array) -> None:
         warnings.warn(message, QjaxWarning, stacklevel=3)
 
 
-@working("Simulating")
 def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
     """Return estimates of the metrics from a run of this many arrivals, for a queue or a batch.
 
@@ -81,19 +80,21 @@ def simulate(queue: Queue, customers: int, seed: int = 0) -> Simulation:
         raise ValueError("simulate cannot be traced: call it outside jit, vmap and grad")
     chain, batch = problem.chain, problem.batch_shape
     flat = problem.lanes(np.arange(math.prod(batch)))
-    if len(open_ended := np.flatnonzero((flat.chain.capacity == UNLIMITED) & ~flat.impatient)):
-        screened(flat.lanes(open_ended))
-    if problem.features & features.REACTIVE:
-        if problem.features & features.FIXED_TIMES:
-            cause = "constant and discrete times cannot be simulated with sources, blocking or state-dependent laws"
-            raise ValueError(f"{cause}: use a law such as from_moments(mean, 0.1)")
-        runs, records = events.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None
-        sums = [[piece.sum(0) for piece in np.array_split(run, _WARM_UP + _BATCHES)[_WARM_UP:]] for run in runs]
-    else:
-        if count * math.prod(batch) > 10 * limits.CUSTOMERS:
-            raise ValueError(f"customers times queues is past the limit of {10 * limits.CUSTOMERS:,}: split the batch")
-        found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
-        sums, records = [list(each[0]) for each in found], [each[1] for each in found]
+    with working("Simulating"):
+        if len(open_ended := np.flatnonzero((flat.chain.capacity == UNLIMITED) & ~flat.impatient)):
+            screened(flat.lanes(open_ended))
+        if problem.features & features.REACTIVE:
+            if problem.features & features.FIXED_TIMES:
+                cause = "constant and discrete times cannot be simulated with sources, blocking or state-dependent laws"
+                raise ValueError(f"{cause}: use a law such as from_moments(mean, 0.1)")
+            runs, records = events.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None
+            sums = [[piece.sum(0) for piece in np.array_split(run, _WARM_UP + _BATCHES)[_WARM_UP:]] for run in runs]
+        else:
+            if count * math.prod(batch) > 10 * limits.CUSTOMERS:
+                cause = f"customers times queues is past the limit of {10 * limits.CUSTOMERS:,}"
+                raise ValueError(f"{cause}: split the batch")
+            found = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
+            sums, records = [list(each[0]) for each in found], [each[1] for each in found]
     batches: np.ndarray = np.moveaxis(np.array(sums).reshape(*batch, _BATCHES, -1), -1, 0)
     _warn_if_short(flat, customers, Totals(*batches).queued)
 

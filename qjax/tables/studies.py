@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from qjax import limits
 from qjax.distributions.families import coxian, discrete, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.errors import unknown
+from qjax.model.queue import SIDES
 from qjax.numerics.units import has_unit, parse_quantity
 from qjax.tables.decoding import decode
 from qjax.tables.files import read_bytes
@@ -25,7 +26,6 @@ _LAWS: dict[tuple[str, ...], Callable] = {
     ("d0", "d1"): MarkovArrivals,
     ("probs", "values"): discrete,
 }
-_SIDES = ("arrival", "service")
 _WORDS = ("method", "gradients", "when_full", "out", "cluster", "device")
 
 
@@ -86,11 +86,24 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: {error}{_faulty_line(text, error)}") from None
 
 
-def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
+def _names_a_unit(written: Any) -> bool:
+    if isinstance(written, dict):
+        return any(_names_a_unit(each) for key, each in written.items() if key not in (*SIDES, *_WORDS))
+    if isinstance(written, list):
+        return any(map(_names_a_unit, written))
+    return isinstance(written, str) and has_unit(written)
+
+
+class Settings(NamedTuple):
+    values: dict[str, Any]
+    in_seconds: bool  # a time was given with a unit, so all are in seconds
+
+
+def read_settings(path: Path, tables: tuple[str, ...] = ()) -> Settings:
     """Return a TOML file's settings, with ranges, units and laws as values. `tables` group further settings."""
 
     def converted(key: str, value: Any) -> Any:
-        if key in _SIDES:
+        if key in SIDES:
             return _laws(key, value, path.parent)
         if key in tables:
             if not isinstance(value, dict):
@@ -100,17 +113,7 @@ def read_settings(path: Path, tables: tuple[str, ...] = ()) -> dict[str, Any]:
 
     written = _read_toml(path)
     try:
-        return {key: converted(key, value) for key, value in written.items()}
+        values = {key: converted(key, value) for key, value in written.items()}
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def names_a_unit(path: Path) -> bool:
-    """Return whether settings that `read_settings` takes give a time with a unit, so that all are in seconds."""
-
-    def within(value: Any) -> bool:
-        if isinstance(value, dict):
-            return any(within(each) for key, each in value.items() if key not in (*_SIDES, *_WORDS))
-        return any(map(within, value)) if isinstance(value, list) else isinstance(value, str) and has_unit(value)
-
-    return within(_read_toml(path))
+    return Settings(values=values, in_seconds=_names_a_unit(written))

@@ -118,5 +118,5 @@ def test_an_empty_table():
 @pytest.mark.parametrize("path", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda path: path.stem)
 def test_the_ready_studies_are_valid_grids(path, monkeypatch):
     monkeypatch.setattr("qjax.batch.sweep._run", lambda study, *_: study)
-    study = qj.sweep(**read_settings(path))
+    study = qj.sweep(**read_settings(path).values)
     assert isinstance(study, Grid) and len(study.part(0, study.rows).shown) == study.rows > 2

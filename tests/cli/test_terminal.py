@@ -144,3 +144,22 @@ def test_every_command_shows_progress_on_a_terminal_and_nowhere_else(cli, monkey
     solve = qj.solve
     monkeypatch.setattr(qj, "solve", lambda *given: screen.wait_for("qjax solve, ") or solve(*given))
     assert cli(*ONE)[0] == 0 and screen.getvalue().endswith("\r\x1b[K")
+
+
+def test_a_warning_under_the_progress_line_names_the_callers_file():
+    with pytest.warns(qj.QjaxWarning) as warned:
+        qj.simulate(qj.Queue(qj.exponential(rate=0.99), qj.exponential(rate=1), 1), 2000)
+        qj.fit(np.random.default_rng(0).uniform(10, 11, 500), 1)
+    assert len(warned) >= 2 and {each.filename for each in warned} == {__file__}
+
+
+def test_a_study_is_not_needed_again_once_its_sweep_has_started(terminal, tmp_path, monkeypatch):
+    (study := tmp_path / "grid.toml").write_text('load = 0.5\nservers = 1\nservice_mean = "2s"')
+    sweep = qj.sweep
+    monkeypatch.setattr(qj, "sweep", lambda **settings: study.unlink() or sweep(**settings))
+    assert " 2 s " in terminal("sweep", study)[1]
+
+
+def test_a_target_out_of_reach_says_once_that_the_queue_is_unstable(terminal):
+    [line] = terminal("dimension", "--arrival-rate", 5, "--service-mean", 1, "--max-mean-wait", 1, "--max-servers", 3)
+    assert line.count("unstable") == 1 and "with 3 servers" in line
