@@ -6,7 +6,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from qjax.distributions.families import exponential
+from qjax.distributions.families import erlang, exponential
+from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.engine.diagnostics import warn_of_error
 from qjax.engine.options import ByName, Need, Options
@@ -14,8 +15,9 @@ from qjax.engine.solution import solve_problem
 from qjax.errors import STATUS_TEXT, warn
 from qjax.fitting.arrival_rate import changing_load
 from qjax.fitting.fit import Fit, fit_and_findings
+from qjax.fitting.samples import gaps_between
 from qjax.metrics.measures import ERROR_COLUMN
-from qjax.model.problem import build_chains
+from qjax.model.problem import arrivals_of, build_chains
 from qjax.model.queue import Queue, check_counts
 from qjax.numerics.devices import run_all
 from qjax.progress import working
@@ -131,33 +133,47 @@ def _fit(times: np.ndarray, phases: int | None, most: int | None, stamped: bool,
     return fitted
 
 
-def _steady_laws(log: Log, phases: int | None) -> dict[str, Any]:
-    """Return each steady model's laws of arrivals and of service."""
+def _simple_laws(log: Log) -> list[list[Any]]:
+    """Return the laws of arrivals and of service with the log's first two moments, and then with its means alone."""
+    samples = (gaps_between(log.arrivals), log.services)
+    return [
+        [from_moments(x.mean(), max(x.std() / x.mean(), _MOST_PHASES**-0.5)) for x in samples],
+        [exponential(mean=x.mean()) for x in samples],
+    ]
+
+
+def _fitted_laws(log: Log, phases: int | None) -> tuple[MarkovArrivals, PhaseType]:
+    """Return the fitted arrivals, independent and then Markov-modulated, as one batch; and the fitted service."""
     arrivals, services = log
-    gaps = _fit(arrivals, None, _MOST_GAP_PHASES, stamped=True)
+    gaps = _fit(arrivals, None, _MOST_GAP_PHASES, stamped=True).distribution
     modulated = _fit(arrivals, None, None, stamped=True, markov=True).distribution
-    # Constant times have no fit: the Erlang law with the most phases is the nearest.
-    steady = services.std() <= 1e-9 * services.mean()
-    least_cv = _MOST_PHASES**-0.5
-    if steady:
-        service = from_moments(services.mean(), least_cv)
+    if services.std() <= 1e-9 * services.mean():  # constant times have no fit: the longest Erlang law is the nearest
+        service = erlang(_MOST_PHASES, mean=services.mean())
     else:
         service = _fit(services, phases, _MOST_PHASES, stamped=False).distribution
-    samples = (gaps.data, services)
-    return {
-        FITTED: (gaps.distribution, service),
-        MODULATED: (modulated, service),
-        TWO_MOMENTS: [from_moments(x.mean(), max(x.std() / x.mean(), least_cv)) for x in samples],
-        EXPONENTIAL: [exponential(mean=x.mean()) for x in samples],
-    }
+    return _as_one_batch([gaps, modulated]), service
 
 
-def _steady_rows(queues: Queue) -> list[Row]:
+def _as_one_batch(processes: list[PhaseType | MarkovArrivals]) -> MarkovArrivals:
+    """Return arrival processes as a batch, which shares one program. A smaller one leaves its spare phases at once."""
+    size = max(process._size for process in processes)
+    d0, d1 = np.zeros((2, len(processes), 1, size, size))
+    for place, process in enumerate(processes):
+        moves, exits, restart = arrivals_of(process, channel_per_phase=False)
+        own, spare = slice(process._size), slice(process._size, None)
+        d0[place, 0, own, own], d1[place, 0, own, own] = moves, exits @ restart
+        d1[place, 0, spare, 0] = exits.max()
+    return MarkovArrivals(d0 - np.eye(size) * (d0 + d1).sum(-1, keepdims=True), d1)
+
+
+def _steady_rows(queues: Queue) -> list[list[Row]]:
+    """Return the rows of a batch by model and count of servers. The counts lie along its last axis."""
     options = Options(stopping_rule=_stopping_rule, expansion_first=True)
     solution = solve_problem(build_chains(queues), options, throw=False, warns=False)
-    columns = {name: np.asarray(getattr(solution, name)) for name in (*_SHOWN, "status", ERROR_COLUMN)}
+    columns = {name: np.atleast_2d(getattr(solution, name)) for name in (*_SHOWN, "status", ERROR_COLUMN)}
     columns["status"] = np.array(STATUS_TEXT)[columns["status"]]
-    return [dict(zip(columns, row)) for row in zip(*(column.tolist() for column in columns.values()))]
+    by_model = zip(*(column.tolist() for column in columns.values()))
+    return [[dict(zip(columns, row)) for row in zip(*model)] for model in by_model]
 
 
 def changing_rows(log: Log, servers: list[int], capacity: int | None) -> list[Row]:
@@ -194,19 +210,18 @@ def check(log: Log, servers: Any, capacity: Any, phases: int | None, unit: str |
     replays = [_replay_row(log, count, capacity) for count in counts]
     warn_of_mixed_units(log.services.sum() / log.arrivals[-1], max(counts))
 
-    def steady() -> dict[str, list[Row]]:
-        laws = _steady_laws(log, phases)
-        return dict(
-            zip(
-                laws, run_all(_steady_rows, [Queue(gaps, service, counts, capacity) for gaps, service in laws.values()])
-            )
-        )
+    def fitted() -> list[list[Row]]:
+        return _steady_rows(Queue(*_fitted_laws(log, phases), counts, capacity))
 
-    def changing() -> dict[str, list[Row]]:
-        return {CHANGING: changing_rows(log, counts, capacity)}
+    def simple() -> list[list[Row]]:
+        return [_steady_rows(Queue(gaps, service, counts, capacity))[0] for gaps, service in _simple_laws(log)]
 
-    of_changing, of_steady = run_all(lambda models: models(), [changing, steady])
-    by_model, tables = {"replay": replays} | of_steady | of_changing, []
+    def changing() -> list[list[Row]]:
+        return [changing_rows(log, counts, capacity)]
+
+    of_fitted, of_changing, of_simple = run_all(lambda models: models(), [fitted, changing, simple])
+    names = "replay", FITTED, MODULATED, TWO_MOMENTS, EXPONENTIAL, CHANGING
+    by_model, tables = dict(zip(names, [replays, *of_fitted, *of_simple, *of_changing])), []
     for place, count in enumerate(counts):
         prefix = f"with {count:,} servers, " * (len(counts) > 1)
         tables.append(_compared(log, {model: rows[place] for model, rows in by_model.items()}, unit, prefix))

@@ -177,8 +177,10 @@ def test_a_log_gives_one_plan_in_every_unit_zone_and_format(command, monkeypatch
     assert np.average(table.aht, weights=table.calls) == pytest.approx(seconds.mean())
     assert command(f"dimension --log FILE {columns} --max-mean-wait 10s")[0].servers[0] == fewest
 
-    monkeypatch.setattr(qj.simulation.check, "_steady_laws", lambda *_: {})  # the models see only what the replay does
-    monkeypatch.setattr(qj.simulation.check, "changing_rows", lambda *_: [{"mean_wait": 1.0, "status": "ok"}])
+    rows = [{"mean_wait": 1.0, "status": "ok"}]  # the models see only what the replay does
+    monkeypatch.setattr(qj.simulation.check, "_fitted_laws", lambda *_: [qj.exponential(mean=1)] * 2)
+    monkeypatch.setattr(qj.simulation.check, "_steady_rows", lambda *_: [rows] * 2)
+    monkeypatch.setattr(qj.simulation.check, "changing_rows", lambda *_: rows)
     monkeypatch.setattr(qj.simulation.check, "warn_of_far_models", lambda *_: None)
     table, errors = command(f"check FILE {columns} --servers 6")
     unit = 1e-3 if "left in ms" in errors else 1
