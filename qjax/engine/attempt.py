@@ -17,6 +17,7 @@ from qjax.engine.accuracy import ExactFallback
 from qjax.engine.batch import Batch, Call, Mode, Results, Solved
 from qjax.engine.batching import Requests, plan
 from qjax.engine.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, Estimate, column_names, estimate, is_probability
+from qjax.engine.kernels import Report
 from qjax.engine.refinement import DEPTH, Latest, Solves
 from qjax.errors import Status
 from qjax.metrics.measures import METRICS
@@ -146,7 +147,7 @@ class Attempt:
     def solve(self, rows: np.ndarray, steps: np.ndarray) -> Solves:
         """Solve each row at its step. Only results that are sure to be the final ones are given derivatives."""
         self.finest[rows] = steps
-        is_final = ~self.converges[rows] | ((self.batch.mode == Mode.ABSTRACT) & (steps == self.finest[rows]))
+        is_final = ~self.converges[rows] | (self.batch.mode == Mode.ABSTRACT and self.options.rough)
         parts, pieces = row_groups(is_final & (self.primal is not self.batch)), []
         for part in parts:
             batch = self.batch if is_final[part[0]] else self.primal
@@ -212,9 +213,9 @@ class Attempt:
         self.advance(int((~onward).sum()))
         return onward
 
-    def _with_estimates(self, rows: np.ndarray, results: Results) -> Solved:
+    def _with_estimates(self, rows: np.ndarray, report: Report, columns: Float[Array, "row column"]) -> Solved:
         """Return the expansion's results with their verdict, and with probabilities inside their range."""
-        report, names, columns = results.report, self.names, results.columns(self.batch.queries)
+        names = self.names
         errors = take(joined(self.estimates), self.estimate[rows])
         xp = namespace(columns, errors)
         usable = (report.status == Status.OK) & ((errors.error < np.inf) | self.options.rough)
@@ -241,8 +242,14 @@ class Attempt:
         if len(rows := self.rows[~self.converges[self.rows]]):
             yield rows, Solved(take(joined(self.solved), self.request[rows]), np.zeros((len(rows), len(self.names))))
         if len(rows := np.flatnonzero(self.converges)):
-            if self.batch.mode == Mode.DIFFERENTIATED:
-                results, _ = self.batch.run(self._calls(self.batch, rows, self.step[rows]), self.advance)
-            else:
-                results = take(joined(self.solved), self.request[rows])
-            yield rows, self._with_estimates(rows, results)
+            yield rows, self._with_estimates(rows, *self._final_widths(rows))
+
+    def _final_widths(self, rows: np.ndarray) -> tuple[Report, Float[Array, "row column"]]:
+        """Return the expansion's best reports for these rows, and their columns with any derivatives."""
+        batch, results = self.batch, take(joined(self.solved), self.request[rows])
+        if batch.mode == Mode.DIFFERENTIATED:
+            results, _ = batch.run(self._calls(batch, rows, self.step[rows]), self.advance)
+        columns = results.columns(batch.queries)
+        if batch.mode == Mode.ABSTRACT and not self.options.rough:
+            columns = batch.differentiable(self._calls(batch, rows, self.step[rows]), columns)
+        return results.report, columns

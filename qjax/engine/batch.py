@@ -5,10 +5,11 @@ import dataclasses
 import enum
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -24,6 +25,7 @@ from qjax.model.phases import resized, with_phases
 from qjax.model.problem import Problem
 from qjax.numerics.arrays import (
     Array,
+    Tree,
     concrete_or_none,
     distinct_rows,
     is_traced,
@@ -36,9 +38,11 @@ from qjax.numerics.arrays import (
     without_derivatives,
 )
 from qjax.numerics.compilation import staging
+from qjax.numerics.control_flow import as_result_of
 from qjax.numerics.devices import run_all
 from qjax.numerics.fixed_point import Control
-from qjax.solvers import Truncation
+from qjax.numerics.jax_compat import current_trace
+from qjax.solvers import Solver, Truncation
 from qjax.solvers.cost import Sizes
 from qjax.solvers.truncation import level_to_reach, likely_levels
 
@@ -72,7 +76,7 @@ class Results(NamedTuple):
     report: Report
     answers: Points
 
-    def columns(self, queries: Points) -> Float[Array, "queue column"]:
+    def columns(self, queries: Iterable[str]) -> Float[Array, "queue column"]:
         """Return the metrics, and then the answers in the order of these queries."""
         pieces = [self.report.metrics, *(self.answers[query] for query in queries)]
         return namespace(pieces).concatenate(pieces, 1)
@@ -103,18 +107,25 @@ class _SolvedChunk(NamedTuple):
 
 
 class Memory:
-    """Solved chunks, kept up to a fixed size so that a further query does not solve them again."""
+    """Solved chunks, kept up to a fixed size so that a further query does not solve them again.
+
+    A traced chunk means something only within its own trace.
+    """
 
     def __init__(self) -> None:
-        self.chunks: dict[tuple, _SolvedChunk] = {}
+        self.chunks: dict[tuple, tuple[_SolvedChunk, object]] = {}  # each with its trace, or None if it is concrete
         self.size = 0
 
     def keep(self, key: tuple, solved: _SolvedChunk) -> None:
-        if solved.detail is not None and not is_traced(solved):
-            size = sum(leaf.nbytes for leaf in jax.tree.leaves(solved))
+        if solved.detail is not None:
+            size = sum(leaf.nbytes for leaf in jax.tree.leaves(solved) if not is_traced(leaf))
             if self.size + size <= _KEPT_BYTES:
-                self.chunks[key] = solved
+                self.chunks[key] = solved, current_trace() if is_traced(solved) else None
                 self.size += size
+
+    def recall(self, key: tuple) -> _SolvedChunk | None:
+        solved, trace = self.chunks.get(key, (None, None))
+        return solved if trace is None or trace == current_trace() else None
 
 
 class Call(NamedTuple):
@@ -139,13 +150,15 @@ class Batch:
     memory: Memory | None
     capacity_groups: Int[np.ndarray, " queue"]  # equal for queues that differ in capacity alone
     screened: Screened  # of the largest queue of each capacity group
+    with_derivatives: bool = True
 
     def without_derivatives(self) -> "Batch":
         """Return the same batch with its derivatives dropped, for solves that only choose a width."""
         chain, counts = without_derivatives((self.problem.chain, self.problem.counts))
         problem = self.problem._replace(chain=chain, counts=counts, shape=self.problem.shape.but(traced=False))
         queries = {name: without_derivatives(points) for name, points in self.queries.items()}
-        return dataclasses.replace(self, problem=problem, queries=queries, screened=without_derivatives(self.screened))
+        screened = without_derivatives(self.screened)
+        return dataclasses.replace(self, problem=problem, queries=queries, screened=screened, with_derivatives=False)
 
     def laws(self, shape: Shape, rows: np.ndarray) -> Chain:
         """Return these queues with the phases of their shape, and a valid service law in place of one that failed."""
@@ -196,17 +209,33 @@ class Batch:
         padded = screened._replace(chain=with_phases(chain._replace(capacity=capacity), shape), tail=tail)
         return padded, call.inputs(chain)
 
-    def _answers(self, call: Call, solved: _SolvedChunk) -> Points:
-        """Return the queries' answers by lane; NaN if every lane is about to be solved again with more levels."""
-        truncated = concrete_or_none(solved.report.truncated)
-        if truncated is not None and truncated.all():
-            return {query: np.full(points[call.rows].shape, np.nan) for query, points in self.queries.items()}
-        method, shape = call.chunk.method, call.chunk.shape
-        shape = shape.but(traced=shape.traced or is_traced(self.queries))
-        return {
-            query: answer_chunk(method, shape, query, *solved, points[call.rows])
-            for query, points in self.queries.items()
+    def _solve(self, call: Call, screened: Screened, inputs: Any) -> _SolvedChunk:
+        """Return the solved chunk of the queues and inputs that `_padded` gave."""
+        chunk = call.chunk
+        control = Control(np.asarray(self.options.tol), np.asarray(self.options.max_iterations))
+        arguments = screened, control, chunk.capacities, call.truncation, inputs, chunk.in_turn
+        return _SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
+
+    def _answer(self, method: Solver, shape: Shape, query: str, solved: _SolvedChunk, points: Array) -> Array:
+        """Return one query's answers as [lane, point]."""
+        return answer_chunk(method, shape, query, *solved, points)
+
+    def _results(self, call: Call, solved: _SolvedChunk, queries: Points) -> Results:
+        """Return the results of the chunk's members, with their answers at the lanes' points.
+
+        The answers are NaN if every lane is about to be solved again with more levels.
+        """
+        chunk, truncated = call.chunk, concrete_or_none(solved.report.truncated)
+        shape = chunk.shape.but(traced=chunk.shape.traced or (self.with_derivatives and is_traced(queries)))
+        answers: Points = {
+            query: np.full(points.shape, np.nan)
+            if truncated is not None and truncated.all()
+            else self._answer(chunk.method, shape, query, solved, points)
+            for query, points in queries.items()
         }
+        report, answers = on_host((solved.report, answers))
+        by_slot = Report._make(part.reshape(-1, *part.shape[2:]) for part in report)
+        return Results(take(by_slot, chunk.places), take(answers, chunk.member_lanes))
 
     def _reach(self, rows: np.ndarray, detail: Any) -> Int[np.ndarray, " lane"]:
         """Return the level that each lane must reach for the queries about counts of customers, or 0."""
@@ -224,20 +253,17 @@ class Batch:
         chunk = call.chunk
         progress.note(f"{chunk.method}" + f" with {chunk.shape.terms} terms" * (chunk.shape.terms > 0))
         key = (chunk.method, chunk.shape, np.stack([call.rows, call.steps, *call.truncation]).tobytes())
-        solved = self.memory.chunks.get(key) if self.memory else None
+        solved = self.memory.recall(key) if self.memory else None
         if solved is None:
-            screened, inputs = self._padded(call)
-            control = Control(np.asarray(self.options.tol), np.asarray(self.options.max_iterations))
-            arguments = screened, control, chunk.capacities, call.truncation, inputs, chunk.in_turn
-            solved = _SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
+            solved = self._solve(call, *self._padded(call))
             if self.memory:
                 self.memory.keep(key, solved)
-
-        report, answers = on_host((solved.report, self._answers(call, solved)))
-        by_slot = Report._make(part.reshape(-1, *part.shape[2:]) for part in report)
-        lanes = chunk.places // chunk.capacities.shape[1]
+        results = self._results(call, solved, self._points(call))
         advance(call.completed)
-        return Results(take(by_slot, chunk.places), take(answers, lanes)), self._reach(call.rows, solved.detail)[lanes]
+        return results, self._reach(call.rows, solved.detail)[chunk.member_lanes]
+
+    def _points(self, call: Call) -> Points:
+        return {query: points[call.rows] for query, points in self.queries.items()}
 
     def _run_or_look_up(self, advance: Callable[[int], None], call: Call) -> tuple[Results, np.ndarray]:
         """Return what `_run_chunk` does, from the journal of a sweep's part if it was run before an interruption."""
@@ -276,7 +302,27 @@ class Batch:
             results = list(map(run_chunk, calls))
         else:
             results = run_all(run_chunk, calls, max(np.max(call.chunk.cost.working) for call in calls) < _SOLO_NUMBERS)
-        return take(joined(results), np.argsort(np.concatenate([call.chunk.members for call in calls])))
+        return _in_order(calls, results)
+
+    def differentiable(self, calls: list[Call], known: Array) -> Float[Array, "request column"]:
+        """Return `known`, the columns of these calls' members, with their derivatives.
+
+        Under `jit` it is not known whether any are wanted. Their programs are traced and compiled only if they are.
+        """
+
+        def columns(arguments: list[tuple[Screened, Any, Points]]) -> Array:
+            results = [
+                self._results(call, self._solve(call, screened, inputs), points)
+                for call, (screened, inputs, points) in zip(calls, arguments)
+            ]
+            return jnp.asarray(_in_order(calls, results).columns(self.queries))
+
+        return as_result_of(columns, [(*self._padded(call), self._points(call)) for call in calls], known)
+
+
+def _in_order(calls: list[Call], results: list[Tree]) -> Tree:
+    """Return the results of the calls as one, by their members' numbers."""
+    return take(joined(results), np.argsort(np.concatenate([call.chunk.members for call in calls])))
 
 
 def screened_batch(problem: Problem, options: Options, queries: Points, mode: Mode, memory: Memory | None) -> Batch:

@@ -1,5 +1,6 @@
 """Control flow that stays cheap under `vmap` and can be differentiated in reverse."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from qjax.numerics.arrays import Array, Count, Flag, Tree, select
 from qjax.numerics.jax_compat import any_over_vmaps, result_shapes
@@ -77,6 +79,28 @@ def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     spoilt = lax.custom_linear_solve(lambda x: x, jnp.broadcast_to(source_moved, moved.shape), spoil, spoil)
     return nan_unless(*primals), jnp.where(good, moved, spoilt)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_result_of(function: Callable[[Tree], Array], arguments: Tree, value: Array) -> Array:
+    """Return `value`, found without derivatives, as `function(arguments)`, which is traced only for a derivative.
+
+    The function must close over nothing that is traced.
+    """
+    return value
+
+
+@functools.partial(as_result_of.defjvp, symbolic_zeros=True)
+def _as_result_of_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    leaves, structure = jax.tree.flatten(primals[0])
+    changes = dict(enumerate(jax.tree.leaves(tangents[0])))
+    changes = {place: change for place, change in changes.items() if not isinstance(change, SymbolicZero)}
+
+    def of_moving(moving: dict[int, Array]) -> Array:
+        return function(structure.unflatten(moving.get(place, leaf) for place, leaf in enumerate(leaves)))
+
+    moving = {place: leaves[place] for place in changes}
+    return as_result_of(function, *primals), jax.jvp(of_moving, (moving,), (changes,))[1]
 
 
 def over_lanes(lane: Callable[..., Tree], *arguments: Any, in_turn: Count | None = None) -> Tree:

@@ -144,3 +144,26 @@ def test_gradient_columns():
     table = qj.sweep(load=[0.5, 0.8, 1.2], service_mean=2, servers=1, gradients=["mean_wait"])
     assert_allclose(table.d_mean_wait_d_load, [8, 50, np.nan])
     assert_allclose(table.d_mean_wait_d_service_mean, [1, 4, np.nan])
+
+
+def test_under_jit_the_programs_of_a_derivative_are_traced_only_if_one_is_taken(caplog):
+    def waits(p):
+        queue = qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 30, patience=2)
+        solution = qj.solve(queue, "expansion")
+        return solution.mean_wait + solution.service_level(p[2]) + solution.wait_tail(0.1)
+
+    with caplog.at_level("INFO", "qjax"):
+        jax.make_jaxpr(waits)(np.ones(3))
+    assert caplog.text.count("compiling solve_chunk") <= 2  # for the metrics, and for both functions of the wait
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moving", [0, 1])
+def test_the_gradient_of_a_jitted_expansion_in_the_rate_or_the_time_alone(moving):
+    @jax.jit
+    def level(rate, time):
+        queue = qj.Queue(qj.exponential(rate=rate), qj.from_moments(1, 2), 6, patience=2)
+        return qj.solve(queue, "expansion").service_level(time)
+
+    point = np.array([5.5, 0.3])
+    assert_allclose(jax.grad(level, moving)(*point), differences(lambda p: level(*p), point)[moving], rtol=1e-6)
