@@ -29,7 +29,7 @@ def cases() -> Iterator[tuple[str, Log, tuple[int, ...]]]:
 
 def ratios(log: Log, counts: tuple[int, ...]) -> tuple[np.ndarray, str]:
     found = [
-        row["mean_wait"] / qj.replay(*log, count).mean_wait
+        row["mean_wait"] / qj.replay(log.arrivals, log.services, count).mean_wait
         for count, row in zip(counts, changing_rows(log, list(counts), None))
     ]
     return np.array(found), ", ".join(f"{ratio:.2f} on {count}" for ratio, count in zip(found, counts))

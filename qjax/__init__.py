@@ -10,9 +10,11 @@ from qjax.distributions.continuous import from_distribution, lognormal
 from qjax.distributions.families import coxian, discrete, erlang, exponential, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
+from qjax.engine.class_solution import PrioritySolution
 from qjax.engine.limiting import LimitingDistribution, limiting_distribution
 from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.model.priority import PriorityQueue
 from qjax.model.queue import Queue
 from qjax.tables.laws import load_law, save_law
 from qjax.transient.evolution import Evolution, evolve
@@ -102,6 +104,8 @@ __all__ = [
     "Optimum",
     "Replay",
     "Simulation",
+    "PriorityQueue",
+    "PrioritySolution",
 ]
 
 

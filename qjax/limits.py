@@ -1,6 +1,7 @@
 """Size limits, listed in docs/limits.md. Each is checked by arithmetic, before anything of that size is allocated."""
 
 PHASES = 256
+CLASSES = 8  # of priority
 SERVERS = 10**6
 CAPACITY = 10**15
 

@@ -13,8 +13,11 @@ from qjax.engine.options import Options
 from qjax.errors import unknown
 from qjax.metrics.measures import METRICS
 from qjax.metrics.queries import QUANTILE
+from qjax.model.class_names import ClassNames
 from qjax.model.queue import SIDES
 from qjax.tables.laws import find_law
+
+CLASS_COLUMNS = ("mean_wait", "mean_response", "mean_in_queue", "abandon_probability")  # that a table has by class
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +35,21 @@ class Job:
     device: str | None = None
     patience: Any = None  # a law for all rows, in place of a column of means
     blanks: bool = True  # whether NaN is an empty cell, or a mistake
+    classes: ClassNames | None = None  # into which every row's arrivals are split
+    class_times: tuple[float, ...] = ()  # of each class's service level, in place of a column `answer_within`
 
     def outputs(self, names: Any) -> list[str]:
-        """Return the metrics computed for rows with these inputs."""
+        """Return the metrics computed for rows with these inputs: those of all arrivals, and then each class's."""
+        return [*METRICS, *self.answers(names), *self.class_outputs(names)]
+
+    def answers(self, names: Any) -> list[str]:
+        """Return the outputs that are points of a distribution."""
         quantiles = [quantile_name(time, q) for time, given in self.asked_quantiles().items() for q in given]
-        return [*METRICS, *["service_level"] * ("answer_within" in names), *quantiles]
+        return [*["service_level"] * ("answer_within" in names or bool(self.class_times)), *quantiles]
+
+    def class_outputs(self, names: Any) -> list[str]:
+        metrics = (*CLASS_COLUMNS, *self.answers(names))
+        return [] if self.classes is None else [column for name in metrics for column in self.classes.columns(name)]
 
     def asked_quantiles(self) -> dict[str, tuple[float, ...]]:
         """Return the quantiles that were asked for, under "wait" and "response"."""

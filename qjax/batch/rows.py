@@ -9,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax.batch.columns import CONTINUOUS, FAMILY, ROOMS, Columns, Fault, faults, kinds, phases, queue_of, with_defaults
-from qjax.batch.job import Job, quantile_name
+from qjax.batch.job import CLASS_COLUMNS, Job, quantile_name
+from qjax.engine.batch import Points, Results
 from qjax.engine.batching import padded_count
+from qjax.engine.classes import evaluate_classes
 from qjax.engine.diagnostics import APPROXIMATED, exactness, explain, stated_error
 from qjax.engine.evaluation import Evaluation, evaluate
 from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
-from qjax.metrics.measures import ERROR_COLUMN
+from qjax.metrics.measures import ERROR_COLUMN, MEASURED
+from qjax.metrics.queries import OVERALL_QUANTILE
+from qjax.model.class_names import split
+from qjax.model.priority import PriorityQueue, build_classes
 from qjax.model.problem import build_chains
 from qjax.model.queue import SIDES
 from qjax.numerics.arrays import Array, namespace, to_numpy
@@ -54,27 +59,59 @@ def _groups(columns: Columns, job: Job, rows: np.ndarray) -> Iterator[np.ndarray
 def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | None) -> tuple[Array, Evaluation]:
     """Return the outputs of rows of one kind, as [row, output]."""
     fixed = {"when_full": job.when_full, "steady_from": job.steady_from, "patience": job.patience}
-    problem = build_chains(queue_of(columns, job.laws, job.means_by_busy, **fixed))
     count, queries = len(columns["servers"]), {}
     if "answer_within" in columns:
         queries["service_level"] = columns["answer_within"][:, None]
     for time, quantiles in job.asked_quantiles().items():
         queries[f"{time}_quantile"] = np.tile(quantiles, (count, 1))
+    if job.classes is not None:
+        poisson = {name: value for name, value in columns.items() if name != "arrival_cv"}  # other rows are marked
+        queue = split(queue_of(poisson, job.laws, job.means_by_busy, **fixed), job.classes.shares)
+        return _evaluate_classes(queue, job, options, queries, advance)
+    problem = build_chains(queue_of(columns, job.laws, job.means_by_busy, **fixed))
     evaluation = evaluate(problem, options, queries, advance=advance)
-    pieces = [evaluation.report.metrics, *(evaluation.answers[query] for query in queries)]
-    return namespace(pieces).concatenate(pieces, 1), evaluation
+    return Results(evaluation.report, evaluation.answers).columns(queries), evaluation
+
+
+def _evaluate_classes(
+    queue: PriorityQueue, job: Job, options: Options, queries: Points, advance: Callable | None
+) -> tuple[Array, Evaluation]:
+    """Return what `_evaluate` does for rows with classes. `queries` have the same points for every class."""
+    problem = build_classes(queue)
+    count, classes = problem.classes.rates.shape
+    by_class: Points = {name: np.repeat(points[:, None], classes, 1) for name, points in queries.items()}
+    if job.class_times:
+        by_class = {"service_level": np.tile(job.class_times, (count, 1))[..., None]} | by_class
+    overall = [OVERALL_QUANTILE if name == "wait_quantile" else name for name in by_class]
+    asked = by_class | ({OVERALL_QUANTILE: queries["wait_quantile"]} if "wait_quantile" in queries else {})
+    evaluation = evaluate_classes(problem, options, asked, advance=advance)
+    whole = evaluation.whole
+    pieces = [Results(whole.report, whole.answers).columns(overall)]
+    pieces += [evaluation.metrics[..., MEASURED.index(name)] for name in CLASS_COLUMNS]
+    pieces += [evaluation.answers[name].swapaxes(1, 2).reshape(count, -1) for name in by_class]
+    return namespace(pieces).concatenate(pieces, 1), whole
+
+
+def _class_faults(columns: Columns, job: Job) -> Iterator[Fault]:
+    """Yield the rows whose arrivals cannot be split into classes."""
+    if job.classes is not None:
+        poisson = np.ones(len(columns["servers"]))
+        is_other = (columns.get("arrival_cv", poisson) != 1) | ~np.isnan(columns.get("arrival_skewness", np.nan))
+        yield Fault(is_other, "priority classes need Poisson arrivals: arrival_cv must be 1, with no skewness")
 
 
 def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -> Iterator[tuple[str, Array, Array]]:
     """Yield (column, rows, values). Rows are independent, so one pull-back gives a metric's gradient in all of them."""
+
+    def is_wanted(answer: str) -> bool:
+        return not {answer, *(job.classes.columns(answer) if job.classes else ())}.isdisjoint(job.gradients)
+
     waits, responses = (
-        tuple(q for q in job.asked_quantiles().get(time, ()) if quantile_name(time, q) in job.gradients)
+        tuple(q for q in job.asked_quantiles().get(time, ()) if is_wanted(quantile_name(time, q)))
         for time in ("wait", "response")
     )
     job = dataclasses.replace(job, quantiles=waits, response_quantiles=responses)
-    columns = {
-        name: value for name, value in columns.items() if name != "answer_within" or "service_level" in job.gradients
-    }
+    columns = {name: value for name, value in columns.items() if name != "answer_within" or is_wanted("service_level")}
     names = job.outputs(columns)
     for turn, some in enumerate(np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ()):
         padded = np.resize(some, padded_count(len(some)))
@@ -82,6 +119,7 @@ def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -
         constant = [name for name in block if name.endswith("_cv") and not block[name].any()]  # which has no derivative
         constant += ["service_cv"] * bool(np.any(block.get(FAMILY, 0)))  # nor has the cv of a fitted law
         constant += ["patience_cv"] * bool(np.any(block.get("patience_cv") == 1))  # where other methods take over
+        constant += ["arrival_cv"] * bool(job.classes)  # whose arrivals are Poisson
         moving = {name: block[name] for name in CONTINUOUS if name in block and name not in constant}
         with using_devices(None, turn):
             values, pull_back = jax.vjp(
@@ -101,7 +139,7 @@ class _RowResults:
 
     def __init__(self, columns: Columns, job: Job) -> None:
         count = len(columns["servers"])
-        self.names = job.outputs(columns)
+        self.names, self.class_names = job.outputs(columns), job.class_outputs(columns)
         self.values = np.full((len(self.names), count), np.nan)
         slopes = [f"d_{metric}_d_{name}" for metric in job.gradients for name in CONTINUOUS if name in columns]
         self.slopes = {name: np.full(count, np.nan) for name in slopes}
@@ -129,7 +167,7 @@ class _RowResults:
         if options.method != AUTO and (evaluation.approximate & (status == Status.OK)).any():
             self.approximations.add(options.method)
         self.message[rows[status == Status.UNSTABLE]] = _UNSTABLE
-        for row in np.flatnonzero(status > Status.UNSTABLE).tolist():
+        for row in {*np.flatnonzero(status > Status.UNSTABLE).tolist(), *evaluation.refused}:
             self.message[rows[row]] = explain(evaluation, options, row)
         unanswered = rows[(status == Status.OK) & np.isnan(values[:, evaluation.report.metrics.shape[1] :]).any(1)]
         self.status[unanswered], self.message[unanswered] = (
@@ -146,7 +184,9 @@ class _RowResults:
             "message": self.message,
             ERROR_COLUMN: np.where(self.status == Status.OK, self.error, np.nan),
         }
-        return dict(zip(self.names, self.values)) | self.slopes | facts
+        values = dict(zip(self.names, self.values))
+        by_class = {name: values.pop(name) for name in self.class_names}
+        return values | self.slopes | facts | by_class
 
 
 def solve_rows(
@@ -160,7 +200,7 @@ def solve_rows(
     columns = with_defaults(columns) if job.blanks else columns
     results, refusals, tried = _RowResults(columns, job), [], False
     with np.errstate(all="ignore"):
-        for fault in (*known_faults, *faults(columns, job.laws, job.blanks)):
+        for fault in (*known_faults, *faults(columns, job.laws, job.blanks), *_class_faults(columns, job)):
             results.mark(fault)
     good = np.flatnonzero(results.status == Status.OK)
     groups = list(_groups(columns, job, good)) if len(good) else []

@@ -41,7 +41,7 @@ OPTIONS: tuple[str, ...] = (
     "when_full",
     "steady_from",
 )
-OPTIONS += ("response_quantiles", "service_mean_by_busy")
+OPTIONS += ("response_quantiles", "service_mean_by_busy", "class_shares")
 
 _ANY = NON_NEGATIVE._replace(holds=lambda value: value >= 0)  # a patience may be infinite
 
@@ -227,6 +227,8 @@ class Table:
             )
         if job.patience is not None:
             self.columns.pop("patience", None)
+        if job.class_times:
+            self.columns.pop("answer_within", None)
         check_names(set(self.columns), job.laws, bool(job.means_by_busy), exclusive=False)
         job.check_gradients(self.columns)
         for side, laws in job.laws.items():

@@ -58,6 +58,8 @@ def fingerprint(study: Study) -> str:
     if job.patience is not None:
         asked += [[f"{x:.9g}" for x in (mean_patience(job.patience), *table_of(job.patience).knots)]]
         asked += [] if is_scipy_law(job.patience) else [_describe_law(job.patience)]
+    if job.classes is not None:
+        asked += [job.classes, job.class_times]
     text = json.dumps(
         [study.identity(), laws, asked], default=lambda x: hashlib.sha256(x.astype("<f8").tobytes()).hexdigest()
     )
@@ -181,9 +183,9 @@ def in_order(frames: list[pd.DataFrame], rows: int) -> pd.DataFrame:
 
 
 def _read_part(path: Path, columns: list[str] | None) -> pd.DataFrame:
-    """Return a part's rows. Those that were stored without the last column get it empty."""
+    """Return a part's rows. Those that were stored without `error_estimate`, and so end in `message`, get it empty."""
     stored = [name for name in pq.read_schema(path).names if not name.startswith("__index_level_")]
-    if stored[-1] == ERROR_COLUMN:
+    if stored[-1] != "message":
         return pd.read_parquet(path, columns=columns)
     frame = with_results(pd.read_parquet(path), {ERROR_COLUMN: np.nan})
     return frame if columns is None else frame[columns]

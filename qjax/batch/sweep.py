@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,13 @@ from qjax.engine.journal import Journal
 from qjax.engine.options import Options, check_options
 from qjax.errors import option
 from qjax.metrics.measures import ERROR_COLUMN
+from qjax.model.class_names import (
+    ClassNames,
+    class_times,
+    classes_with_shares,
+    refuse_response_times,
+    require_one_value,
+)
 from qjax.numerics.devices import FULL_LANES, accelerator_bytes, find_devices, is_accelerator, using_devices
 from qjax.progress import counting
 from qjax.tables.files import storable
@@ -46,9 +54,18 @@ class SweepOptions:
     device: str | None = None
     response_quantiles: Any = None
     service_mean_by_busy: Any = None
+    class_shares: Any = None
 
-    def job(self, laws: Laws, method: str, patience: Any) -> Job:
-        """Return what to compute for each row, once all arguments are checked."""
+    def job(self, laws: Laws, method: str, patience: Any, within: Any) -> Job:
+        """Return what to compute for each row, once all arguments are checked. `within` is read if it is by class."""
+        classes: ClassNames | None = None
+        times: tuple[float, ...] = ()
+        if self.class_shares is None:
+            require_one_value(answer_within=within)
+        else:
+            classes = classes_with_shares("class_shares", self.class_shares)
+            times = class_times(classes, "answer_within", within) if isinstance(within, Mapping) else ()
+            refuse_response_times(self.response_quantiles)
         check_when_full(self.when_full)
         if self.cluster is None:
             find_devices(self.device)
@@ -63,6 +80,8 @@ class SweepOptions:
             steady_from=self.steady_from,
             device=self.device,
             patience=patience,
+            classes=classes,
+            class_times=times,
         )
 
     def grid(self, method: str | list[str], axes: dict[str, Any]) -> Grid:
@@ -72,7 +91,8 @@ class SweepOptions:
             check_options(name)
         means, law = _means_or_law(axes.get("patience"))
         axes = axes if law is None and means is None else axes | {"patience": means}
-        return Grid(axes, methods, self.job(named_laws(**axes), methods[0], law))
+        job = self.job(named_laws(**axes), methods[0], law, axes.get("answer_within"))
+        return Grid(axes | {"answer_within": None} if job.class_times else axes, methods, job)
 
 
 def _means_or_law(patience: Any) -> tuple[Any, Any]:
@@ -155,6 +175,7 @@ def sweep(
     device: str | None = None,
     response_quantiles: Any = None,
     service_mean_by_busy: Any = None,
+    class_shares: Any = None,
     **axes: Any,
 ) -> Any:
     """Solve the cross product of the axes, and return a DataFrame with one queue a row.
@@ -173,6 +194,8 @@ def sweep(
         wait_quantiles: Adds columns such as `wait_p95` for 0.95, as `response_quantiles` adds `response_p95`.
         service_mean_by_busy: The mean service time while 1, 2, ... servers are busy; the last repeats. It is no axis.
             `load` is then that with every server busy.
+        class_shares: Splits the arrivals into priority classes, the most urgent first. A list adds columns such as
+            `mean_wait_1`, and a dict by name `mean_wait_vip`. It is no axis. `answer_within` may then be such a dict.
         gradients: Metrics whose derivatives in each continuous axis are added, as `d_mean_wait_d_load`.
         when_full: As in `Queue`, like `steady_from`.
         out: A folder to write Parquet parts to, and to resume from. Its path is returned; `load` reads it.
@@ -193,6 +216,7 @@ def sweep(
         device=device,
         response_quantiles=response_quantiles,
         service_mean_by_busy=service_mean_by_busy,
+        class_shares=class_shares,
     )
     return _run(options.grid(method, axes), out, cluster)
 
@@ -212,7 +236,7 @@ def solve_table(
     service: Any = None,
     tol: float = 1e-9,
     max_iterations: int | None = None,
-    answer_within: float | None = None,
+    answer_within: float | Mapping[str, float] | None = None,
     wait_quantiles: Any = None,
     gradients: Any = None,
     when_full: str = "lose",
@@ -225,6 +249,7 @@ def solve_table(
     service_family: str | None = None,
     patience: Any = None,
     patience_cv: float | None = None,
+    class_shares: Any = None,
 ) -> Any:
     """Solve one queue a row, and return the table with the results added. Its order, index and columns are kept.
 
@@ -244,12 +269,13 @@ def solve_table(
         device=device,
         response_quantiles=response_quantiles,
         service_mean_by_busy=service_mean_by_busy,
+        class_shares=class_shares,
     )
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
-    within = None if answer_within is None else float(non_negative("answer_within", answer_within))
     mean, law = _means_or_law(patience)
-    job = options.job(laws_in(frame, {"arrival": arrival, "service": service}), method, law)
+    job = options.job(laws_in(frame, {"arrival": arrival, "service": service}), method, law, answer_within)
+    within = None if answer_within is None or job.class_times else float(non_negative("answer_within", answer_within))
     for_all = {"answer_within": within, "service_family": service_family, "patience": mean, "patience_cv": patience_cv}
     table = Table(frame, job, {name: value for name, value in for_all.items() if value is not None})
     if out is not None:

@@ -11,6 +11,7 @@ from qjax.distributions.continuous import of_family
 from qjax.distributions.families import BY_BUSY, LoadDependentService, check_means
 from qjax.distributions.laws import Law
 from qjax.errors import option, warn
+from qjax.model.class_names import ClassNames, require_one_value
 from qjax.tables.laws import find_law
 from qjax.units import WithUnit, has_unit, parse_quantity
 from qjax.validation import INVERTIBLE, non_negative, positive
@@ -87,11 +88,20 @@ class LawOptions(NamedTuple):
         return law("arrival", self.arrival, gap, self.arrival_cv, self.arrival_skewness), service
 
 
+def _values(context: typer.Context) -> list[tuple[str, Any]]:
+    """Return the name and the value of each of a command's options. One that is given by class comes once for each."""
+    return [
+        (name, each)
+        for name, value in context.params.items()
+        for each in (value.values() if isinstance(value, dict) else [value])
+    ]
+
+
 def has_seconds(context: typer.Context, *laws: Any) -> bool:
     """Return whether a command's times are in seconds, since one of its options or of these laws has a unit."""
     by_busy = context.params.get(BY_BUSY)
     return (
-        any(isinstance(value, WithUnit) or getattr(value, "_in_seconds", False) for value in context.params.values())
+        any(isinstance(value, WithUnit) or getattr(value, "_in_seconds", False) for _, value in _values(context))
         or any(getattr(each, "_in_seconds", False) for each in laws)
         or (isinstance(by_busy, str) and any(map(has_unit, by_busy.split(","))))
     )
@@ -103,13 +113,16 @@ def tell_of_bare_numbers(context: typer.Context, *laws: Any) -> None:
     `laws` are those of the arrivals and of the service, if the command has them.
     """
     given = context.params
+    times = sorted(
+        ((name, value) for name, value in _values(context) if name in _TIMES), key=lambda time: _TIMES.index(time[0])
+    )
     bare = [
-        name for name in _TIMES if not isinstance(given.get(name), WithUnit | Law | None) and 0 < given[name] < math.inf
+        (name, value) for name, value in times if not isinstance(value, WithUnit | Law | None) and 0 < value < math.inf
     ]
     if bare:
         taken = (
-            f"{option(name)} {given[name]:g} as {'per second' if name == 'arrival_rate' else 'seconds'}"
-            for name in bare
+            f"{option(name)} {value:g} as {'per second' if name == 'arrival_rate' else 'seconds'}"
+            for name, value in bare
         )
         say(f"other times have a unit, so bare numbers are taken in seconds: {', and '.join(taken)}")
     if isinstance(patience := given.get("patience"), Law) and not patience._in_seconds:
@@ -129,6 +142,20 @@ def share_and_time(
     if (share is None) != (time is None):
         raise ValueError(f"{' and '.join(flags)} go together, as in {flags[0]} 0.8 {flags[1]} 20s")
     return None if share is None or time is None else (share, time)
+
+
+def service_level_of(context: typer.Context, classes: ClassNames | None) -> Any:
+    """Return the target of --service-level and --within: None, a share and a time, or a list of those by class."""
+    share, time = context.params["service_level"], context.params["within"]
+    if share_and_time(share, time) is None or classes is None:
+        require_one_value(service_level=share, within=time)
+        return share_and_time(share, time)
+    shares, times = classes.spread("service_level", share), classes.spread("within", time)
+    for name, own_share, own_time in zip(classes.names, shares, times):
+        if own_share is not None and own_time is None:
+            raise ValueError(f"--within has no time for the class {name}: give one, or one time for all")
+    # A class that has a time and no share gets its service level shown, with no target on it.
+    return [None if own_time is None else (own_share or 0, own_time) for own_share, own_time in zip(shares, times)]
 
 
 def call_model_of(context: typer.Context, carry_over: bool) -> "CallModel":

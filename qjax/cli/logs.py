@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -11,6 +11,7 @@ import qjax
 from qjax.cli import options as o
 from qjax.cli.arguments import has_seconds
 from qjax.cli.output import say, show_record, show_table
+from qjax.model.class_names import ClassNames
 from qjax.tables.files import check_writable
 from qjax.tables.laws import as_record
 from qjax.units import parse_quantity
@@ -68,15 +69,18 @@ def read_times(context: typer.Context, file: Path) -> ReadTimes:
     return ReadTimes(values=values, stamped=stamped, in_seconds=in_seconds, summary=sheet.summary())
 
 
-def read_trace(context: typer.Context, file: Path) -> tuple["Log", str | None]:
+def read_trace(context: typer.Context, file: Path, classes: ClassNames | None = None) -> tuple["Log", str | None]:
     """Return the customers in two columns of a log, and the unit of their times. Say how they were read."""
     from qjax.simulation.bootstrap import log_of
     from qjax.tables import logs
+    from qjax.tables.classes import class_ranks
 
     columns, growth = [context.params["arrivals"], context.params["durations"]], context.params.get("growth")
-    sheet, units = _read(context, file, columns)
+    class_column = context.params.get("class_column")
+    sheet, units = _read(context, file, [*columns, class_column])
+    ranks = None if classes is None else class_ranks(sheet, str(class_column), classes)
     times, services = logs.trace(sheet, columns[0], columns[1], units)
-    log = log_of(times.values.to_numpy(float), services.values.to_numpy(float))
+    log = log_of(times.values.to_numpy(float), services.values.to_numpy(float), ranks)
     if growth is not None:
         log = log._replace(arrivals=log.arrivals / positive("growth", growth))
         sheet.notes.append(f"arrivals {growth:g} times as close together")
@@ -181,23 +185,33 @@ def profile(
     patience_out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Fit the patience to --waits, and save its law for --patience.")
     ] = None,
+    typical: Annotated[
+        str | None, typer.Option(metavar="week|day", help="Give the mean of each weekday and time, or of each time.")
+    ] = None,
+    within: Annotated[
+        Any, o.by_class("With --waits, add the share that was answered within this time.", metavar="TIME")
+    ] = None,
+    class_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column of priority classes, which get a row each.")
+    ] = None,
+    classes: Annotated[
+        str | None, typer.Option(metavar="NAMES", help="The classes in that column, as in vip,standard.")
+    ] = None,
 ) -> None:
     """Turn a log of calls into a forecast: start, calls and aht."""
-    from qjax.planning.profile import profile_sheet
+    from qjax.planning.profile import ProfileOptions, profile_sheet
     from qjax.tables.datetimes import without_dummy_date
-    from qjax.tables.filters import conditions
     from qjax.tables.writing import check_target
 
     if out is not None:
         check_target(out, source=file)
     if patience_out is not None:
         check_writable(patience_out, source=file)
-        if not waits or (out is not None and out.resolve() == patience_out.resolve()):
+        if not (waits and hung_up) or (out is not None and out.resolve() == patience_out.resolve()):
             raise ValueError("--patience-out needs --waits and --hung-up, and a file of its own")
-    log, units = _read(
-        context, file, [arrivals, durations, waits, *(each.name for each in conditions("hung_up", hung_up))]
-    )
-    table, load, seen = profile_sheet(log, arrivals, durations, interval, hung_up, waits, units)
+    options = ProfileOptions(arrivals, durations, interval, hung_up, waits, typical, within, class_column, classes)
+    log, units = _read(context, file, options.columns())
+    table, load, seen = profile_sheet(log, options, units)
     say(log.summary())
     say(load)
     if np.isfinite(patience := table.attrs.get("patience", np.inf)):
@@ -205,7 +219,7 @@ def profile(
             f"the mean patience is {patience:.4g} s: give --patience {patience:.4g}s to staff"
             + " --carry-over" * bool(patience_out)
         )
-    show_table(table.assign(start=without_dummy_date(table.start)), as_json, out, seconds=True)
+    show_table(table if typical else table.assign(start=without_dummy_date(table.start)), as_json, out, seconds=True)
     if patience_out is not None and seen is not None:
         if seen.answered.all():
             raise ValueError("no hang-up has a wait above 0, so there is no patience to fit: leave out --patience-out")

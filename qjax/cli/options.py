@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from qjax.model.class_names import pairs_in
 from qjax.solvers.registry import CHOICES
 from qjax.tables.laws import load_law
 from qjax.units import WithUnit, has_unit, parse_quantity
@@ -14,6 +15,15 @@ def _parsed(text: Any) -> float:
     try:
         value = parse_quantity("it", str(text))
         return WithUnit(value) if has_unit(str(text)) else value
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _one_or_by_class(text: Any) -> Any:
+    if "=" not in str(text):
+        return _parsed(text)
+    try:
+        return {name: _parsed(value) for name, value in pairs_in(text).items()}
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
 
@@ -37,6 +47,13 @@ def quantity(text: str, *names: str, metavar: str = "NUMBER") -> Any:
 
 def duration(text: str, *names: str) -> Any:
     return quantity(f"{text} A unit, as in 20s or 3min, turns it into seconds.", *names, metavar="TIME")
+
+
+def by_class(text: str, *names: str, metavar: str) -> Any:
+    """Return an option that takes one quantity, or with --classes one for each class."""
+    unit = " A unit, as in 20s or 3min, turns it into seconds." * (metavar == "TIME")
+    help_text = f"{text}{unit} With --classes, also as NAME={metavar},NAME={metavar}."
+    return typer.Option(*names, parser=_one_or_by_class, metavar=metavar, help=help_text)
 
 
 def file_argument(text: str) -> Any:
@@ -85,7 +102,9 @@ ServiceFamily = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="The service times' family, with their cv: lognormal, gamma or weibull."),
 ]
-AnswerWithin = Annotated[Number, duration("Add the share served within this time.", "--answer-within", "--within")]
+AnswerWithin = Annotated[
+    Any, by_class("Add the share served within this time.", "--answer-within", "--within", metavar="TIME")
+]
 Quantiles = Annotated[
     list[float] | None,
     typer.Option("--wait-quantile", "--wait-quantiles", help="Add this quantile of the wait; repeatable."),
@@ -102,15 +121,13 @@ MeansByBusy = Annotated[
     typer.Option(metavar="TIMES", help="Mean service times while 1, 2, ... servers are busy, as in 10,12,15."),
 ]
 
-ServiceLevel = Annotated[
-    Number, quantity("Least share to serve in time, such as 0.8. Needs --within.", metavar="SHARE")
-]
-Within = Annotated[Number, duration("The time of --service-level.")]
-MaxWait = Annotated[Number, duration("Longest mean wait.")]
+ServiceLevel = Annotated[Any, by_class("Least share to serve in time, such as 0.8. Needs --within.", metavar="SHARE")]
+Within = Annotated[Any, by_class("The time of --service-level.", metavar="TIME")]
+MaxWait = Annotated[Any, by_class("Longest mean wait.", metavar="TIME")]
 MaxUtilization = Annotated[
     Number, quantity("Highest mean share of busy servers.", "--max-utilization", "--max-occupancy", metavar="SHARE")
 ]
-MaxAbandon = Annotated[Number, quantity("Highest share that abandons.", metavar="SHARE")]
+MaxAbandon = Annotated[Any, by_class("Highest share that abandons.", metavar="SHARE")]
 ServerCost = Annotated[float, quantity("Cost of a server.")]
 SlotCost = Annotated[float, quantity("Cost of a waiting place.")]
 
@@ -159,4 +176,11 @@ Open = Annotated[
 Growth = Annotated[Number, quantity("Multiply the calls by this, such as 1.2.", metavar="FACTOR")]
 Initial = Annotated[
     str | None, typer.Option(help="How a day with --carry-over starts: empty (the default), steady or periodic.")
+]
+_CLASSES = (
+    "Priority classes, the most urgent first, with their shares: vip=25%,standard=75%. No service is interrupted."
+)
+Classes = Annotated[str | None, typer.Option("--classes", metavar="NAME=SHARE,...", help=_CLASSES)]
+ClassColumn = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The column of each row's class. --classes then lists only names.")
 ]

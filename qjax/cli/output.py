@@ -32,10 +32,16 @@ _LEAST_PERCENT = 1e-5  # a smaller share reads better as a power of ten
 _OWN_UNIT = "time unit"
 _RATE_UNITS = {"s": 1, "h": 1 / 3600, "day": 0}  # each serves from this rate a second on
 
-_TIMES = re.compile(r"mean|mean_wait(_low|_high)?|mean_response|(wait|response)_p[\d.e-]+")
-_SHARES = re.compile(rf"(wait|loss|abandon)_probability|utilization|occupancy|{'|'.join(SERVICE_LEVELS)}")
+_CLASS = "(_.+)?"  # the name of a priority class, or another ending
+_TIMES = re.compile(rf"mean|(observed_)?(mean_wait|mean_response|(wait|response)_p[\d.e-]+){_CLASS}")
+_LEVELS = "|".join(SERVICE_LEVELS)
+_SHARES = re.compile(
+    rf"(observed_)?((wait|loss|abandon)_probability|{_LEVELS}){_CLASS}|observed_abandon|utilization|occupancy"
+)
 _INPUT_TIMES = ("service_mean", "patience", "answer_within", "aht")
-_PLAIN = re.compile(r"mean_in_(system|queue)|tail_decay|(sample_)?cv|ks_distance|times_replay|worst_ratio|d_.+_d_.+")
+_PLAIN = re.compile(
+    rf"mean_in_(system|queue){_CLASS}|tail_decay|(sample_)?cv|ks_distance|times_replay|worst_ratio|d_.+_d_.+"
+)
 _DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]\d+)?")
 _FIRST_TO_GO = (
     "iterations",
@@ -111,6 +117,7 @@ def _column_texts(name: str, cells: list[Any], seconds: bool) -> list[str]:
 
 def record_text(values: dict[str, Any], seconds: bool) -> str:
     """Return a line for each value that there is."""
+    values = {CONTROL.sub(" ", name): value for name, value in values.items()}
     width = max(map(len, values))
     texts = {name: _texts(name, [value], seconds, True)[0] for name, value in values.items() if value is not None}
     return "\n".join(f"{name:<{width}}  {text}" for name, text in texts.items())
@@ -148,7 +155,7 @@ def _plain(value: Any) -> Any:
 
 
 def show_record(record: dict[str, Any], as_json: bool, *, seconds: bool) -> None:
-    """Print one result whose text is all our own."""
+    """Print one result. Its names begin with our own words, and its text is all our own."""
     values = {name: _plain(value) for name, value in record.items()}
     with out_of_the_way():
         if as_json:

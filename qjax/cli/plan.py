@@ -4,17 +4,19 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import qjax
 from qjax import limits
 from qjax.cli import options as o
-from qjax.cli.arguments import LawOptions, has_seconds, share_and_time, tell_of_bare_numbers
+from qjax.cli.arguments import LawOptions, has_seconds, service_level_of, share_and_time, tell_of_bare_numbers
 from qjax.cli.logs import read_trace
 from qjax.cli.output import say, show_record, show_table
-from qjax.cli.solve import error_record, solution_record
+from qjax.cli.solve import class_record, error_record, solution_record
 from qjax.distributions.patience import one_patience
 from qjax.errors import option
+from qjax.model.class_names import ClassNames, class_names, classes_with_shares, poisson_rate
 from qjax.tables.studies import read_settings
 from qjax.validation import as_counts
 
@@ -30,9 +32,19 @@ _OF_A_LOG: tuple[str, ...] = (
     "clock",
     "sheet",
 )
-_OF_A_LOG += ("timezone", "growth")
+_OF_A_LOG += ("timezone", "growth", "class_column")
 _TARGETS = ("max_loss", "max_mean_wait", "max_utilization", "service_level", "response_level")
-_SHARED = (*_TARGETS, "within", "respond_within", "waiting_room", "max_servers", "server_cost", "slot_cost", "as_json")
+_SHARED: tuple[str, ...] = (
+    *_TARGETS,
+    "within",
+    "respond_within",
+    "waiting_room",
+    "max_servers",
+    "server_cost",
+    "slot_cost",
+    "as_json",
+)
+_SHARED += ("classes",)
 _DEFAULTS = {"scale": 1, "frontier": False}  # that are not None
 
 
@@ -59,16 +71,22 @@ def _check_options(context: typer.Context) -> None:
         raise ValueError("--log chooses only servers, so --max-loss needs --waiting-room: with 0 nobody waits")
 
 
-def _dimension_log(context: typer.Context, file: Path, asked: dict[str, Any], as_json: bool) -> None:
+def _dimension_log(
+    context: typer.Context, file: Path, asked: dict[str, Any], classes: ClassNames | None, as_json: bool
+) -> None:
     """Print the fewest servers for a log. `asked` holds the keywords of `qjax.dimension`."""
+    from qjax.planning.classes import planning_targets
     from qjax.planning.log_replay import fewest_for_log
-    from qjax.planning.targets import targets_from
+    from qjax.tables.classes import table_classes
 
-    targets = targets_from(**{name: asked[name] for name in _TARGETS})
+    if classes is not None and context.params["class_column"] is None:
+        raise ValueError("--log takes each customer's class from the log: give --class-column, and names in --classes")
+    classes = table_classes(classes, context.params["class_column"])
+    targets = planning_targets(classes, **{name: asked[name] for name in _TARGETS})
     room, most = asked["waiting_room"], asked["max_servers"]
     room = None if room in (None, float("inf")) else int(as_counts("waiting_room", room, 0, limits.CAPACITY))
     most = None if most is None else int(as_counts("max_servers", most, 1, limits.SERVERS))
-    log, unit = read_trace(context, file)
+    log, unit = read_trace(context, file, classes)
     if seconds := unit == "seconds":
         tell_of_bare_numbers(context)
     plan = fewest_for_log(log, targets, room, most)
@@ -131,11 +149,14 @@ def dimension(
     growth: o.Growth = None,
     service_family: o.ServiceFamily = None,
     patience_cv: o.PatienceCv = None,
+    classes: o.Classes = None,
+    class_column: o.ClassColumn = None,
 ) -> None:
     """Find the cheapest servers and capacity that meet some targets.
 
     With --log, find the fewest servers whose replay of the log meets them.
     """
+    names = None if classes is None else class_names("classes", classes)
     asked: dict[str, Any] = {
         "max_loss": max_loss,
         "max_mean_wait": max_mean_wait,
@@ -147,12 +168,12 @@ def dimension(
         "max_servers": max_servers,
         "waiting_room": waiting_room,
         "sources": sources,
-        "service_level": share_and_time(service_level, within),
+        "service_level": service_level_of(context, names),
         "response_level": share_and_time(response_level, respond_within, ("--response-level", "--respond-within")),
     }
     _check_options(context)
     if log is not None:
-        _dimension_log(context, log, asked, as_json)
+        _dimension_log(context, log, asked, names, as_json)
         return
     laws = LawOptions(
         arrival,
@@ -168,13 +189,20 @@ def dimension(
     ).laws()
     if seconds := has_seconds(context, *laws):
         tell_of_bare_numbers(context, *laws)
-    design = qjax.dimension(*laws, **asked, method=method or "auto")
+    arrivals_given, service_law = laws
+    if classes is not None:
+        names = classes_with_shares("classes", classes)
+        arrivals_given = dict(zip(names.names, poisson_rate(arrivals_given) * np.array(names.shares)))
+    design = qjax.dimension(arrivals_given, service_law, **asked, method=method or "auto")
     if frontier:
         show_table(design.frontier, as_json, seconds=seconds)
         return
     record: dict[str, Any] = {"servers": design.servers, "capacity": design.capacity, "cost": design.cost}
-    record |= design._levels()
-    show_record(record | solution_record(design.solution) | error_record(design.solution), as_json, seconds=seconds)
+    if names is None:
+        record |= design._levels() | solution_record(design.solution) | error_record(design.solution)
+    else:
+        record |= class_record(design.solution, names, design._levels().get("service_level"))
+    show_record(record, as_json, seconds=seconds)
 
 
 def optimize(

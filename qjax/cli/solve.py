@@ -6,16 +6,25 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import qjax
 from qjax import limits
-from qjax.batch.job import check_quantiles, quantile_name
+from qjax.batch.job import CLASS_COLUMNS, check_quantiles, quantile_name
 from qjax.cli import options as o
 from qjax.cli.arguments import LawOptions, has_seconds, means_by_busy, tell_of_bare_numbers
 from qjax.cli.output import rounded, say, show_record, show_table
 from qjax.distributions.patience import one_patience
 from qjax.metrics.measures import ERROR_COLUMN, METRICS
+from qjax.model.class_names import (
+    ClassNames,
+    class_times,
+    classes_with_shares,
+    refuse_response_times,
+    require_one_value,
+    split,
+)
 from qjax.numerics.devices import using_devices
 from qjax.solvers.registry import METHODS, NAMES
 from qjax.tables.studies import read_settings
@@ -41,6 +50,28 @@ def error_record(solution: Any) -> dict[str, Any]:
     """Return the last field of a record: the error against the exact chain, if that is known."""
     known = METHODS[NAMES.index(solution.method)].approximation is None
     return {ERROR_COLUMN: solution.error_estimate if known else None}
+
+
+def _quantile_record(solution: Any, kind: str, shares: tuple[float, ...]) -> dict[str, Any]:
+    """Return the quantiles of the "wait" or the "response". With classes, each has an entry for every class."""
+    if not shares:
+        return {}
+    times = getattr(solution, f"{kind}_quantile")(np.reshape(shares, (-1, *[1] * np.ndim(solution.status))))
+    return {quantile_name(kind, share): time for share, time in zip(shares, np.asarray(times))}
+
+
+def class_record(solution: Any, classes: ClassNames, levels: Any, quantiles: tuple[float, ...] = ()) -> dict[str, Any]:
+    """Return the results of all arrivals, and after their error those of each class. `levels` are by class, or None."""
+    overall = solution.overall
+    record = {name: getattr(overall, name, None) for name in (*METRICS, "method", "exact", "iterations")}
+    record["status"] = "ok"
+    by_class = {name: getattr(solution, name) for name in CLASS_COLUMNS}
+    if levels is not None:
+        record["service_level"], by_class["service_level"] = np.dot(classes.shares, levels), levels  # type: ignore[arg-type]
+    record |= _quantile_record(overall, "wait", quantiles) | error_record(solution)
+    for name, values in (by_class | _quantile_record(solution, "wait", quantiles)).items():
+        record |= classes.by_column(name, values)
+    return record
 
 
 def solve(
@@ -71,6 +102,7 @@ def solve(
     service_mean_by_busy: o.MeansByBusy = None,
     service_family: o.ServiceFamily = None,
     patience_cv: o.PatienceCv = None,
+    classes: o.Classes = None,
 ) -> None:
     """Solve one queue."""
     asked = {"wait": wait_quantiles, "response": response_quantiles}
@@ -101,16 +133,25 @@ def solve(
         warn_of_mixed_units((sources or 1) * float(laws[1].mean / laws[0].mean), servers)
     if has_seconds(context, *laws):
         tell_of_bare_numbers(context, *laws)
+    settings = _given(method=method, tol=tol, max_iterations=max_iterations)
     with using_devices(device):
-        solution = qjax.solve(queue, **_given(method=method, tol=tol, max_iterations=max_iterations))
-        record = solution_record(solution)
-        if answer_within is not None:
-            record["service_level"] = solution.service_level(non_negative("--answer-within", answer_within))
-        for kind, shares in quantiles.items():
-            if shares:
-                times = getattr(solution, f"{kind}_quantile")(shares).tolist()
-                record |= {quantile_name(kind, share): value for share, value in zip(shares, times)}
-    show_record(record | error_record(solution), as_json, seconds=has_seconds(context, *laws))
+        if classes is None:
+            require_one_value(answer_within=answer_within)
+            solution = qjax.solve(queue, **settings)
+            record = solution_record(solution)
+            if answer_within is not None:
+                record["service_level"] = solution.service_level(non_negative("--answer-within", answer_within))
+            for kind, shares in quantiles.items():
+                record |= _quantile_record(solution, kind, shares)
+            record |= error_record(solution)
+        else:
+            refuse_response_times(response_quantiles)
+            names = classes_with_shares("classes", classes)
+            times = None if answer_within is None else class_times(names, "answer_within", answer_within)
+            by_class = qjax.solve(split(queue, names.shares), **settings)
+            levels = None if times is None else by_class.service_level(times)
+            record = class_record(by_class, names, levels, quantiles["wait"])
+    show_record(record, as_json, seconds=has_seconds(context, *laws))
 
 
 def _speed(queues: int, seconds: float) -> str:
@@ -159,6 +200,7 @@ def sweep(
     service_family: o.ServiceFamily = None,
     patience: o.Patience = None,
     patience_cv: o.PatienceCv = None,
+    class_shares: o.Classes = None,
 ) -> None:
     """Solve a TOML grid, or a table with one queue a row.
 
@@ -187,6 +229,7 @@ def sweep(
         service_family=service_family,
         patience=patience,
         patience_cv=patience_cv,
+        class_shares=class_shares,
         service_mean_by_busy=means_by_busy(service_mean_by_busy),
     )
     settings, seconds = read_settings(file) if is_grid else ({}, False)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from qjax.cli import options as o
-from qjax.cli.arguments import call_model_of, share_and_time
+from qjax.cli.arguments import call_model_of, service_level_of
 from qjax.cli.output import say, show_table
 
 if TYPE_CHECKING:
@@ -40,6 +40,16 @@ def _forecast(context: typer.Context, file: Path, out: Path | None, with_agents:
     if out is not None:
         check_content(forecast.tidy, out)
     return forecast
+
+
+def _targets_of(context: typer.Context) -> dict[str, Any]:
+    """Return the arguments of `planning_targets` that a command's options give."""
+    from qjax.tables.classes import table_classes
+
+    given = context.params
+    classes = table_classes(given["classes"], given["class_column"])
+    bounds = {name: given[name] for name in ("max_mean_wait", "max_utilization", "max_abandon")}
+    return {"classes": classes, "service_level": service_level_of(context, classes)} | bounds
 
 
 def tell_of_reading(forecast: "Forecast", model: "CallModel") -> None:
@@ -94,21 +104,18 @@ def staff(
     initial: o.Initial = None,
     service_family: o.ServiceFamily = None,
     patience_cv: o.PatienceCv = None,
+    classes: o.Classes = None,
+    class_column: o.ClassColumn = None,
 ) -> None:
     """Find the agents for each interval of a forecast.
 
     Calls are Poisson. Each interval is taken to be in steady state, unless --carry-over is given. FILE has the
     columns start, calls and aht. A time without a unit is in seconds.
     """
+    from qjax.planning.classes import planning_targets
     from qjax.planning.staffing import staffed
-    from qjax.planning.targets import targets_from
 
-    targets = targets_from(
-        service_level=share_and_time(service_level, within),
-        max_mean_wait=max_mean_wait,
-        max_utilization=max_utilization,
-        max_abandon=max_abandon,
-    )
+    targets = planning_targets(**_targets_of(context))
     model = call_model_of(context, carry_over)
     forecast = _forecast(context, file, out)
     _show_plan(forecast, model, staffed(forecast, targets, model, shrinkage), as_json, out)
@@ -118,7 +125,7 @@ def assess(
     context: typer.Context,
     file: o.Forecast,
     within: Annotated[
-        o.Number, o.duration("Add the share answered within this time.", "--within", "--answer-within")
+        Any, o.by_class("Add the share answered within this time.", "--within", "--answer-within", metavar="TIME")
     ] = None,
     service_cv: HandleCv = None,
     service: o.Law = None,
@@ -146,6 +153,8 @@ def assess(
     initial: o.Initial = None,
     service_family: o.ServiceFamily = None,
     patience_cv: o.PatienceCv = None,
+    classes: o.Classes = None,
+    class_column: o.ClassColumn = None,
 ) -> None:
     """Find what the agents of each interval achieve.
 

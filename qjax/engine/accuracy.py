@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qjax.engine.error_estimate import ACCEPTABLE, Estimate
+from qjax.engine.error_estimate import ACCEPTABLE, Estimate, by_name
 from qjax.engine.options import Need, Options
 from qjax.solvers.cost import COMPILE_SECONDS
 
@@ -62,9 +62,8 @@ def needs(
         misses_users_tol = (options.tol != Options.tol) & (estimate.lenient > options.tol)
         need = np.where(misses_users_tol | ~is_enough(options, estimate, exact), Need.REQUIRED, Need.IF_CHEAP)
     else:
-        by_name = (dict(zip(names.tolist(), np.asarray(columns).T)) for columns in (values, estimate.abs_errors))
         with np.errstate(invalid="ignore"):
-            need = options.stopping_rule(*by_name)
+            need = options.stopping_rule(by_name(values, names), by_name(estimate.abs_errors, names))
         need = np.where((estimate.error == np.inf) & (need != Need.NONE), Need.REQUIRED, need)
     return np.where(estimate.strict <= options.tol, Need.NONE, need)
 

@@ -59,10 +59,7 @@ class Attempt:
         self.names, count = column_names(batch.queries), len(batch.capacity_groups)
         self.truncation = Truncation(least=np.zeros(count, np.int64), growth=np.ones(count, np.int64))
 
-        self.resolutions = [
-            method.resolutions(shape, self.primal.laws(shape, rows), self.options.max_iterations)
-            for method, shape, rows in groups
-        ]
+        self.resolutions = [self.primal.resolutions(*group) for group in groups]
         self.group, self.place = np.full((2, count), -1)  # each queue's group, and its place there
         self.converges, self.iterates = np.zeros((2, count), bool)
         self.least_error = np.zeros(count)

@@ -42,7 +42,7 @@ from qjax.numerics.control_flow import as_result_of
 from qjax.numerics.devices import run_all
 from qjax.numerics.fixed_point import Control
 from qjax.numerics.jax_compat import current_trace
-from qjax.solvers import Solver, Truncation
+from qjax.solvers import Resolutions, Solver, Truncation
 from qjax.solvers.cost import Sizes
 from qjax.solvers.truncation import level_to_reach, likely_levels
 
@@ -98,7 +98,7 @@ def _capacity_groups(chain: Chain) -> np.ndarray:
     return distinct_rows(np.concatenate([part.reshape(count, -1).astype(float) for part in parts], 1))[1]
 
 
-class _SolvedChunk(NamedTuple):
+class SolvedChunk(NamedTuple):
     """What `solve_chunk` was given and returned, which is all that a query needs."""
 
     screened: Screened
@@ -113,17 +113,17 @@ class Memory:
     """
 
     def __init__(self) -> None:
-        self.chunks: dict[tuple, tuple[_SolvedChunk, object]] = {}  # each with its trace, or None if it is concrete
+        self.chunks: dict[tuple, tuple[SolvedChunk, object]] = {}  # each with its trace, or None if it is concrete
         self.size = 0
 
-    def keep(self, key: tuple, solved: _SolvedChunk) -> None:
+    def keep(self, key: tuple, solved: SolvedChunk) -> None:
         if solved.detail is not None:
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(solved) if not is_traced(leaf))
             if self.size + size <= _KEPT_BYTES:
                 self.chunks[key] = solved, current_trace() if is_traced(solved) else None
                 self.size += size
 
-    def recall(self, key: tuple) -> _SolvedChunk | None:
+    def recall(self, key: tuple) -> SolvedChunk | None:
         solved, trace = self.chunks.get(key, (None, None))
         return solved if trace is None or trace == current_trace() else None
 
@@ -164,6 +164,10 @@ class Batch:
         """Return these queues with the phases of their shape, and a valid service law in place of one that failed."""
         service = take(self.screened.chain.service, self.capacity_groups[rows])
         return with_phases(take(self.problem.chain, rows)._replace(service=service), shape)
+
+    def resolutions(self, method: Solver, shape: Shape, rows: np.ndarray) -> Resolutions:
+        """Return the ever finer solves that a method offers for these queues."""
+        return method.resolutions(shape, self.laws(shape, rows), self.options.max_iterations)
 
     def sizes(self, shape: Shape, rows: np.ndarray, truncation: Truncation) -> Sizes:
         """Return what decides the cost of these queues, whose laws have this shape."""
@@ -209,18 +213,18 @@ class Batch:
         padded = screened._replace(chain=with_phases(chain._replace(capacity=capacity), shape), tail=tail)
         return padded, call.inputs(chain)
 
-    def _solve(self, call: Call, screened: Screened, inputs: Any) -> _SolvedChunk:
+    def _solve(self, call: Call, screened: Screened, inputs: Any) -> SolvedChunk:
         """Return the solved chunk of the queues and inputs that `_padded` gave."""
         chunk = call.chunk
         control = Control(np.asarray(self.options.tol), np.asarray(self.options.max_iterations))
         arguments = screened, control, chunk.capacities, call.truncation, inputs, chunk.in_turn
-        return _SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
+        return SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
 
-    def _answer(self, method: Solver, shape: Shape, query: str, solved: _SolvedChunk, points: Array) -> Array:
+    def _answer(self, method: Solver, shape: Shape, query: str, solved: SolvedChunk, points: Array) -> Array:
         """Return one query's answers as [lane, point]."""
         return answer_chunk(method, shape, query, *solved, points)
 
-    def _results(self, call: Call, solved: _SolvedChunk, queries: Points) -> Results:
+    def _results(self, call: Call, solved: SolvedChunk, queries: Points) -> Results:
         """Return the results of the chunk's members, with their answers at the lanes' points.
 
         The answers are NaN if every lane is about to be solved again with more levels.
@@ -265,6 +269,10 @@ class Batch:
     def _points(self, call: Call) -> Points:
         return {query: points[call.rows] for query, points in self.queries.items()}
 
+    def _given(self, rows: np.ndarray) -> Any:
+        """Return the arrays that decide these queues' results."""
+        return take((self.problem.chain, self.queries), rows)
+
     def _run_or_look_up(self, advance: Callable[[int], None], call: Call) -> tuple[Results, np.ndarray]:
         """Return what `_run_chunk` does, from the journal of a sweep's part if it was run before an interruption."""
         chunk, journal = call.chunk, current_journal()
@@ -273,7 +281,7 @@ class Batch:
         description = repr(
             (chunk.method.name, chunk.shape, self.options.tol, self.options.max_iterations, [*self.queries])
         )
-        queues = take((self.problem.chain, self.queries), call.rows)
+        queues = self._given(call.rows)
         key = key_of(description, (queues, call.steps, call.truncation, chunk.capacities, chunk.places))
         if key in journal.chunks:
             advance(call.completed)

@@ -6,8 +6,8 @@ from qjax import limits
 from qjax.engine.error_estimate import ACCEPTABLE, ZEROED
 from qjax.engine.evaluation import Evaluation
 from qjax.engine.options import Options
-from qjax.errors import Status, figure, option, warn
-from qjax.numerics.arrays import to_numpy
+from qjax.errors import SolveError, Status, figure, option, warn
+from qjax.numerics.arrays import Array, concrete_or_none, is_traced, to_numpy
 from qjax.solvers import Exactness
 from qjax.solvers.registry import AUTO, METHODS, candidates
 from qjax.validation import MOST_LOAD, ONE_UNIT
@@ -30,7 +30,7 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
     """Return the cause of a queue's failure, and the remedy."""
     report = evaluation.report
     status, load = to_numpy(report.status)[row], to_numpy(report.load)[row]
-    if status == Status.TOO_LARGE:
+    if status == Status.TOO_LARGE or (status == Status.UNSTABLE and row in evaluation.refused):
         return evaluation.refused[row]
     if status == Status.UNSTABLE:
         return instability(load)
@@ -54,6 +54,22 @@ def explain(evaluation: Evaluation, options: Options, row: int) -> str:
     if not options.tol < error < np.inf:
         cause = "it stopped before its error could be estimated" if error == np.inf else "its result is not finite"
     return f"method {method.name!r} did not converge: {cause}; {remedy}"
+
+
+def raise_failure(evaluation: Evaluation, options: Options, batch: tuple, index: np.ndarray, query: str = "") -> None:
+    """Raise for the first queue that failed, if any. `index` has the queues' places in the user's batch."""
+    if is_traced(evaluation.report, evaluation.answers):
+        return
+    failed = np.flatnonzero(evaluation.report.status)
+    if len(failed):
+        row = int(failed[0])
+        where = tuple(map(int, np.unravel_index(index[row], batch)))
+        place = f"{len(failed)} of {len(index)} queues failed (throw=False keeps the rest); at index {where}, "
+        raise SolveError(
+            (place if batch else "") + explain(evaluation, options, row), Status(int(evaluation.report.status[row]))
+        )
+    if query and np.isnan(evaluation.answers[query]).any():
+        raise SolveError(f"{query} did not converge at some of these points: use simulate for this queue")
 
 
 def exactness(methods: np.ndarray, kind: Exactness) -> np.ndarray:
@@ -98,6 +114,19 @@ def warn_of_error(errors: np.ndarray, total: int, allowed: float = ACCEPTABLE, o
             "simulate gives a check, and phase-type laws converge further with fewer phases"
         )
         warn(message)
+
+
+def warn_if_worse(
+    evaluation: Evaluation, exact: Array, scalar_error: Array, options: Options, index: np.ndarray, query: str
+) -> None:
+    """Tell of a query's answers that are less accurate than the scalar metrics have led the user to expect.
+
+    `exact` and `scalar_error` are those of a whole batch, in which the evaluated queues have the places `index`.
+    """
+    if all(concrete_or_none(each) is not None for each in (exact, scalar_error, evaluation.report.error)):
+        expected = np.where(to_numpy(exact), options.tol, np.fmax(to_numpy(scalar_error), ACCEPTABLE)).ravel()[index]
+        errors = stated_error(evaluation)
+        warn_of_error(np.where(errors > expected, errors, 0), len(index), allowed=0, of=query)
 
 
 def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarray | None, approximate: bool) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from qjax.engine.refinement import relative
 from qjax.metrics.measures import METRICS, SERVICE_LEVELS
-from qjax.metrics.queries import COUNTS
+from qjax.metrics.queries import CLASS_WAIT, COUNTS, OVERALL_QUANTILE
 from qjax.numerics.arrays import Array, namespace
 
 ACCEPTABLE = 1e-3  # the relative error above which a result warns
@@ -29,7 +29,7 @@ _PROBABILITIES = (
     *SERVICE_LEVELS,
     *COUNTS,
 )
-_WAITING = ("mean_in_queue", "mean_wait")
+_WAITING = ("mean_in_queue", "mean_wait", CLASS_WAIT)
 
 
 class Estimate(NamedTuple):
@@ -46,6 +46,12 @@ def column_names(queries: Mapping[str, Array]) -> np.ndarray:
     return np.array([*METRICS, *(name for name, points in queries.items() for _ in range(points.shape[1]))])
 
 
+def by_name(columns: Float[Array, "queue column"], names: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each name's column; or for a query with several points, its columns as [queue, point]."""
+    grouped = {name: np.asarray(columns)[:, names == name] for name in dict.fromkeys(names.tolist())}
+    return {name: group[:, 0] if group.shape[1] == 1 else group for name, group in grouped.items()}
+
+
 def is_probability(names: np.ndarray) -> np.ndarray:
     return np.isin(names, _PROBABILITIES)
 
@@ -55,7 +61,8 @@ def floors(values: Float[Array, "queue column"], names: np.ndarray) -> Float[Arr
     xp = namespace(values)
     delayed, mean_wait = (xp.abs(values[:, METRICS.index(name), None]) for name in ("wait_probability", "mean_wait"))
     of_all = np.isin(names, (*SERVICE_LEVELS, "response_tail"))
-    return _WAIT_FLOOR * (of_all + delayed * (names == "wait_tail")) + mean_wait * (names == "wait_quantile")
+    is_quantile = np.isin(names, ("wait_quantile", OVERALL_QUANTILE))
+    return _WAIT_FLOOR * (of_all + delayed * (names == "wait_tail")) + mean_wait * is_quantile
 
 
 def estimate(

@@ -47,11 +47,11 @@ class Evaluation(NamedTuple):
     answers: Points
     method: Int[np.ndarray, " queue"]  # places in METHODS
     approximate: Bool[np.ndarray, " queue"]  # by a method whose distance from the exact chain is unknown
-    refused: dict[int, str]  # why each queue that is too large is so
+    refused: dict[int, str]  # why a queue has no answer, where its report does not show that
     abs_errors: Float[np.ndarray, "queue column"]  # of a convergent method, in the metrics and then in the answers
 
 
-class _ResultBuffer:
+class ResultBuffer:
     """All results so far, and which of them is each queue's final one. At first each is too large."""
 
     def __init__(self, count: int, queries: Points) -> None:
@@ -76,11 +76,23 @@ class _ResultBuffer:
         self.answered[rows] |= good
         self.parts.append(solved.results)
 
+    def evaluation(self, queries: Points) -> Evaluation:
+        """Return each queue's final results."""
+        report, answers = take(joined(self.parts), self.source)
+        return Evaluation(
+            report=report,
+            answers={query: answers[query] for query in queries},
+            method=self.method,
+            approximate=self.approximate,
+            refused={row: reason for row, reason in self.refused.items() if not self.answered[row]},
+            abs_errors=self.abs_errors,
+        )
+
 
 class _MethodSequence:
     """Solves a batch by one method after another, and puts its results where `places` says."""
 
-    def __init__(self, batch: Batch, phases: PhasesInUse, places: np.ndarray, buffer: _ResultBuffer) -> None:
+    def __init__(self, batch: Batch, phases: PhasesInUse, places: np.ndarray, buffer: ResultBuffer) -> None:
         self.batch, self.places, self.buffer = batch, places, buffer
         self.structures = list(structures(phases, batch.problem.shape))
         able = able_methods(batch.options.method, batch.problem.features, batch.queries)
@@ -182,7 +194,7 @@ def _nobody_waits(problem: Problem) -> tuple[Bool[np.ndarray, " queue"], Bool[np
     return no_room, no_room & is_poisson & (chain.arrivals.exits.shape[-2] == 1 or not is_traced(chain.arrivals))
 
 
-def _with_room(problem: Problem, rows: np.ndarray, is_loss_system: bool) -> Problem:
+def with_room(problem: Problem, rows: np.ndarray, is_loss_system: bool) -> Problem:
     """Return the problem of these rows, whose kind of room and patience is noted in its shape and features."""
     unlimited, impatient = bool(problem.chain.capacity[rows[0]] == UNLIMITED), bool(problem.impatient[rows[0]])
     present = {features.UNLIMITED_ROOM if unlimited else features.FINITE_ROOM, *[features.PATIENCE] * impatient}
@@ -213,11 +225,11 @@ def evaluate(
         traced_service=is_traced(chain.service),
         traced_counts=bool(problem.counts),
     )
-    buffer = _ResultBuffer(count, queries)
+    buffer = ResultBuffer(count, queries)
     never_waits, loss_systems = _nobody_waits(problem)
     problem = problem._replace(shape=shape, impatient=problem.impatient & ~never_waits)
     for rows in row_groups(to_numpy(chain.capacity) == UNLIMITED, problem.impatient, loss_systems):
-        selected = _with_room(problem, rows, bool(loss_systems[rows[0]]))
+        selected = with_room(problem, rows, bool(loss_systems[rows[0]]))
         able_methods(options.method, selected.features, queries)  # a refusal comes before anything is compiled
         phases = phases_in_use(selected.chain, selected.shape)
         asked = {name: points if len(rows) == count else points[rows] for name, points in queries.items()}
@@ -225,13 +237,7 @@ def evaluate(
         for attempt in _MethodSequence(batch, phases, rows, buffer).attempts(advance or _ignore):
             refine(attempt, *attempt.first_steps())
 
-    report, answers = take(joined(buffer.parts), buffer.source)
+    evaluation = buffer.evaluation(queries)
     has_no_decay = (chain.capacity < UNLIMITED)[:, None] & (np.array(METRICS) == "tail_decay")
-    return Evaluation(
-        report=report._replace(metrics=namespace(report.metrics).where(has_no_decay, np.nan, report.metrics)),
-        answers={query: answers[query] for query in queries},
-        method=buffer.method,
-        approximate=buffer.approximate,
-        refused={row: reason for row, reason in buffer.refused.items() if not buffer.answered[row]},
-        abs_errors=buffer.abs_errors,
-    )
+    metrics = namespace(evaluation.report.metrics).where(has_no_decay, np.nan, evaluation.report.metrics)
+    return evaluation._replace(report=evaluation.report._replace(metrics=metrics))

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from qjax.errors import Status
 from qjax.metrics.measures import METRICS, scalar_metrics
 from qjax.model.chain import Arrivals, Chain, Constants, Keep, Service, Shape, mean_service
+from qjax.model.queue import HIGHEST_LOAD
 from qjax.model.tail import Tail, joint_tail, long_run, product_tail
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, select
 from qjax.numerics.compilation import program
@@ -20,7 +21,6 @@ from qjax.numerics.control_flow import nan_unless, over_lanes
 from qjax.numerics.fixed_point import Control
 from qjax.solvers import Exactness, Solver, Task, Truncation
 
-_HIGHEST_LOAD = 1 - 1e-14  # above it, rounding cannot tell a stable queue from an unstable one
 _TRIVIAL_LOAD = 0.01  # of the queue that stands in for one that cannot be solved, so light that it takes no time
 
 
@@ -93,7 +93,7 @@ def _screen_one(shape: Shape, chain: Chain) -> Screened:
         )
 
     load = (joint_tail(chain, shape) if shape.coupled else long_run(chain, chain.steady_from)).load
-    stable = load < _HIGHEST_LOAD
+    stable = load < HIGHEST_LOAD
     status = jnp.where(stable, status, jnp.where(jnp.isnan(load), Status.NOT_CONVERGED, Status.UNSTABLE))
     chain = select(stable, chain, trivial)
     tail = joint_tail(chain, shape) if shape.coupled else product_tail(chain, jnp.where(stable, load, _TRIVIAL_LOAD))

@@ -1,35 +1,39 @@
 """`solve`, and the `Solution` that it returns."""
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
 
 from qjax.display import Printable
-from qjax.distributions.laws import common_batch
+from qjax.engine.answers import StaticFields, at_points, public
 from qjax.engine.batch import Memory
-from qjax.engine.diagnostics import exactness, explain, stated_error, warn_if_approximated, warn_of_error
-from qjax.engine.error_estimate import ACCEPTABLE
-from qjax.engine.evaluation import Evaluation, evaluate
+from qjax.engine.class_solution import PrioritySolution, solve_classes
+from qjax.engine.diagnostics import (
+    exactness,
+    raise_failure,
+    stated_error,
+    warn_if_approximated,
+    warn_if_worse,
+)
+from qjax.engine.evaluation import evaluate
 from qjax.engine.options import Options, check_options
 from qjax.engine.selection import able_methods
-from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
+from qjax.errors import STATUS_TEXT, Refusal
 from qjax.metrics import queries
 from qjax.metrics.measures import METRICS
-from qjax.model.problem import INTEGER_FIELDS, Problem, build_chains
+from qjax.model.priority import PriorityQueue, build_classes
+from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array, Numbers, concrete_or_none, is_traced, namespace, on_host
+from qjax.numerics.arrays import Array, Numbers, concrete_or_none, namespace
 from qjax.numerics.sharding import unsharded
 from qjax.solvers import Exactness
 from qjax.solvers.registry import AUTO, METHODS, NAMES
 
 _ARRAYS = (*METRICS, "status", "iterations", "error_estimate", "_exact")
-# The points of a query are padded to few lengths, so that few programs are compiled.
-_UNPADDED_TIMES = 4  # up to which times are not padded, since each is expensive
-_TIMES_AT_ONCE = 16  # the multiple to which more times are padded
-_COUNTS_AT_ONCE = 256  # the multiple to which counts of customers are padded
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +67,7 @@ class Solution(Printable):
     error_estimate: jax.Array
     _exact: jax.Array
     _chain: Any
-    _static: "_StaticFields"
+    _static: StaticFields
     _memory: Memory = dataclasses.field(default_factory=Memory)
 
     @property
@@ -132,20 +136,11 @@ class Solution(Printable):
         return self._ask(name, np.asarray(t, float))
 
     def _ask(self, query: str, points: Array) -> jax.Array:
-        return unsharded(lambda both: both[0]._at_points(query, both[1]), (self, points))
+        def ask(both: tuple[Solution, Array]) -> jax.Array:
+            solution, points = both
+            return at_points(query, np.shape(solution.status), points, functools.partial(solution._answers, query))
 
-    def _at_points(self, query: str, points: Array) -> jax.Array:
-        """Return a query's answers, at points that broadcast against the batch."""
-        batch = np.shape(self.status)
-        shape = common_batch(solution=batch, argument=points.shape)
-        if math.prod(shape) == 0:
-            return _public(np.zeros(shape))
-        # Each queue gets a row of the points that broadcast against it.
-        owner = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), shape).ravel()
-        order = np.argsort(owner, kind="stable")
-        rows = namespace(points).broadcast_to(points, shape).ravel()[order].reshape(math.prod(batch), -1)
-        answers = self._answers(query, _padded(query, rows))[:, : rows.shape[1]]
-        return _public(answers.ravel()[np.argsort(order)].reshape(shape))
+        return unsharded(ask, (self, points))
 
     def _answers(self, query: str, rows: Array) -> Array:
         """Return the function at [queue, point]. A queue that was approximated is asked by the same method again."""
@@ -162,18 +157,10 @@ class Solution(Printable):
             memory = self._memory if len(index) == len(rows) else None
             evaluation = evaluate(problem.take(index), options, {query: rows[index]}, memory)
             if static.throw:
-                _raise_failure(evaluation, options, batch, index, query)
-            self._warn_if_worse(evaluation, index, query)
+                raise_failure(evaluation, options, batch, index, query)
+            warn_if_worse(evaluation, self._exact, self.error_estimate, static.options, index, query)
             pieces.append(evaluation.answers[query])
         return namespace(pieces).concatenate(pieces)[np.argsort(np.argsort(groups, kind="stable"))]
-
-    def _warn_if_worse(self, evaluation: Evaluation, index: np.ndarray, query: str) -> None:
-        """Tell of answers that are less accurate than the scalar metrics have led the user to expect."""
-        exact, scalar_error = concrete_or_none(self._exact), concrete_or_none(self.error_estimate)
-        if exact is not None and scalar_error is not None and concrete_or_none(evaluation.report.error) is not None:
-            expected = np.where(exact, self._static.options.tol, np.fmax(scalar_error, ACCEPTABLE)).ravel()[index]
-            errors = stated_error(evaluation)
-            warn_of_error(np.where(errors > expected, errors, 0), len(index), allowed=0, of=query)
 
     def _rows(self) -> list[tuple[str, Any]]:
         status = concrete_or_none(self.status)
@@ -182,34 +169,6 @@ class Solution(Printable):
         if self._estimated:
             facts.append(("error_estimate", self.error_estimate))
         return [(name, getattr(self, name)) for name in METRICS] + facts
-
-
-@dataclasses.dataclass(frozen=True)
-class _StaticFields:
-    """The part of a `Solution` that transformations leave alone. Integer arrays are kept as bytes, to be hashable."""
-
-    options: Options
-    throw: bool
-    shape: Any
-    features: frozenset[str]
-    batch: tuple[int, ...]
-    integers: tuple[tuple[str, bytes], ...]
-
-    def array(self, name: str) -> np.ndarray:
-        return np.frombuffer(dict(self.integers)[name], np.int64).reshape(self.batch)
-
-    def problem(self, model: Any, batch: tuple[int, ...]) -> Problem:
-        """Return the queues again. `batch` has gained leading axes if the solution came out of a `vmap`."""
-        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*INTEGER_FIELDS, "impatient")}
-        impatient = counts.pop("impatient") > 0
-        chain = on_host(model[0])
-        return Problem(
-            chain=chain._replace(**counts),
-            shape=self.shape,
-            impatient=impatient,
-            features=self.features,
-            counts=model[1],
-        )
 
 
 jax.tree_util.register_pytree_with_keys(
@@ -222,42 +181,30 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def _padded(query: str, rows: Array) -> Array:
-    """Return the points, given as [queue, point], with the last repeated up to one of a few lengths."""
-    columns = rows.shape[1]
-    if query in queries.TIMES and columns <= _UNPADDED_TIMES:
-        return rows
-    multiple = _TIMES_AT_ONCE if query in queries.TIMES else _COUNTS_AT_ONCE
-    return namespace(rows).pad(rows, ((0, 0), (0, -columns % multiple)), mode="edge")
+@overload
+def solve(
+    queue: Queue, method: str = ..., *, tol: float = ..., max_iterations: int | None = ..., throw: bool = ...
+) -> Solution: ...
 
 
-def _public(value: Array) -> jax.Array:
-    return value if isinstance(value, jax.Array) else jax.device_put(value)
-
-
-def _raise_failure(evaluation: Evaluation, options: Options, batch: tuple, index: np.ndarray, query: str = "") -> None:
-    """Raise for the first queue that failed, if any. `index` has the queues' places in the user's batch."""
-    if is_traced(evaluation.report, evaluation.answers):
-        return
-    failed = np.flatnonzero(evaluation.report.status)
-    if len(failed):
-        row = int(failed[0])
-        where = tuple(map(int, np.unravel_index(index[row], batch)))
-        place = f"{len(failed)} of {len(index)} queues failed (throw=False keeps the rest); at index {where}, "
-        raise SolveError(
-            (place if batch else "") + explain(evaluation, options, row), Status(int(evaluation.report.status[row]))
-        )
-    if query and np.isnan(evaluation.answers[query]).any():
-        raise SolveError(f"{query} did not converge at some of these points: use simulate for this queue")
+@overload
+def solve(
+    queue: PriorityQueue, method: str = ..., *, tol: float = ..., max_iterations: int | None = ..., throw: bool = ...
+) -> PrioritySolution: ...
 
 
 def solve(
-    queue: Queue, method: str = "auto", *, tol: float = 1e-9, max_iterations: int | None = None, throw: bool = True
-) -> Solution:
+    queue: Queue | PriorityQueue,
+    method: str = "auto",
+    *,
+    tol: float = 1e-9,
+    max_iterations: int | None = None,
+    throw: bool = True,
+) -> Solution | PrioritySolution:
     """Return the steady state of a queue or a batch of queues. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
-        queue: What to solve.
+        queue: What to solve. A `PriorityQueue` gives a `PrioritySolution`, always by "expansion".
         method: "direct", "conditional" or "takahashi-takami", which are exact; "expansion", which is exact if it meets
             `tol`, and otherwise states its error; or "reduced", "decomposition" or "le-gall", which approximate.
             "auto" takes "direct" for small queues, then "expansion", an exact method where that falls short, and for
@@ -274,6 +221,8 @@ def solve(
     0.5
     """
     options = check_options(method, tol, max_iterations)
+    if isinstance(queue, PriorityQueue):
+        return unsharded(lambda queue: solve_classes(build_classes(queue), options, throw), queue)
     problem = build_chains(queue)
     return unsharded(lambda chain: solve_problem(problem._replace(chain=chain), options, throw), problem.chain)
 
@@ -284,7 +233,7 @@ def solve_problem(problem: Problem, options: Options, throw: bool, warns: bool =
     index, memory = np.arange(math.prod(batch)), Memory()
     evaluation = evaluate(problem.take(index), options, memory=memory)
     if throw:
-        _raise_failure(evaluation, options, batch, index)
+        raise_failure(evaluation, options, batch, index)
     if warns:
         errors = None if concrete_or_none(evaluation.report.error) is None else stated_error(evaluation)
         warn_if_approximated(options, evaluation.method, errors, bool(evaluation.approximate.any()))
@@ -296,18 +245,6 @@ def solve_problem(problem: Problem, options: Options, throw: bool, warns: bool =
         report.error,
         report.exact,
     ]
-    integers = {name: getattr(problem.chain, name) for name in INTEGER_FIELDS}
-    integers |= {"impatient": problem.impatient, "methods": evaluation.method}
-    frozen = tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items())
-    static = _StaticFields(
-        options=dataclasses.replace(options, job_size=max(options.job_size, len(index))),
-        throw=throw and not is_traced(report),
-        shape=problem.shape,
-        features=problem.features,
-        batch=batch,
-        integers=frozen,
-    )
-    without_counts: dict[str, Any] = dict.fromkeys(INTEGER_FIELDS)
-    chain = problem.chain._replace(**without_counts)
-    arrays = {name: _public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
-    return Solution(**arrays, _chain=(chain, problem.counts), _static=static, _memory=memory)
+    static, model = StaticFields.of(problem, options, throw, evaluation)
+    arrays = {name: public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
+    return Solution(**arrays, _chain=model, _static=static, _memory=memory)

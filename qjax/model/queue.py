@@ -18,6 +18,7 @@ from qjax.validation import as_counts
 
 SIDES = ("arrival", "service")  # the fields of a `Queue` that hold a law
 UNLIMITED = 2**60  # stands for an infinite capacity in integer arrays
+HIGHEST_LOAD = 1 - 1e-14  # above it, rounding cannot tell a stable queue from an unstable one
 
 StateDependent = Callable[[Array, Array], PhaseType]
 
@@ -34,7 +35,7 @@ def tracing_counts() -> Iterator[None]:
         _counts_may_be_traced.reset(token)
 
 
-def _plain(counts: np.ndarray) -> Any:
+def plain_counts(counts: np.ndarray) -> Any:
     """Return counts as users write them: an int, None for no limit, or an array with infinity for no limit."""
     if (counts == UNLIMITED).any():
         return None if counts.ndim == 0 else np.where(counts == UNLIMITED, np.inf, counts)
@@ -120,10 +121,10 @@ class Queue:
 
     def _check_counts(self) -> None:
         servers, capacity, sources = self._counts()
-        self._set(servers=_plain(servers), capacity=_plain(capacity))
+        self._set(servers=plain_counts(servers), capacity=plain_counts(capacity))
         self._batch_shape()
         if self.sources is not None:
-            self._set(sources=_plain(sources))
+            self._set(sources=plain_counts(sources))
             if not (isinstance(self.arrival, PhaseType) and self.arrival._size == 1):
                 raise ValueError("with sources, arrival must be exponential: the think time of one idle source")
         if self.steady_from is not None:
@@ -151,22 +152,29 @@ class Queue:
         return f"Queue({', '.join(shown)})"
 
 
-def _flatten(queue: Queue) -> tuple[list, tuple]:
-    """Make laws and patience the leaves, so that a `Queue` can be an argument of `jit` and `grad`."""
-    given = {name: getattr(queue, name) for name in (*SIDES, "patience")}
-    leaves = {name: value for name, value in given.items() if not (callable(value) or is_scipy_law(value))}
-    static = tuple(
-        (name, (np.shape(value), tuple(value.flat)) if isinstance(value, np.ndarray) else value)
-        for name, value in vars(queue).items()
-        if name not in leaves
-    )
-    return list(leaves.values()), (tuple(leaves), static)
+def as_pytree(kind: type, leaf_names: tuple[str, ...]) -> None:
+    """Let a kind of queue be an argument of `jit` and `grad`. Its counts, functions and SciPy laws stay static."""
+
+    def is_static(value: Any) -> bool:
+        return callable(value) or is_scipy_law(value) or (isinstance(value, tuple) and any(map(is_static, value)))
+
+    def flatten(queue: Any) -> tuple[list, tuple]:
+        fields = vars(queue)
+        leaves = {name: fields[name] for name in leaf_names if not is_static(fields[name])}
+        others = {name: value for name, value in fields.items() if name not in leaves}
+        arrays = {
+            name: (value.shape, tuple(value.flat)) for name, value in others.items() if isinstance(value, np.ndarray)
+        }
+        plain = tuple((name, value) for name, value in others.items() if name not in arrays)
+        return list(leaves.values()), (tuple(leaves), tuple(arrays.items()), plain)
+
+    def unflatten(structure: tuple, leaves: list) -> Any:
+        names, arrays, plain = structure
+        counts = {name: np.reshape(values, shape) for name, (shape, values) in arrays}
+        queue: Any = object.__new__(kind)
+        return queue._set(**dict(plain), **counts, **dict(zip(names, leaves)))
+
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
 
 
-def _unflatten(structure: tuple, leaves: list) -> Queue:
-    names, static = structure
-    fields = {name: np.reshape(value[1], value[0]) if isinstance(value, tuple) else value for name, value in static}
-    return object.__new__(Queue)._set(**fields, **dict(zip(names, leaves)))
-
-
-jax.tree_util.register_pytree_node(Queue, _flatten, _unflatten)
+as_pytree(Queue, (*SIDES, "patience"))

@@ -97,7 +97,7 @@ def _as_result_of_jvp(function: Callable, primals: tuple, tangents: tuple) -> tu
     changes = {place: change for place, change in changes.items() if not isinstance(change, SymbolicZero)}
 
     def of_moving(moving: dict[int, Array]) -> Array:
-        return function(structure.unflatten(moving.get(place, leaf) for place, leaf in enumerate(leaves)))
+        return function(jax.tree.unflatten(structure, [moving.get(place, leaf) for place, leaf in enumerate(leaves)]))
 
     moving = {place: leaves[place] for place in changes}
     return as_result_of(function, *primals), jax.jvp(of_moving, (moving,), (changes,))[1]

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,15 @@ from qjax.distributions.laws import Discrete, Law
 from qjax.distributions.patience import one_patience
 from qjax.engine.options import check_options
 from qjax.engine.solution import Solution
-from qjax.errors import TargetError, option, warn
+from qjax.errors import Refusal, TargetError, option, warn
 from qjax.metrics.measures import ERROR_COLUMN, SERVICE_LEVELS
+from qjax.model.class_names import ByClass, ClassNames, class_names
+from qjax.model.priority import PriorityQueue, build_classes, class_loads
 from qjax.model.queue import Queue, StateDependent
+from qjax.numerics.arrays import Numbers
+from qjax.planning.classes import ClassTargets, evaluator_for, planning_targets
 from qjax.planning.evaluator import (
+    Candidate,
     CandidateEvaluator,
     CandidateMetrics,
     final_solution,
@@ -25,7 +31,7 @@ from qjax.planning.evaluator import (
     warn_of_close_call,
 )
 from qjax.planning.search import ServerBounds, fewest_servers, fewest_slots, server_bounds
-from qjax.planning.targets import Targets, targets_from
+from qjax.planning.targets import Targets
 from qjax.progress import working
 from qjax.validation import LEAST, as_counts, one_number, warn_of_mixed_units, whole
 
@@ -39,7 +45,7 @@ _LARGE_LOSS = 0.01  # from which a loss that no target bounds is warned of
 class _Dimensioning:
     """One call of `dimension`: the queue, its targets and the costs."""
 
-    queue: Queue  # with one server
+    queue: Any  # a `Queue` or a `PriorityQueue`, with one server
     evaluator: CandidateEvaluator
     server_cost: float
     slot_cost: float
@@ -53,7 +59,7 @@ class _Dimensioning:
     def chooses_room(self) -> bool:
         return self.room is None and "loss_probability" in self.targets.bounds
 
-    def sized(self, servers: Any, room: Any = None) -> Queue:
+    def sized(self, servers: Any, room: Any = None) -> Candidate:
         return dataclasses.replace(self.queue, servers=servers, capacity=None if room is None else servers + room)
 
     def cost(self, servers: Any, room: Any) -> Any:
@@ -66,13 +72,13 @@ class Design(Printable):
 
     Attributes:
         servers, capacity, cost: Its size and price. `capacity` is None for unlimited room.
-        solution: Its steady state.
+        solution: Its steady state; with priority classes, a `PrioritySolution`.
     """
 
     servers: int
     capacity: int | None
     cost: float
-    solution: Solution
+    solution: Any
     _task: _Dimensioning
 
     @functools.cached_property
@@ -105,7 +111,12 @@ class Design(Printable):
         return table[table.worst_ratio < table.worst_ratio.cummin().shift(fill_value=np.inf)].reset_index(drop=True)
 
     def _levels(self) -> dict[str, Any]:
-        return {name: self.solution._level(name, time) for name, time in self._task.targets.times.items()}
+        """Return the levels that have targets. With classes, one without a time of its own has NaN."""
+        targets = self._task.targets
+        if isinstance(targets, ClassTargets) and targets.times:
+            levels = self.solution.service_level(np.nan_to_num(targets.within))
+            return {"service_level": np.where(targets.within >= 0, levels, np.nan)}
+        return {name: self.solution._level(name, time) for name, time in targets.times.items()}
 
     def _rows(self) -> list[tuple[str, Any]]:
         rows = [("servers", self.servers), ("capacity", self.capacity), ("cost", self.cost)]
@@ -167,6 +178,8 @@ def _servers_only(task: _Dimensioning, bounds: ServerBounds, guess: int, most: i
 def _impossible(task: _Dimensioning) -> str | None:
     """Return the name of a target that no size can meet, or None."""
     queue = task.queue
+    if isinstance(queue, PriorityQueue):
+        return task.targets.impossible(queue.patience is not None, may_wait=True)
     steady = isinstance(queue.arrival, Discrete) and isinstance(queue.service, Discrete)
     crowded = queue.sources is None and not steady  # otherwise enough servers take everyone at once
     may_wait = crowded and not task.chooses_room and task.room != 0
@@ -209,15 +222,33 @@ def _count(name: str, value: Any) -> int | None:
     return int(as_counts(name, value, LEAST[name], limits.CAPACITY))
 
 
+def _priority_queue(rates: Any, service: Any, patience: Any, **uncovered: Any) -> tuple[PriorityQueue, ClassNames]:
+    """Return the queue with these rates, which are a list or a dict by name, and its classes."""
+    for name, value in uncovered.items():
+        if _count(name, value) is not None:
+            raise Refusal(f"priority classes are not planned with {option(name)}: leave it out, or use simulate")
+    queue = PriorityQueue(list(rates.values()) if isinstance(rates, Mapping) else rates, service, 1, patience=patience)
+    if queue._batch_shape():
+        raise ValueError("dimension takes one queue: give one rate for each class, and laws that are no batch")
+    names = rates if isinstance(rates, Mapping) else range(1, len(queue.rates) + 1)
+    return queue, class_names("arrival", [str(name) for name in names])
+
+
+def _class_bounds(queue: PriorityQueue, targets: Targets, most: int) -> ServerBounds:
+    loads = np.prod(class_loads(queue), 0)
+    least = int(targets.least_servers(loads, queue.patience))
+    return ServerBounds(offered=loads.sum(), least=least, most=most, non_monotone=np.zeros(0, int), monotone=least)
+
+
 def dimension(
-    arrival: Law,
-    service: Law | StateDependent,
+    arrival: Law | Numbers | Mapping[str, float],
+    service: Law | StateDependent | Sequence[Law],
     *,
     max_loss: float | None = None,
-    max_mean_wait: float | None = None,
-    service_level: tuple[float, float] | None = None,
+    max_mean_wait: ByClass[float] = None,
+    service_level: ByClass[tuple[float, float]] = None,
     max_utilization: float | None = None,
-    max_abandon: float | None = None,
+    max_abandon: ByClass[float] = None,
     patience: Any = None,
     server_cost: float = 1,
     slot_cost: float = 0,
@@ -234,6 +265,9 @@ def dimension(
     within t, and `response_level=(0.95, t)` that 95% have ended it.
 
     Args:
+        arrival: A law; or the Poisson rates of priority classes, the most urgent first, as a list or a dict by name.
+            Then `service_level`, `max_mean_wait` and `max_abandon` are each one for all classes, or a list or a dict
+            with None for a class that has none. The room is unlimited, and the whole queue must be stable.
         service: A law, or a function as in `Queue` whose n is the count of busy servers.
         patience: A mean or a law, as in `Queue`. A law needs unlimited room.
         waiting_room: Fixes the places, so that only the servers are chosen. With 0 nobody can wait.
@@ -246,10 +280,21 @@ def dimension(
     >>> dimension(exponential(rate=100 / 1800), exponential(mean=180), service_level=(0.8, 20)).servers
     14
     """
-    for side, law in (("arrival", arrival), ("service", service)):
-        if not (callable(law) and side == "service") and (not isinstance(law, Law) or law._batch_shape):
-            raise ValueError(f"{side} must be one law, such as from_moments(mean, cv), not {law!r}")
-    targets = targets_from(
+    room = _count("waiting_room", waiting_room)
+    most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
+    queue: Any
+    if isinstance(arrival, Mapping | list | tuple) or getattr(arrival, "ndim", 0) > 0:
+        by_class = patience if isinstance(patience, list | tuple) else one_patience(patience)
+        queue, classes = _priority_queue(arrival, service, by_class, waiting_room=waiting_room, sources=sources)
+        build_classes(queue)  # which refuses what cannot be solved
+    else:
+        for side, law in (("arrival", arrival), ("service", service)):
+            if not (callable(law) and side == "service") and (not isinstance(law, Law) or law._batch_shape):
+                raise ValueError(f"{side} must be one law, such as from_moments(mean, cv), not {law!r}")
+        given = {"patience": one_patience(patience), "sources": _count("sources", sources)}
+        queue, classes = Queue(arrival, service, 1, **given, steady_from=0), None  # type: ignore[arg-type]
+    targets = planning_targets(
+        classes,
         max_loss=max_loss,
         max_mean_wait=max_mean_wait,
         max_utilization=max_utilization,
@@ -257,16 +302,10 @@ def dimension(
         service_level=service_level,
         response_level=response_level,
     )
-    patience = one_patience(patience)
-    options = check_options(method)
-    queue = Queue(arrival, service, 1, patience=patience, sources=_count("sources", sources), steady_from=0)  # type: ignore[arg-type]
     costs = one_number("server_cost", server_cost), one_number("slot_cost", slot_cost)
-    room = _count("waiting_room", waiting_room)
-    most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
-    bounds = server_bounds(queue, targets, room is not None, most)
-    task = _Dimensioning(
-        queue, CandidateEvaluator(targets, for_a_search(options, service, bounds.offered)), *costs, room=room
-    )
+    bounds = _class_bounds(queue, targets, most) if classes else server_bounds(queue, targets, room is not None, most)
+    evaluator = evaluator_for(targets, for_a_search(check_options(method), service, bounds.offered))
+    task = _Dimensioning(queue, evaluator, *costs, room=room)
     most = bounds.most
     warn_of_mixed_units(bounds.offered)
     usual = math.ceil(bounds.offered + math.sqrt(bounds.offered))
@@ -280,7 +319,8 @@ def dimension(
             raise _closest(task, bounds.fastest or most, None)
         queue = task.sized(cheapest.servers, cheapest.room)
         solution = final_solution(queue, task.evaluator.options)
-    _warn_of_what_no_target_bounds(task, solution)
+    if isinstance(solution, Solution):
+        _warn_of_what_no_target_bounds(task, solution)
     if cheapest.unclear:
         warn_of_close_call("this plan is", "the cheapest system may be its neighbour. One more server or slot is safe")
     return Design(

@@ -9,8 +9,8 @@ import numpy as np
 
 from qjax import limits
 from qjax.errors import TargetError
-from qjax.metrics.measures import shortfall
-from qjax.planning.targets import TIE, Targets
+from qjax.planning.classes import CLASS_METRICS, ClassTargets
+from qjax.planning.targets import Targets
 from qjax.progress import note, working
 from qjax.simulation.bootstrap import RANGE, Log, Resampled, resampled
 from qjax.validation import warn_of_mixed_units
@@ -26,10 +26,16 @@ def _most_present(log: Log) -> int:
     return int((np.arange(1, len(gone) + 1) - gone).max())
 
 
-def _met(targets: Targets, metrics: dict[str, Any]) -> Any:
-    """Return whether a replay's metrics meet the targets. It is exact, so a tie does, however busy the servers."""
-    bounds = targets.bounds.items()
-    return np.all([shortfall(name, metrics[name]) <= shortfall(name, bound) * (1 + TIE) for name, bound in bounds], 0)
+def _replayed(log: Log, targets: Targets, servers: int, capacity: int | None) -> Resampled:
+    """Return the metrics of a replay, with columns for each class if the targets have classes."""
+    if not isinstance(targets, ClassTargets):
+        return resampled(log, servers, capacity, targets.times)[0]
+    whole, each = resampled(log, servers, capacity, {}, [own.times for own in targets.each])
+    for metric in CLASS_METRICS[:2]:  # in a replay nobody abandons
+        for column, own in zip(targets.classes.columns(metric), each):
+            if metric in own.observed:
+                whole.observed[column], whole.drawn[column] = own.observed[metric], own.drawn[metric]
+    return whole
 
 
 def _fewest(enough: Callable[[int], bool], most: int, misses: int) -> int:
@@ -52,23 +58,23 @@ def fewest_for_log(log: Log, targets: Targets, waiting_room: int | None, max_ser
     @functools.cache
     def replayed(servers: int) -> Resampled:
         note(f"{servers:,} servers")
-        return resampled(log, servers, None if waiting_room is None else servers + waiting_room, targets.times)
+        return _replayed(log, targets, servers, None if waiting_room is None else servers + waiting_room)
 
     peak = _most_present(log)
     ample = min(math.ceil(peak / (targets.bounds.get("utilization", 1) or 1)), limits.SERVERS)
     most = min(ample, max_servers or ample)
-    if not _met(targets, replayed(most).observed):
+    if not targets.replay_meets(replayed(most).observed):
         metrics = {name: np.array(value) for name, value in replayed(most).observed.items()}
         raise TargetError(targets.miss(metrics, f"with {most:,} servers" + ", where nobody waits" * (most >= peak)))
 
     misses = 1 if waiting_room is None else _MISSES
-    servers = _fewest(lambda count: _met(targets, replayed(count).observed), most, misses)
+    servers = _fewest(lambda count: targets.replay_meets(replayed(count).observed), most, misses)
 
     def needed_by(share: float) -> int | None:
         """Return the servers that are enough for this share of the resampled logs, if any are."""
 
         def enough(count: int) -> bool:
-            return _met(targets, replayed(count).drawn).mean() >= share
+            return targets.replay_meets(replayed(count).drawn).mean() >= share
 
         return _fewest(enough, ample, misses=1) if enough(ample) else None
 

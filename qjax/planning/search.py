@@ -12,7 +12,7 @@ from qjax.distributions.patience import mean_patience
 from qjax.engine.options import ByName
 from qjax.metrics.measures import ERROR_COLUMN
 from qjax.model.queue import Queue
-from qjax.planning.evaluator import CandidateEvaluator, CandidateMetrics
+from qjax.planning.evaluator import Candidate, CandidateEvaluator, CandidateMetrics
 from qjax.planning.targets import TIE, Targets
 
 _PAST_FASTEST = 4  # times the servers that serve most are tried, where more only slow each other down
@@ -151,9 +151,9 @@ def _bracket(
 
 
 def fewest_servers(
-    queues: Callable[[np.ndarray, np.ndarray], Queue],
+    queues: Callable[[np.ndarray, np.ndarray], Candidate],
     evaluator: CandidateEvaluator,
-    settle: Callable[[Queue], CandidateMetrics],
+    settle: Callable[[Candidate], CandidateMetrics],
     least: np.ndarray,
     guess: np.ndarray,
     most: int,

@@ -1,5 +1,6 @@
 """`staff` and `assess`: the agents that each interval of a forecast needs, and what given agents achieve."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,13 +14,16 @@ from qjax.distributions.laws import Discrete, PhaseType
 from qjax.distributions.patience import mean_patience, one_patience
 from qjax.engine.diagnostics import warn_if_approximated
 from qjax.engine.options import Options
-from qjax.errors import STATUS_TEXT, Status, TargetError, option, unknown, warn
+from qjax.errors import STATUS_TEXT, Refusal, Status, TargetError, option, unknown, warn
 from qjax.metrics.measures import ERROR_COLUMN
+from qjax.model.class_names import ByClass
+from qjax.model.priority import PriorityQueue
 from qjax.model.queue import Queue
 from qjax.numerics.devices import using_devices
-from qjax.planning.evaluator import CandidateEvaluator, for_a_search, warn_of_close_call
+from qjax.planning.classes import CLASS_METRICS, ClassTargets, evaluator_for, levels_within, planning_targets
+from qjax.planning.evaluator import Candidate, CandidateEvaluator, for_a_search, warn_of_close_call
 from qjax.planning.search import FewestServers, fewest_servers, first_guess
-from qjax.planning.targets import ARGUMENTS, Targets, targets_from
+from qjax.planning.targets import ARGUMENTS, Targets
 from qjax.planning.transient_staffing import TransientForecast, min_agents
 from qjax.progress import working
 from qjax.tables.forecast_options import Forecast, ForecastOptions
@@ -42,8 +46,62 @@ class _Staffing(NamedTuple):
     unclear: np.ndarray
 
     @classmethod
-    def blank(cls, rows: int) -> "_Staffing":
-        return cls(np.zeros(rows, np.int64), {name: np.full(rows, np.nan) for name in SHOWN}, np.zeros(rows, bool))
+    def blank(cls, rows: int, targets: Targets) -> "_Staffing":
+        metrics = {name: np.full(rows, np.nan) for name in _shown(targets)}
+        return cls(np.zeros(rows, np.int64), metrics, np.zeros(rows, bool))
+
+
+def _shown(targets: Targets) -> tuple[str, ...]:
+    """Return the metrics that a plan shows. A service level needs its time; that of all classes, a time for each."""
+    if not isinstance(targets, ClassTargets):
+        return tuple(name for name in SHOWN if targets.times or name != "service_level")
+    is_timed = targets.within >= 0
+    levels = [name for name, timed in zip(targets.classes.columns("service_level"), is_timed) if timed]
+    others = [column for name in CLASS_METRICS[1:] for column in targets.classes.columns(name)]
+    return *SHOWN[not is_timed.all() :], *levels, *others
+
+
+def _with_class_calls(forecast: Forecast, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return a plan's columns with the calls of each class after them. Without calls, a class has no metrics."""
+    if forecast.classes is None or forecast.shares is None:
+        return columns
+    calls = forecast.calls[:, None] * forecast.shares
+    for metric in CLASS_METRICS:
+        for name, own in forecast.classes.by_column(metric, calls).items():
+            columns |= {name: np.where(own > 0, columns[name], np.nan)} if name in columns else {}
+    return columns | forecast.classes.by_column("calls", calls)
+
+
+class _SteadyStates(NamedTuple):
+    """The distinct queues among some rows of a forecast."""
+
+    rate: np.ndarray  # per second
+    aht: np.ndarray
+    agents: np.ndarray
+    shares: np.ndarray | None  # as [queue, class]
+    of_row: np.ndarray  # the queue of each of those rows
+
+    @classmethod
+    def of(cls, forecast: Forecast, rows: np.ndarray) -> "_SteadyStates":
+        by_class = [] if forecast.shares is None else [forecast.shares]
+        table = np.column_stack([forecast.calls / forecast.lengths, forecast.aht, forecast.agents, *by_class])
+        distinct, back = np.unique(table[rows], axis=0, return_inverse=True)
+        rate, aht, agents = distinct.T[:3]
+        return cls(rate, aht, agents, distinct[:, 3:] if by_class else None, back.ravel())
+
+    @property
+    def offered(self) -> np.ndarray:
+        return self.rate * self.aht
+
+    def queues(self, model: "CallModel", which: np.ndarray | slice, servers: np.ndarray) -> Candidate:
+        """Return some of the queues with these servers."""
+        rate, service = self.rate[which], model.handle_times.with_mean(self.aht[which])
+        if self.shares is None:
+            return Queue(exponential(rate=rate), service, servers, patience=model.patience)
+        return PriorityQueue(rate[:, None] * self.shares[which], service, servers, patience=model.patience)
+
+    def evaluator(self, model: "CallModel", targets: Targets) -> CandidateEvaluator:
+        return evaluator_for(targets, for_a_search(Options(), model.handle_times, self.offered.max(), len(self.rate)))
 
 
 class CallModel(NamedTuple):
@@ -55,7 +113,7 @@ class CallModel(NamedTuple):
 
 
 def call_model(given: Mapping[str, Any], carry_over: bool) -> CallModel:
-    """Return the model that the user's arguments describe. Those in `MODEL_ARGUMENTS` are read, if they are there."""
+    """Return the model that the user's arguments describe. Those in `MODEL_ARGUMENTS` are read, if there."""
     service, service_cv, family, patience, patience_cv, initial = map(given.get, MODEL_ARGUMENTS)
     if service is not None and (service_cv is not None or family is not None or not isinstance(service, HandleTimes)):
         others = f"{option('service_cv')} or {option('service_family')}"
@@ -64,6 +122,9 @@ def call_model(given: Mapping[str, Any], carry_over: bool) -> CallModel:
         )
     if initial is not None and initial not in STARTS:
         raise unknown(option("initial"), initial, STARTS)
+    if carry_over and given.get("classes") is not None:
+        remedy = f"leave out {option('carry_over', True)} for each interval's steady state, or {option('classes')}"
+        raise Refusal(f"a changing load is not solved with priority classes: {remedy}")
     if initial is not None and not carry_over:
         raise ValueError(f"{option('initial')} says how a day starts: give {option('carry_over', True)} too")
     return CallModel(
@@ -88,21 +149,16 @@ def _warn_of_the_load(forecast: Forecast, model: CallModel) -> None:
         warn(f"{forecast.sheet.source}, {cause}: check its unit; if it is right, {remedy}")
 
 
-def _agents(
-    rate: np.ndarray, aht: np.ndarray, handle_times: HandleTimes, targets: Targets, patience: Any
-) -> FewestServers:
-    """Return the fewest agents for each steady state, whose rate is per second and whose `aht` is in seconds."""
-    offered = rate * aht
-    evaluator = CandidateEvaluator(targets, for_a_search(Options(), handle_times, offered.max(), searches=len(rate)))
-
-    def queues(rows: np.ndarray, servers: np.ndarray) -> Queue:
-        return Queue(exponential(rate=rate[rows]), handle_times.with_mean(aht[rows]), servers, patience=patience)
-
-    if name := targets.impossible(patience is not None, may_wait=True):
+def _agents(steady: _SteadyStates, targets: Targets, model: CallModel) -> FewestServers:
+    """Return the fewest agents for each steady state."""
+    offered, evaluator = steady.offered, steady.evaluator(model, targets)
+    queues = functools.partial(steady.queues, model)
+    if name := targets.impossible(model.patience is not None, may_wait=True):
         servers = np.ceil(offered[:1] + 4 * offered[:1] ** 0.5 + 2).astype(np.int64)
         closest = evaluator.report(queues(np.arange(1), servers)).values
         raise TargetError(targets.miss(closest, f"with {servers[0]} agents", name))
-    least = targets.least_servers(offered, patience)
+    loads = offered if steady.shares is None else offered[:, None] * steady.shares
+    least = targets.least_servers(loads, model.patience)
     with working("Staffing"):
         fewest = fewest_servers(queues, evaluator, evaluator.confirm, least, first_guess(offered), limits.SERVERS)
     if fewest.servers.max() > limits.SERVERS:
@@ -114,10 +170,10 @@ def _agents(
 
 def _staff_steady_states(forecast: Forecast, targets: Targets, model: CallModel) -> _Staffing:
     """Return the fewest agents if each row is in steady state. Rows that are alike share a search."""
-    rate, busy = forecast.calls / forecast.lengths, forecast.calls > 0
-    distinct, back = np.unique(np.column_stack([rate, forecast.aht])[busy], axis=0, return_inverse=True)
-    fewest = _agents(distinct[:, 0], distinct[:, 1], model.handle_times, targets, model.patience)
-    plan = _Staffing.blank(len(rate))
+    busy = forecast.calls > 0
+    steady = _SteadyStates.of(forecast, busy)
+    fewest, back = _agents(steady, targets, model), steady.of_row
+    plan = _Staffing.blank(len(busy), targets)
     plan.agents[busy], plan.unclear[busy] = fewest.servers[back], fewest.unclear[back]
     for name in plan.metrics.keys() & fewest.values.keys():
         plan.metrics[name][busy] = fewest.values[name][back]
@@ -134,34 +190,32 @@ def _staff_with_carry_over(forecast: Forecast, targets: Targets, model: CallMode
     transient = TransientForecast(forecast, *model, targets.times.get("service_level"))
     with working("Staffing"), using_devices(None):  # as the precise passes do, whose program is then the same
         agents, day_metrics, unclear = min_agents(transient, targets)
-    rows = transient.timeline.places
-    shown = tuple(name for name in SHOWN if targets.times or name != "service_level")
-    return _Staffing(agents=agents[rows], metrics=transient.columns(agents, day_metrics, shown), unclear=unclear[rows])
+    rows, metrics = transient.timeline.places, transient.columns(agents, day_metrics, _shown(targets))
+    return _Staffing(agents=agents[rows], metrics=metrics, unclear=unclear[rows])
 
 
 def staffed(forecast: Forecast, targets: Targets, model: CallModel, shrinkage: float) -> dict[str, np.ndarray]:
     """Return the columns that `staff` adds."""
     if one_number("shrinkage", shrinkage, SHARE) == 1:
         raise ValueError("shrinkage must be below 1")
-    plan = _Staffing.blank(len(forecast.calls))
+    plan = _Staffing.blank(len(forecast.calls), targets)
     if forecast.calls.any():
         _warn_of_the_load(forecast, model)
         plan = (_staff_with_carry_over if model.initial else _staff_steady_states)(forecast, targets, model)
     if len(close := forecast.tidy.index[plan.unclear]):
         rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
         warn_of_close_call(rows, "the fewest agents may be one more or one less")
-    if not targets.times:
-        plan.metrics.pop("service_level", None)
-    return {"agents": plan.agents, "scheduled": plan.agents / (1 - shrinkage)} | plan.metrics
+    columns = {"agents": plan.agents, "scheduled": plan.agents / (1 - shrinkage)} | plan.metrics
+    return _with_class_calls(forecast, columns)
 
 
 def staff(
     forecast: pd.DataFrame,
     *,
-    service_level: tuple[float, float] | None = None,
-    max_mean_wait: float | None = None,
+    service_level: ByClass[tuple[float, float]] = None,
+    max_mean_wait: ByClass[float] = None,
     max_utilization: float | None = None,
-    max_abandon: float | None = None,
+    max_abandon: ByClass[float] = None,
     service: HandleTimes | None = None,
     service_cv: float | None = None,
     patience: Any = None,
@@ -184,6 +238,8 @@ def staff(
     timezone: str | None = None,
     service_family: str | None = None,
     patience_cv: float | None = None,
+    classes: Any = None,
+    class_column: str | None = None,
 ) -> pd.DataFrame:
     """Return the forecast with the fewest `agents` that meet the targets, `scheduled`, and the resulting metrics.
 
@@ -209,48 +265,51 @@ def staff(
         pool: Sum the rows that share a start: several queues that one team answers.
         open: Hours such as "08:00-18:00", outside which nobody calls or works. A longer row's calls fall within them.
         growth: Multiplies the calls. The table's own are kept as `input_calls`.
+        classes: Priority classes, the most urgent first, with their shares: `{"vip": 0.25, "standard": 0.75}`. Each
+            target is then one for all, a list, or a dict by name, and columns such as `service_level_vip` follow.
+        class_column: The column that names each row's class. `classes` is then a list of those names, and the rows
+            that share a start become one.
     """
-    targets = targets_from(
+    laws = service, service_cv, service_family, patience, patience_cv, initial
+    model = call_model(dict(zip(MODEL_ARGUMENTS, laws), classes=classes), carry_over)
+    columns = start_column, calls_column, aht_column, agents_column
+    dialect = Dialect(day_first=day_first, clock=clock, timezone=timezone)
+    changes = in_seconds("merge", merge), pool, open, growth
+    reading = ForecastOptions(interval, *columns, aht, where, dialect, *changes, classes, class_column)
+    targets = planning_targets(
+        reading.classes,
         service_level=service_level,
         max_mean_wait=max_mean_wait,
         max_utilization=max_utilization,
         max_abandon=max_abandon,
     )
-    laws = service, service_cv, service_family, patience, patience_cv, initial
-    model = call_model(dict(zip(MODEL_ARGUMENTS, laws)), carry_over)
-    columns = start_column, calls_column, aht_column, agents_column
-    dialect = Dialect(day_first=day_first, clock=clock, timezone=timezone)
-    reading = ForecastOptions(interval, *columns, aht, where, dialect, in_seconds("merge", merge), pool, open, growth)
     parsed = forecast_in(forecast, reading)
     return with_results(parsed.tidy, staffed(parsed, targets, model, shrinkage))
 
 
-def _assess_steady_states(forecast: Forecast, within: float | None, model: CallModel) -> dict[str, np.ndarray]:
+def _assess_steady_states(forecast: Forecast, asked: Targets, model: CallModel) -> dict[str, np.ndarray]:
     """Return the metrics by row if each is in steady state; NaN without calls, or where agents cannot keep up."""
-    times = {} if within is None else {"service_level": within}
-    rate, aht, agents = forecast.calls / forecast.lengths, forecast.aht, forecast.agents
-    handle_times, patience = model.handle_times, model.patience
-    metrics = {name: np.full(len(rate), np.nan) for name in SHOWN}
+    rate, agents = forecast.calls / forecast.lengths, forecast.agents
+    metrics = _Staffing.blank(len(rate), asked).metrics
     if (staffed := (rate > 0) & (agents > 0)).any():
-        rows, back = np.unique(np.column_stack([rate, aht, agents])[staffed], axis=0, return_inverse=True)
-        queues = Queue(exponential(rate=rows[:, 0]), handle_times.with_mean(rows[:, 1]), rows[:, 2], patience=patience)
-        options = for_a_search(Options(), handle_times, (rate * aht)[staffed].max(), searches=len(rows))
-        evaluator = CandidateEvaluator(Targets(dict.fromkeys(times, 0.0), times), options)
+        steady = _SteadyStates.of(forecast, staffed)
+        evaluator = steady.evaluator(model, asked)
         with working("Assessing"):
-            measured = evaluator.report(queues)
+            measured = evaluator.report(steady.queues(model, slice(None), steady.agents))
         warn_if_approximated(evaluator.options, measured.method, measured.error, approximate=False)
         for name, values in (measured.values | {ERROR_COLUMN: measured.error}).items():
             if name in metrics:
-                metrics[name][staffed] = values[back.ravel()]
-    if patience is not None:  # with nobody to answer, every caller waits until hanging up
+                metrics[name][staffed] = values[steady.of_row]
+    if model.patience is not None:  # with nobody to answer, every caller waits until hanging up
         unanswered: dict[str, Any] = {
             "service_level": 0,
-            "mean_wait": mean_patience(patience),
+            "mean_wait": mean_patience(model.patience),
             "wait_probability": 1,
             "abandon_probability": 1,
         }
-        for name, value in (unanswered | {ERROR_COLUMN: 0}).items():
-            metrics[name][(rate > 0) & (agents == 0)] = value
+        for metric, value in (unanswered | {ERROR_COLUMN: 0}).items():
+            for name in metrics.keys() & set(asked.by_class([metric])):
+                metrics[name][(rate > 0) & (agents == 0)] = value
     unstable = (rate > 0) & np.isnan(metrics["mean_wait"])
     if unstable.any():
         where = f"{unstable.sum():,} of {len(rate):,} rows, from row {forecast.tidy.index[unstable.argmax()]}"
@@ -259,26 +318,29 @@ def _assess_steady_states(forecast: Forecast, within: float | None, model: CallM
     return metrics
 
 
-def assessed(forecast: Forecast, within: float | None, model: CallModel) -> dict[str, np.ndarray]:
+def assessed(forecast: Forecast, within: Any, model: CallModel) -> dict[str, np.ndarray]:
     """Return the columns that `assess` adds."""
-    within = None if within is None else one_number("within", within)
-    shown = tuple(name for name in SHOWN if within is not None or name != "service_level")
+    asked = levels_within(forecast.classes, within)
+    shown = _shown(asked)
     if (busy := forecast.calls > 0).any():
         _warn_of_the_load(forecast, model)
     if model.initial and busy.any():
-        transient = TransientForecast(forecast, *model, within)
+        transient = TransientForecast(forecast, *model, asked.times.get("service_level"))
         agents = transient.timeline.spread(forecast.agents)
         metrics = transient.columns(agents, transient.measured(agents), shown)
     else:
-        metrics = _assess_steady_states(forecast, within, model)
-    status = np.array(STATUS_TEXT, object)[np.where(busy & np.isnan(metrics["mean_wait"]), Status.UNSTABLE, Status.OK)]
-    return {name: metrics[name] for name in shown[:-1]} | {"status": status, ERROR_COLUMN: metrics[ERROR_COLUMN]}
+        metrics = _assess_steady_states(forecast, asked, model)
+    metrics["status"] = np.array(STATUS_TEXT, object)[
+        np.where(busy & np.isnan(metrics["mean_wait"]), Status.UNSTABLE, Status.OK)
+    ]
+    last = shown.index(ERROR_COLUMN)
+    return _with_class_calls(forecast, {name: metrics[name] for name in (*shown[:last], "status", *shown[last:])})
 
 
 def assess(
     forecast: pd.DataFrame,
     *,
-    within: float | None = None,
+    within: ByClass[float] = None,
     service: HandleTimes | None = None,
     service_cv: float | None = None,
     patience: Any = None,
@@ -300,6 +362,8 @@ def assess(
     timezone: str | None = None,
     service_family: str | None = None,
     patience_cv: float | None = None,
+    classes: Any = None,
+    class_column: str | None = None,
 ) -> pd.DataFrame:
     """Return the forecast with the metrics that its column `agents` gives: those on the phones, after any shrinkage.
 
@@ -312,9 +376,10 @@ def assess(
     [0.806556]
     """
     laws = service, service_cv, service_family, patience, patience_cv, initial
-    model = call_model(dict(zip(MODEL_ARGUMENTS, laws)), carry_over)
+    model = call_model(dict(zip(MODEL_ARGUMENTS, laws), classes=classes), carry_over)
     columns = start_column, calls_column, aht_column, agents_column
     dialect = Dialect(day_first=day_first, clock=clock, timezone=timezone)
-    reading = ForecastOptions(interval, *columns, aht, where, dialect, in_seconds("merge", merge), pool, open, growth)
+    changes = in_seconds("merge", merge), pool, open, growth
+    reading = ForecastOptions(interval, *columns, aht, where, dialect, *changes, classes, class_column)
     parsed = forecast_in(forecast, reading, with_agents=True)
     return with_results(parsed.tidy, assessed(parsed, within, model))

@@ -62,6 +62,20 @@ class Targets:
             good = good & (shortfall(name, measures[name]) <= self.allowed(name, measures["utilization"]))
         return good
 
+    def replay_meets(self, metrics: Measures) -> Any:
+        """Return whether a replay's metrics meet the targets. It is exact, so a tie does, however busy the servers.
+
+        A class without customers has NaN, and misses nothing. A resampled log with no customers at all shows nothing.
+        """
+        met = ~np.isnan(metrics["wait_probability"])
+        for name, bound in self.bounds.items():
+            met &= ~np.greater(shortfall(name, metrics[name]), shortfall(name, bound) * (1 + TIE))
+        return met
+
+    def by_class(self, names: Iterable[str]) -> list[str]:
+        """Return the names of these metrics, and of their columns for each class if there are classes."""
+        return list(names)
+
     def _beyond_tol(self, name: str, abs_error: np.ndarray) -> np.ndarray:
         """Return the errors, with 0 for those within the default `tol`, which an exact method has too."""
         return np.where(abs_error <= TIE * self.bounds[name], 0, abs_error)

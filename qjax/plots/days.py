@@ -15,7 +15,6 @@ from qjax.tables.datetimes import has_no_date, has_only_weekdays
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.forecasts import forecast_in
 from qjax.tables.timeline import timeline_of
-from qjax.units import in_seconds
 
 
 def _time_axis(ax: Any, forecast: Forecast, seconds: np.ndarray) -> Any:
@@ -82,10 +81,13 @@ def day(forecast: pd.DataFrame, *, within: float, target: float | None = None, a
 
     `options` are those of `assess`. A plan from `staff` is such a forecast.
     """
-    reading = [field.name for field in dataclasses.fields(ForecastOptions) if field.name != "dialect"]
+    reading = [
+        field.name
+        for field in dataclasses.fields(ForecastOptions)
+        if field.name not in ("dialect", "classes", "class_column")
+    ]
     known = (*MODEL_ARGUMENTS, "day_first", "clock", "timezone", *reading)
     for name in options.keys() - set(known):
         raise unknown("argument", name, known)
-    options["merge"] = in_seconds("merge", options.get("merge"))
     parsed = forecast_in(forecast, ForecastOptions.among(options), with_agents=True)
     return draw_day(parsed, within, call_model(options, carry_over=True), target, ax)

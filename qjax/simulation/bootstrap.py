@@ -4,6 +4,7 @@ The log is cut into blocks, where a customer does not wait, so that no line reac
 Drawing blocks with replacement then makes other logs, whose replays are sums over the blocks.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from qjax.errors import option, warn
 from qjax.fitting.samples import usable
 from qjax.metrics.measures import Totals, metrics_from
 from qjax.model.queue import check_counts
-from qjax.simulation import trace as fcfs
+from qjax.simulation import trace
 
 RANGE = (0.05, 0.95)  # the quantiles that are shown
 _BLOCKS = 20  # long ones, since busy spells are what moves a replay
@@ -25,6 +26,7 @@ class Log(NamedTuple):
 
     arrivals: np.ndarray
     services: np.ndarray
+    ranks: np.ndarray | None = None  # of their priority classes, from 0 for the most urgent
 
 
 class Resampled(NamedTuple):
@@ -42,7 +44,7 @@ class Resampled(NamedTuple):
         return self.blocks >= _LEAST_BLOCKS
 
 
-def log_of(arrivals: np.ndarray, services: np.ndarray) -> Log:
+def log_of(arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | None = None) -> Log:
     """Return the rows that can be used, and warn of the others."""
     kept = usable(np.where(np.isfinite(arrivals), services, np.nan), signed=False)
     arrivals, services = arrivals[kept], services[kept]
@@ -53,7 +55,7 @@ def log_of(arrivals: np.ndarray, services: np.ndarray) -> Log:
         remedy = f"give {option('arrivals')} a column of time stamps"
         raise ValueError(f"all arrivals of the log are at the same time: {remedy}")
     order = np.argsort(arrivals, kind="stable")
-    return Log(arrivals[order] - arrivals.min(), services[order])
+    return Log(arrivals[order] - arrivals.min(), services[order], None if ranks is None else ranks[kept][order])
 
 
 def _block_starts(waits: np.ndarray) -> np.ndarray:
@@ -62,29 +64,34 @@ def _block_starts(waits: np.ndarray) -> np.ndarray:
     return unhindered[np.searchsorted(unhindered, np.linspace(0, len(waits), _BLOCKS + 1))]
 
 
-def resampled(log: Log, servers: int, capacity: int | None, times: dict[str, float]) -> Resampled:
-    """Replay a log. `times` are those of the levels that are wanted. Every call draws the same blocks."""
-    arrivals, services = log
-    counts = map(int, check_counts(servers, capacity)[:2])
-    waits, served = fcfs.serve(arrivals, services, np.full(len(arrivals), np.inf), *counts)
-    starts = _block_starts(waits)
-    lengths = np.diff(np.append(arrivals, max(np.nanmax(arrivals + waits + services), arrivals[-1]))[starts])
-    blocks = [slice(start, end) for start, end in zip(starts, starts[1:])]
-    totals = [
-        fcfs.totals(fcfs.Records(waits[block], served[block]), services[block], length)
-        for block, length in zip(blocks, lengths)
-    ]
+def resampled(
+    log: Log, servers: int, capacity: int | None, times: dict[str, float], by_class: Sequence[dict[str, float]] = ()
+) -> tuple[Resampled, list[Resampled]]:
+    """Replay a log, and return the metrics of all its customers and of each class. Every call draws the same blocks.
 
+    `times` are those of the levels that are wanted of all customers, and `by_class` has them for each class.
+    """
+    arrivals, services, ranks = log
+    records = trace.replayed(arrivals, services, ranks, *map(int, check_counts(servers, capacity)[:2]))
+    waits, starts = records.waits, _block_starts(records.waits)
+    lengths = np.diff(np.append(arrivals, max(np.nanmax(arrivals + waits + services), arrivals[-1]))[starts])
     draws = np.random.default_rng(0).multinomial(_BLOCKS, np.full(_BLOCKS, 1 / _BLOCKS), _DRAWS)
     copies = np.vstack([np.ones(_BLOCKS), draws])  # of each block, in the log itself and in each other one
     taken = {"service_level": waits, "response_level": waits + services}
-    with np.errstate(all="ignore"):
-        metrics = metrics_from(Totals(*(copies @ np.array(totals)).T), np.asarray(servers))
-        for name, time in times.items():
-            in_time = [(taken[name][block] <= time).sum() for block in blocks]
-            metrics[name] = copies @ in_time / (copies @ np.diff(starts))
-    return Resampled(
-        observed={name: float(values[0]) for name, values in metrics.items()},
-        drawn={name: np.asarray(values[1:]) for name, values in metrics.items()},
-        blocks=int(np.count_nonzero(np.diff(starts))),
-    )
+
+    def measured(customers: np.ndarray, times: dict[str, float]) -> Resampled:
+        blocks = np.split(customers, np.searchsorted(customers, starts[1:-1]))
+        totals = [trace.totals(records.of(block), services[block], length) for block, length in zip(blocks, lengths)]
+        with np.errstate(all="ignore"):
+            metrics = metrics_from(Totals(*(copies @ np.array(totals)).T), np.asarray(servers))
+            for name, time in times.items():
+                in_time = [(taken[name][block] <= time).sum() for block in blocks]
+                metrics[name] = copies @ in_time / (copies @ list(map(len, blocks)))
+        return Resampled(
+            observed={name: float(values[0]) for name, values in metrics.items()},
+            drawn={name: np.asarray(values[1:]) for name, values in metrics.items()},
+            blocks=int(np.count_nonzero(np.diff(starts))),
+        )
+
+    classes = [measured(np.flatnonzero(ranks == rank), own) for rank, own in enumerate(by_class)]
+    return measured(np.arange(len(arrivals)), times), classes

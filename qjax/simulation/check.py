@@ -119,7 +119,7 @@ def _stopping_rule(values: ByName, abs_errors: ByName) -> np.ndarray:
 
 
 def _replay_row(log: Log, servers: int, capacity: int | None) -> Row:
-    replay = resampled(log, servers, capacity, {})
+    replay, _ = resampled(log, servers, capacity, {})
     low, high = np.nanquantile(replay.drawn["mean_wait"], RANGE) if replay.has_a_range() else (np.nan, np.nan)
     metrics = {name: replay.observed[name] for name in _SHOWN}
     return metrics | {"status": "ok", ERROR_COLUMN: np.nan, "mean_wait_low": low, "mean_wait_high": high}
@@ -144,7 +144,7 @@ def _simple_laws(log: Log) -> list[list[Any]]:
 
 def _fitted_laws(log: Log, phases: int | None) -> tuple[MarkovArrivals, PhaseType]:
     """Return the fitted arrivals, independent and then Markov-modulated, as one batch; and the fitted service."""
-    arrivals, services = log
+    arrivals, services = log.arrivals, log.services
     gaps = _fit(arrivals, None, _MOST_GAP_PHASES, stamped=True).distribution
     modulated = _fit(arrivals, None, None, stamped=True, markov=True).distribution
     if services.std() <= 1e-9 * services.mean():  # constant times have no fit: the longest Erlang law is the nearest
@@ -178,7 +178,7 @@ def _steady_rows(queues: Queue) -> list[list[Row]]:
 
 def changing_rows(log: Log, servers: list[int], capacity: int | None) -> list[Row]:
     """Return for each count of servers the metrics of Poisson arrivals that follow the log's load, from empty."""
-    load, mean = changing_load(*log), log.services.mean()
+    load, mean = changing_load(log.arrivals, log.services), log.services.mean()
     service = from_moments(mean, max(log.services.std() / mean, _LEAST_CV))
     queue = Queue(exponential(rate=1), service, np.array(servers)[:, None], capacity)
     days, shape = build_days(queue, load.lengths, load.rates, None)

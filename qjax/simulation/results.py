@@ -1,7 +1,7 @@
 """What `simulate` and `replay` return."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -28,6 +28,12 @@ class _Measured(Printable):
     throughput: Array
     utilization: Array
     _records: list[Records] | None
+    _whole: Any  # the result of all classes together; None without classes
+
+    @property
+    def overall(self) -> Self:
+        """The results of all arrivals together. With priority classes, the others have a last axis of the classes."""
+        return self._whole or self
 
     def _ask(self, question: str, points: Array) -> Array:
         if self._records is None:
@@ -35,7 +41,8 @@ class _Measured(Printable):
         owner, points = np.broadcast_arrays(np.arange(len(self._records)).reshape(np.shape(self.mean_wait)), points)
         answers = np.empty(points.shape)
         for place, records in enumerate(self._records):
-            answers[owner == place] = getattr(records, question)(points[owner == place])
+            has_waits = not np.isnan(records.waits).all() or (question == "service_level" and len(records.waits))
+            answers[owner == place] = getattr(records, question)(points[owner == place]) if has_waits else np.nan
         return answers[()]
 
     def wait_tail(self, t: Numbers) -> Array:
@@ -85,8 +92,8 @@ class Simulation(_Measured):
         require("confidence", level, (level > 0) & (level < 1), "between 0 and 1")
         value, error = getattr(self, metric), self._errors[metric]
         relative = error / np.where(value > 0, value, 1)
-        if np.max(relative, initial=0) > run_length.ROUGH:
-            remedy = run_length.advice(run_length.needed_by_spread(self._customers, np.max(relative)))
+        if np.nanmax(relative, initial=0) > run_length.ROUGH:
+            remedy = run_length.advice(run_length.needed_by_spread(self._customers, np.nanmax(relative)))
             message = f"the run is too short for the interval of {metric} to be relied on: {remedy}"
             warn(message)
         # A run with a low mean also has a low spread, so the upper end is taken on a logarithmic scale.

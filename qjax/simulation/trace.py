@@ -1,4 +1,4 @@
-"""A trace of customers: drawing their times from a law, and serving them first come, first served."""
+"""A trace of customers: drawing their times from a law, and serving them first come, first served or by priority."""
 
 import bisect
 import heapq
@@ -59,6 +59,9 @@ class Records(NamedTuple):
     waits: np.ndarray  # time in the queue; NaN if lost
     served: np.ndarray
 
+    def of(self, customers: np.ndarray | slice) -> "Records":
+        return Records(self.waits[customers], self.served[customers])
+
     def wait_tail(self, t: np.ndarray) -> np.ndarray:
         admitted = np.sort(self.waits[~np.isnan(self.waits)])
         return 1 - np.searchsorted(admitted, t, "right") / len(admitted)
@@ -89,6 +92,64 @@ def serve(arrivals: np.ndarray, services: np.ndarray, patiences: np.ndarray, ser
             heapq.heappush(leaving, start + service if start - now <= patience else now + patience)
     offered = np.array(waits)
     return Records(np.minimum(offered, patiences), offered <= patiences)
+
+
+def serve_by_priority(
+    arrivals: np.ndarray, services: np.ndarray, patiences: np.ndarray, ranks: np.ndarray, servers: int, capacity: int
+) -> Records:
+    """Run customers so that a free server takes the lowest rank, and of that the earliest. None is interrupted.
+
+    A server that becomes free at the instant of an arrival chooses among those who were there before.
+    """
+    times, lengths, deadlines = arrivals.tolist(), services.tolist(), (arrivals + patiences).tolist()
+    starts = [math.inf] * len(times)  # NaN for one who is lost
+    ends: list[float] = []  # of the services under way
+    line: list[tuple[int, int]] = []  # rank and number, also of some who have given up
+    giving_up: list[tuple[float, int]] = []  # deadline and number, also of some who have started
+    waiting, finite = 0, capacity < len(times)
+
+    def give_up_before(time: float) -> None:
+        nonlocal waiting
+        while giving_up and giving_up[0][0] < time:
+            waiting -= starts[heapq.heappop(giving_up)[1]] == math.inf
+
+    def finish_until(time: float) -> None:
+        nonlocal waiting
+        while ends and ends[0] <= time:
+            free = heapq.heappop(ends)
+            while line:
+                _, number = heapq.heappop(line)
+                if deadlines[number] >= free:
+                    starts[number], waiting = max(free, times[number]), waiting - 1
+                    heapq.heappush(ends, starts[number] + lengths[number])
+                    break
+
+    for number, (now, rank) in enumerate(zip(times, ranks.tolist())):
+        finish_until(now * (1 + _TIE))
+        give_up_before(now)
+        if finite and len(ends) + waiting >= capacity:
+            starts[number] = math.nan
+        elif len(ends) < servers:
+            starts[number] = now
+            heapq.heappush(ends, now + lengths[number])
+        else:
+            waiting += 1
+            heapq.heappush(line, (rank, number))
+            if finite and deadlines[number] < math.inf:
+                heapq.heappush(giving_up, (deadlines[number], number))
+    finish_until(math.inf)
+    offered = np.array(starts) - arrivals
+    return Records(np.minimum(offered, patiences), offered < math.inf)
+
+
+def replayed(
+    arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | None, servers: int, capacity: int
+) -> Records:
+    """Run the customers of a log, who never give up; by priority if they have ranks."""
+    patiences = np.full(len(arrivals), np.inf)
+    if ranks is None:
+        return serve(arrivals, services, patiences, servers, capacity)
+    return serve_by_priority(arrivals, services, patiences, ranks, servers, capacity)
 
 
 def totals(records: Records, services: np.ndarray, time: float) -> Totals:

@@ -38,9 +38,15 @@ def _merged_starts(forecast: Forecast, starts: pd.Series, merge: float) -> pd.Se
     raise ValueError(f"{forecast.sheet.source}: {cause}: give {option('merge')} a multiple of the rows' length")
 
 
-def _queues(forecast: Forecast, starts: pd.Series, pool: bool) -> pd.Series:
+def _queues(forecast: Forecast, starts: pd.Series, options: ForecastOptions) -> pd.Series:
     """Return a label for each row, which is the same for those that may be summed."""
-    if pool or not starts.duplicated().any():
+    if options.class_column and not options.pool and forecast.shares is not None:
+        twice = pd.DataFrame({"start": starts, "rank": forecast.shares.argmax(1)}).duplicated()
+        if twice.any():
+            cause = f"row {twice.idxmax()} has the start and the class of an earlier one"
+            remedy = f"give {option('pool', True)} if one team answers them, or keep one queue with {option('where')}"
+            raise ValueError(f"{forecast.sheet.source}: {cause}: {remedy}")
+    if options.pool or options.class_column or not starts.duplicated().any():
         return pd.Series("", starts.index)
     if (labels := queue_labels(forecast.sheet, starts)) is None:
         remedy = f"give {option('pool', True)} if one team answers them, or keep one queue with {option('where')}"
@@ -75,15 +81,16 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     """Return the forecast with its rows summed, as `merge` and `pool` ask. Handle times are weighted by calls."""
     sheet, starts = forecast.sheet, forecast.starts
     if starts is None:
-        if options.pool:
-            raise ValueError(f"{option('pool')} needs the rows' starts: name them with {option('start_column')}")
+        if options.pool or options.class_column:
+            name = option("pool" if options.pool else "class_column")
+            raise ValueError(f"{name} needs the rows' starts: name them with {option('start_column')}")
         starts = NO_DATE + _seconds(np.cumsum(forecast.lengths) - forecast.lengths, forecast.tidy)
     rows = pd.DataFrame(
         {
             "start": starts,
             "end": starts + _seconds(forecast.lengths, starts),
             "slot": starts if options.merge is None else _merged_starts(forecast, starts, options.merge),
-            "queue": _queues(forecast, starts, options.pool),
+            "queue": _queues(forecast, starts, options),
             "calls": forecast.calls,
             "work": forecast.load * forecast.lengths,
             "agents": forecast.agents,
@@ -93,7 +100,9 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     if options.merge is None and (unlike := rows.groupby(groups).end.transform("nunique") > 1).any():
         cause = f"row {unlike.idxmax()} shares its start with a row of another length"
         raise ValueError(f"{sheet.source}: {cause}: give {option('merge', spoken(forecast.lengths.max()))} too")
-    agents = _agents(rows, groups, sheet.source)
+    by_start = rows.groupby("start").agents
+    is_one_team = options.class_column is not None and (by_start.nunique() == 1).all()  # whose size each class repeats
+    agents = _agents(rows.assign(agents=rows.agents * ~(is_one_team & starts.duplicated())), groups, sheet.source)
     rows = rows if options.merge is None else _covered(rows, options.merge)
     sums = rows.groupby(groups).agg({"start": "min", "end": "max", "calls": "sum", "work": "sum"})
     sums.index = rows.index[~groups.duplicated()]
@@ -104,7 +113,7 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     shared = others.columns[(others.astype(str).groupby(groups).nunique(dropna=False) == 1).all()]
     own = ("start", "end", "calls", "aht", "agents")
     labels = [name for name in shared if name not in own and not _is_numeric(others[name])]
-    queues = None if options.pool else queue_labels(sheet, starts)
+    queues = None if options.pool or options.class_column else queue_labels(sheet, starts)
     labels += [str(queues.name)] if queues is not None and queues.name in shared and queues.name not in labels else []
     tidy = others.loc[sums.index, labels]
     if forecast.starts is not None:
@@ -115,10 +124,14 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     merged = "" if options.merge is None else f" of {spoken(options.merge)}"
     sheet.notes.append(
         f"summed into {len(tidy):,} row{'s' * (len(tidy) > 1)}{merged}"
-        + ", the agents too" * (with_agents and options.pool)
+        + ", the agents too" * (with_agents and (options.pool or options.class_column is not None) and not is_one_team)
     )
-    return Forecast(
-        sheet=sheet,
+    shares = forecast.shares
+    if shares is not None:
+        by_class = pd.DataFrame(forecast.calls[:, None] * shares, rows.index).groupby(groups).sum().to_numpy()
+        shares = by_class / np.maximum(by_class.sum(1, keepdims=True), np.finfo(float).tiny)
+    return forecast._replace(
+        shares=shares,
         starts=None if forecast.starts is None else sums.start,
         lengths=lengths,
         calls=sums.calls.to_numpy(),

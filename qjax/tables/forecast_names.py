@@ -28,6 +28,13 @@ CALLS += (*_names("number_of no_of num", "calls contacts"), "nco", "arrivals", "
 AHT = (*PLAIN_AHT, *_names("- avg average mean forecast forecasted", "aht handle_time handling_time handle"))
 AHT += _names("avg average mean", "call_duration call_length service_time")
 AGENTS = ("agents", "agents_staffed", "staffed_agents", "agents_available", "staffed", "staff", "headcount", "servers")
+NEEDS = (*AGENTS, "required", "agents_required", "required_agents", "need", "needed", "agents_needed", "demand")
+# What happened in each interval, as `profile` writes it, and the metric that predicts each.
+OBSERVED = {
+    "observed_service_level": "service_level",
+    "observed_abandon": "abandon_probability",
+    "observed_mean_wait": "mean_wait",
+}
 
 
 def columns_called(sheet: Sheet, kind: str, names: tuple[str, ...]) -> list[str]:

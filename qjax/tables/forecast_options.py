@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from qjax.errors import option
+from qjax.model.class_names import ClassNames
+from qjax.tables.classes import table_classes
 from qjax.tables.sheet import Dialect, Sheet
+from qjax.units import in_seconds
 from qjax.validation import POSITIVE, one_number
 
 
@@ -28,6 +31,8 @@ class ForecastOptions:
     pool: bool = False
     open: str | None = None
     growth: float | None = None
+    classes: Any = None  # becomes `ClassNames`
+    class_column: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("interval", "aht", "merge", "growth"):
@@ -35,17 +40,20 @@ class ForecastOptions:
                 object.__setattr__(self, name, one_number(name, value, POSITIVE))
         if self.aht is not None and self.aht_column:
             raise ValueError(f"give only one of {option('aht')} and {option('aht_column')}")
+        object.__setattr__(self, "classes", table_classes(self.classes, self.class_column))
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "ForecastOptions":
         """Return the options that are among a command's or a function's arguments."""
         names = {field.name for field in dataclasses.fields(cls)} & arguments.keys()
-        return cls(**{name: arguments[name] for name in names}, dialect=Dialect.among(arguments))
+        given = {name: arguments[name] for name in names}
+        given["merge"] = in_seconds("merge", arguments.get("merge"))
+        return cls(**given, dialect=Dialect.among(arguments))
 
     @property
     def regroups(self) -> bool:
         """Whether the rows of the result are sums of the table's."""
-        return self.merge is not None or self.pool
+        return self.merge is not None or self.pool or self.class_column is not None
 
 
 class Forecast(NamedTuple):
@@ -58,6 +66,8 @@ class Forecast(NamedTuple):
     aht: np.ndarray  # may be NaN without calls
     tidy: pd.DataFrame  # the cells, with those that were read as start, calls and aht
     agents: np.ndarray  # all 0, unless they were asked for
+    classes: ClassNames | None = None
+    shares: np.ndarray | None = None  # of each row's calls as [row, class], if there are classes
 
     @property
     def load(self) -> np.ndarray:

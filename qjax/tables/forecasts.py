@@ -1,5 +1,6 @@
 """A forecast, in a file or a DataFrame: when each row starts, how long it lasts, its calls and their handle time."""
 
+import dataclasses
 import datetime
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from qjax.errors import option, unknown, warn
 from qjax.tables import KEPT_PREFIX
+from qjax.tables.classes import calls_columns_of, class_ranks, shares_in, warn_of_unlike_handle_times
 from qjax.tables.datetimes import (
     DATES,
     Spans,
@@ -100,7 +102,9 @@ def _tidy(sheet: Sheet, read: dict[str, tuple[list[str], pd.Series]]) -> pd.Data
 def _check_columns(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> None:
     """Raise one error that names every column that is missing."""
     named = [options.start_column, options.calls_column, options.aht_column, options.agents_column]
-    complaints = sheet.missing([*named, *(each.name for each in conditions("where", options.where))])
+    complaints = sheet.missing(
+        [*named, options.class_column, *(each.name for each in conditions("where", options.where))]
+    )
     if not (options.start_column or options.interval or may_have_lengths(sheet)):
         complaints.append(no_start(sheet))
     for kind, names, needed, otherwise in (
@@ -185,6 +189,46 @@ def _agents(sheet: Sheet, name: str | None, calls: np.ndarray) -> np.ndarray:
     return np.nan_to_num(agents)
 
 
+def _class_calls(sheet: Sheet, options: ForecastOptions) -> list[str]:
+    """Return the columns with the calls of each class, if the classes are to be read from those."""
+    classes = options.classes
+    if (
+        classes is None
+        or classes.shares is not None
+        or (options.class_column and not sheet.missing([options.class_column]))
+    ):
+        return []
+    columns = calls_columns_of(sheet, classes)
+    if columns is None and not options.class_column:
+        ways = f"name their column with {option('class_column')}, or give each its share, as in vip=25%,standard=75%"
+        raise ValueError(f"{sheet.source} has no columns {', '.join(classes.columns('calls'))} for the classes: {ways}")
+    return columns or []
+
+
+def _for_its_classes(sheet: Sheet, options: ForecastOptions) -> ForecastOptions:
+    """Return the options for a table that may be a plan, which has a column of calls for each class."""
+    if not (columns := _class_calls(sheet, options)):
+        return options
+    has_total = options.calls_column or columns_called(sheet, "calls", CALLS)
+    return dataclasses.replace(options, class_column=None, **({} if has_total else {"calls_column": "+".join(columns)}))  # type: ignore[arg-type]
+
+
+def _with_classes(forecast: Forecast, options: ForecastOptions) -> Forecast:
+    """Return the forecast with the share of each class in each row's calls."""
+    sheet, classes = forecast.sheet, options.classes
+    if classes is None:
+        return forecast
+    if options.class_column is not None:
+        shares = np.eye(len(classes.names))[class_ranks(sheet, options.class_column, classes)]
+        warn_of_unlike_handle_times(sheet.source, classes, forecast.calls[:, None] * shares, forecast.aht)
+    elif columns := _class_calls(sheet, options):
+        shares = shares_in(sheet, columns, forecast.calls)
+        forecast = forecast._replace(tidy=forecast.tidy.drop(columns=columns, errors="ignore"))  # the result has them
+    else:
+        shares = np.tile(classes.shares, (len(forecast.calls), 1))
+    return forecast._replace(classes=classes, shares=shares)
+
+
 def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> Forecast:
     """Return what the table says, or raise with the cause and the option that settles it."""
     _check_columns(sheet, options, with_agents)
@@ -192,7 +236,7 @@ def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> 
     aht_columns = []
     if options.aht is None:
         aht_columns = sheet.columns(options.aht_column or the_column(sheet, "aht", AHT, PLAIN_AHT))
-    sheet.used.update(calls_columns, aht_columns)
+    sheet.used.update(calls_columns, aht_columns, [sheet.column(options.class_column)] if options.class_column else [])
     sheet, start_columns, times, lengths = _filtered_rows(sheet, options, calls_columns)
 
     counts = sum(numbers(sheet, column, aht_columns, counts=True) for column in calls_columns)
@@ -224,6 +268,7 @@ def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> 
 
 def _changed(forecast: Forecast, options: ForecastOptions, with_agents: bool) -> Forecast:
     """Return the forecast merged, pooled, grown and cut down to its opening hours, as far as the options ask."""
+    forecast = _with_classes(forecast, options)
     if options.regroups:
         if options.open is not None:  # so that no call of the closed hours is summed into a row that is partly open
             forecast = within_hours(forecast, options.open)._replace(starts=forecast.starts, lengths=forecast.lengths)
@@ -240,15 +285,23 @@ def _changed(forecast: Forecast, options: ForecastOptions, with_agents: bool) ->
 
 def read_forecast(path: Path, options: ForecastOptions, with_agents: bool = False) -> Forecast:
     """Return the forecast in a file."""
-    named = (options.start_column, options.calls_column, options.aht_column, options.agents_column)
+    named = (
+        options.start_column,
+        options.calls_column,
+        options.aht_column,
+        options.agents_column,
+        options.class_column,
+    )
     wanted = (*START, *DATES, *CALLS, *AHT, *filter(None, named))
     sheet = with_units_in_headings(read_table(path, wanted, options.dialect))
+    options = _for_its_classes(sheet, options)
     return _changed(_as_it_stands(sheet, options, with_agents), options, with_agents)
 
 
 def forecast_in(frame: pd.DataFrame, options: ForecastOptions, with_agents: bool = False) -> Forecast:
     """Return the forecast in a DataFrame. Unless rows are summed, its `tidy` holds those that count, as they are."""
     sheet = sheet_of("forecast", frame, options.dialect)
+    options = _for_its_classes(sheet, options)
     forecast = _as_it_stands(sheet, options, with_agents)
     if not options.regroups:
         rows = frame[sheet.cells.index.isin(forecast.sheet.cells.index)]

@@ -113,7 +113,10 @@ def read_settings(path: Path, tables: tuple[str, ...] = ()) -> Settings:
             return _laws(key, value, path.parent)
         if key == "patience" and (_is_file(value) or (isinstance(value, dict) and tuple(sorted(value)) in _LAWS)):
             return _laws(key, value, path.parent)
-        if key in tables:
+        if key == "class_shares" and isinstance(value, str):
+            return value
+        is_by_class = key == "class_shares" or (key == "answer_within" and "class_shares" in written)
+        if key in tables or (is_by_class and isinstance(value, dict) and "from" not in value):
             if not isinstance(value, dict):
                 raise ValueError(f"{key} must be a table, headed [{key}]")
             return {name: _numbers(name, each) for name, each in value.items()}

@@ -11,6 +11,7 @@ from qjax.distributions.laws import common_batch
 from qjax.errors import Refusal, option
 from qjax.model import features
 from qjax.model.chain import Chain, Service, Shape, service_generator
+from qjax.model.priority import PriorityQueue
 from qjax.model.problem import build_chains
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace, without_derivatives
@@ -78,6 +79,8 @@ def _require_the_same_phases(name: str, in_use: np.ndarray | None, moves: np.nda
 
 def build_days(queue: Queue, lengths: Any, arrival_scale: Any, servers: Any) -> tuple[Day, Shape]:
     """Return the days of a queue's batch."""
+    if isinstance(queue, PriorityQueue):
+        raise Refusal("a changing load is not solved with priority classes: solve gives each interval's steady state")
     problem = build_chains(queue)
     if uncovered := problem.features & features.FIXED_TIMES:
         raise Refusal(f"a changing load needs phase-type laws, not {min(uncovered)}: take an Erlang law, or cv=0.3")

@@ -32,7 +32,7 @@ def test_a_load_keeps_the_work_and_the_swing_but_not_the_noise():
         (DAYS, 25 * (35 / 128 - 9 / 64), 0.3),
         (steady, 0, 0.8),
     ):  # the noise's are 2.5 and 8
-        load = changing_load(*log)
+        load = changing_load(log.arrivals, log.services)
         assert load.lengths @ load.rates == pytest.approx(len(log.arrivals))
         assert np.cov(load.rates, aweights=load.lengths, ddof=0) == pytest.approx(variance, abs=allowed)
 
@@ -40,7 +40,10 @@ def test_a_load_keeps_the_work_and_the_swing_but_not_the_noise():
 @pytest.mark.slow
 def test_the_changing_row_is_the_whole_day_of_evolve():
     log = Log(*(column[:600] for column in DAYS))
-    load, service = changing_load(*log), qj.from_moments(log.services.mean(), log.services.std() / log.services.mean())
+    load, service = (
+        changing_load(log.arrivals, log.services),
+        qj.from_moments(log.services.mean(), log.services.std() / log.services.mean()),
+    )
     day = qj.evolve(qj.Queue(qj.exponential(rate=1), service, 3, 20), load.lengths, arrival_scale=load.rates).overall
     (row,) = changing_rows(log, [3], 20)
     for name in ("mean_wait", "wait_probability", "loss_probability", "utilization"):
@@ -52,14 +55,14 @@ def test_the_range_of_a_replay_mostly_holds_the_truth():
     rng, held = np.random.default_rng(0), []
     for _ in range(100):
         log = Log(np.cumsum(rng.exponential(1 / 0.6, 5000)), rng.exponential(1, 5000))
-        low, high = np.quantile(resampled(log, 1, None, {}).drawn["mean_wait"], RANGE)
+        low, high = np.quantile(resampled(log, 1, None, {})[0].drawn["mean_wait"], RANGE)
         held.append(low < 1.5 < high)
     assert 0.78 <= np.mean(held) <= 0.97
 
 
 def test_a_line_that_never_empties_has_no_range():
     with pytest.warns(qj.QjaxWarning, match="no range"):
-        assert not resampled(DAYS, 1, None, {}).has_a_range()
+        assert not resampled(DAYS, 1, None, {})[0].has_a_range()
 
 
 @pytest.mark.filterwarnings("default::qjax.QjaxWarning")

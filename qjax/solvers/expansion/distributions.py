@@ -10,6 +10,8 @@ the rate of those who still wait is the mass of the crossings
 
     f(c) (I - R)^-1 exp((L + R D) t).
 
+With priority classes, more urgent arrivals also take y(k) to y(k + 1).
+
 For the time in the system, those who start go on into the phases of one more service.
 """
 
@@ -30,7 +32,7 @@ from qjax.model.chain import Chain, Keep, Shape, plain_law, service_generator
 from qjax.numerics.arrays import Array, Count, Flag, Scalar
 from qjax.numerics.control_flow import any_lane, masked_while
 from qjax.numerics.dense import exponential
-from qjax.solvers.expansion.blocks import Blocks, kron
+from qjax.solvers.expansion.blocks import Blocks, Model, kron
 from qjax.solvers.expansion.elimination import KeptLevels
 from qjax.solvers.expansion.geometric import Matrices
 
@@ -103,30 +105,46 @@ def _flow(block: Array, y: Array) -> Array:
     return sum(parts[1:], parts[0])
 
 
-def _stepped_wait(shape: Shape, with_service: bool, solved: KeptLevels, t: AtTimes) -> Wait:
-    """Return the law at one time, or at several, which then share their steps."""
+class WaitingLine(NamedTuple):
+    """The arrivals who must wait, by the number ahead of them."""
+
+    model: Model
+    flows: Flows
+    joining: Float[Array, "ahead term"]  # their rates
+    last: Count  # no arrival finds more than this many ahead
+    overtaking: Scalar | None = None  # the rate of later arrivals who go ahead of them
+
+
+def _kept_wait(shape: Shape, with_service: bool, solved: KeptLevels, t: AtTimes) -> Wait:
     chain, joining = solved.model.chain, jnp.asarray(solved.levels.joining)
     if shape.keep == Keep.LEVELS:  # the levels with a free server were kept too
         joining = jnp.roll(
             jnp.where((jnp.arange(len(joining)) < chain.servers)[:, None], 0, joining), -chain.servers, 0
         )
-    if len(joining) <= 4 * _SHORT_LINE or shape.keep == Keep.LEVELS:
-        return _uniformized(shape, with_service, solved, t, joining)
+    line = WaitingLine(solved.model, _flows(shape, solved.totals), joining, solved.levels.last)
+    return stepped_wait(shape, with_service, line, t)
+
+
+def stepped_wait(shape: Shape, with_service: bool, line: WaitingLine, t: AtTimes) -> Wait:
+    """Return the law at one time, or at several, which then share their steps."""
+    if len(line.joining) <= 4 * _SHORT_LINE or shape.keep == Keep.LEVELS:
+        return _uniformized(shape, with_service, line, t)
     # Under `jit` there is room for a far longer line than most queues have, and every step would go through all of it.
     return lax.cond(
-        any_lane(solved.levels.last >= _SHORT_LINE),
-        lambda: _uniformized(shape, with_service, solved, t, joining),
-        lambda: _uniformized(shape, with_service, solved, t, joining[:_SHORT_LINE]),
+        any_lane(line.last >= _SHORT_LINE),
+        lambda: _uniformized(shape, with_service, line, t),
+        lambda: _uniformized(shape, with_service, line._replace(joining=line.joining[:_SHORT_LINE]), t),
     )
 
 
-def _uniformized(
-    shape: Shape, with_service: bool, solved: KeptLevels, t: AtTimes, joining: Float[Array, "ahead term"]
-) -> Wait:
-    chain, flows = solved.model.chain, _flows(shape, solved.totals)
-    moves, advance = solved.model.servers.moves(chain.servers), solved.model.advance
+def _uniformized(shape: Shape, with_service: bool, line: WaitingLine, t: AtTimes) -> Wait:
+    model, flows, joining, chain = line.model, line.flows, line.joining, line.model.chain
+    moves, advance = model.servers.moves(chain.servers), model.advance
     abandoning = chain.abandon_rate(jnp.arange(1, len(joining) + 1))
-    pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate(solved.levels.last))
+    pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate(line.last))
+    if line.overtaking is not None:
+        overtaking = line.overtaking * (jnp.arange(len(joining)) < line.last)
+        pace += lax.stop_gradient(line.overtaking + chain.abandon_rate(1))
     if with_service:
         start, own_moves, exits = _own_service(chain)
         pace = jnp.maximum(pace, lax.stop_gradient(-own_moves.min()))
@@ -142,7 +160,10 @@ def _uniformized(
 
     def stepped(y: Array) -> Array:
         from_behind = jnp.pad(_flow(advance, y)[:, 1:] + abandoning[:-1] * y[:, 1:], ((0, 0), (0, 1)))
-        return y + (_flow(moves, y) - abandoning * y + from_behind) / pace
+        change = _flow(moves, y) - abandoning * y + from_behind
+        if line.overtaking is not None:
+            change += jnp.pad((overtaking * y)[:, :-1], ((0, 0), (1, 0))) - overtaking * y
+        return y + change / pace
 
     def step(steps: _Steps) -> _Steps:
         y = steps.y
@@ -165,7 +186,7 @@ def _uniformized(
         )
 
     zero = jnp.zeros_like(t)
-    every_term = solved.model.servers.exists(chain.servers)[:, None] * lax.stop_gradient(joining[:, 0])
+    every_term = model.servers.exists(chain.servers)[:, None] * lax.stop_gradient(joining[:, 0])
     first = _Steps(
         taken=jnp.int64(0),
         y=joining.T,
@@ -227,9 +248,7 @@ def answer(
         if isinstance(solved, Matrices):
             return _geometric_count(shape, query, solved, points)
         return count_probability(query, chain, solved.levels, points)
-    law: Callable = partial(
-        _geometric_wait if isinstance(solved, Matrices) else _stepped_wait, shape, query in RESPONSES
-    )
+    law: Callable = partial(_geometric_wait if isinstance(solved, Matrices) else _kept_wait, shape, query in RESPONSES)
     if isinstance(solved, KeptLevels) and not query.endswith("quantile"):
         return read_off(query, law(solved, points))
     delayed, mean = above_zero(query, chain, _flows(shape, solved.totals), mean_wait)

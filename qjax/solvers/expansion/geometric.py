@@ -37,7 +37,9 @@ class Matrices(NamedTuple):
     model: Model
 
 
-def _unlimited_segment(level: Blocks, task: Task) -> Segment:
+def unlimited_segment(level: Blocks, task: Task) -> Segment:
+    """Return a segment of repeating levels so long that it is never passed. Its `lower_returns` are G."""
+
     def too_short(segment: Segment) -> Flag:
         return ~doubling.is_unlimited(level, segment, task) & (segment.length < 2**MOST_DOUBLINGS)
 
@@ -63,7 +65,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
     else:
         below = elimination.eliminate_levels(model, shape, below, active)
     border, higher = Blocks(model, shape, chain.steady_from), Blocks(model, shape, chain.steady_from + 1)
-    room = _unlimited_segment(higher, task)
+    room = unlimited_segment(higher, task)
     at_border = doubling.block_between(border, regularised(border, below.returns), room)
     at_higher = doubling.block_between(higher, 0 * below.returns, room)
     to_invert = jnp.stack([at_border, at_higher, at_higher - higher.times_enter(higher.leaving)])

@@ -1,6 +1,8 @@
 """The widths at which the expansion solves a queue, one after another, and the servers' blocks at each."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -80,15 +82,30 @@ def _servers(terms: Terms, law: Service, basis: Basis) -> Servers:
 _traced_servers = program(static=0)(_servers)
 
 
+def servers_of(terms: Terms, law: Service, basis: Basis) -> Servers:
+    """Return the servers' blocks of a flat batch."""
+    return _traced_servers(terms, law, basis) if is_traced(law, basis) else _servers(terms, law, basis)
+
+
 def _plain_service(chain: Chain) -> Service:
     return Service._make(part[:, 0, 0] for part in chain.service)
 
 
-def resolutions(shape: Shape, chain: Chain, max_degree: int) -> Resolutions:
-    """Return the widths of each queue. A derivative in the law keeps the rows that the value does not need."""
+def resolutions(
+    shape: Shape,
+    chain: Chain,
+    max_degree: int,
+    given_bases: Basis | None = None,
+    make: Callable[[Terms, Service, Basis], Any] = servers_of,
+) -> Resolutions:
+    """Return the widths of each queue, in its law's balanced basis or a given one. `make` gives the lanes' inputs.
+
+    A derivative in the law keeps the rows that the value does not need.
+    """
     phases = shape.service_phases
-    bases, rows = bases_of(_plain_service(chain))
-    rows = np.full_like(rows, phases - 1) if shape.traced_service else rows
+    all_rows = np.full(len(chain.servers), phases - 1)
+    bases, rows = bases_of(_plain_service(chain)) if given_bases is None else (given_bases, all_rows)
+    rows = all_rows if shape.traced_service else rows
     servers = np.minimum(chain.servers, chain.capacity)
     kinds, which = np.unique(servers * phases + rows, return_inverse=True)
     each = [(int(kind % phases), int(kind // phases)) for kind in kinds]
@@ -104,15 +121,15 @@ def resolutions(shape: Shape, chain: Chain, max_degree: int) -> Resolutions:
     one_row_paces = np.where(np.diff(terms, prepend=0) == 1, _ONE_DEGREE_PACE, _ONE_ROW_PACE)
     paces = np.where(rows[:, None] == 1, one_row_paces, np.where(coarse, _COARSE_PACE, _PACE)[:, None])
 
-    def inputs(padded: Shape, queues: np.ndarray, steps: np.ndarray, lanes: Chain) -> Servers:
+    def inputs(padded: Shape, queues: np.ndarray, steps: np.ndarray, lanes: Chain) -> Any:
         tables = [
             terms_of(int(rows[queue]), int(servers[queue]), int(terms[queue, step]), padded.terms, phases)
             for queue, step in zip(queues, steps)
         ]
         stretch = np.where(repeats[queues, steps], _TWIST, 1)[:, None, None]
         basis = Basis(rows=bases.rows[queues] * stretch, columns=bases.columns[queues] / stretch)
-        given = jax.tree.map(lambda *parts: np.stack(parts), *tables), _plain_service(with_phases(lanes, shape)), basis
-        return _traced_servers(*given) if is_traced(given) else _servers(*given)
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *tables)
+        return make(stacked, _plain_service(with_phases(lanes, shape)), basis)
 
     return Resolutions(
         terms=terms,

@@ -1,0 +1,90 @@
+"""What every kind of solution needs to answer a query later: its queues again, and a row of points for each."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax.distributions.laws import common_batch
+from qjax.engine.evaluation import Evaluation
+from qjax.engine.options import Options
+from qjax.metrics import queries
+from qjax.model.problem import INTEGER_FIELDS, Problem
+from qjax.numerics.arrays import Array, is_traced, namespace, on_host
+
+# The points of a query are padded to few lengths, so that few programs are compiled.
+_UNPADDED_TIMES = 4  # up to which times are not padded, since each is expensive
+_TIMES_AT_ONCE = 16  # the multiple to which more times are padded
+_COUNTS_AT_ONCE = 256  # the multiple to which counts of customers are padded
+
+
+@dataclasses.dataclass(frozen=True)
+class StaticFields:
+    """The part of a solution that transformations leave alone. Integer arrays are kept as bytes, to be hashable."""
+
+    options: Options
+    throw: bool
+    shape: Any
+    features: frozenset[str]
+    batch: tuple[int, ...]
+    integers: tuple[tuple[str, bytes], ...]
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options, throw: bool, evaluation: Evaluation) -> tuple["StaticFields", Any]:
+        """Return the static part of a solved batch, and the rest of its problem, which may be traced."""
+        integers = {name: getattr(problem.chain, name) for name in INTEGER_FIELDS}
+        integers |= {"impatient": problem.impatient, "methods": evaluation.method}
+        static = cls(
+            options=dataclasses.replace(options, job_size=max(options.job_size, len(evaluation.method))),
+            throw=throw and not is_traced(evaluation.report),
+            shape=problem.shape,
+            features=problem.features,
+            batch=problem.batch_shape,
+            integers=tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items()),
+        )
+        without_counts: dict[str, Any] = dict.fromkeys(INTEGER_FIELDS)
+        return static, (problem.chain._replace(**without_counts), problem.counts)
+
+    def array(self, name: str) -> np.ndarray:
+        return np.frombuffer(dict(self.integers)[name], np.int64).reshape(self.batch)
+
+    def problem(self, model: Any, batch: tuple[int, ...]) -> Problem:
+        """Return the queues again. `batch` has gained leading axes if the solution came out of a `vmap`."""
+        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*INTEGER_FIELDS, "impatient")}
+        impatient = counts.pop("impatient") > 0
+        chain = on_host(model[0])
+        return Problem(
+            chain=chain._replace(**counts),
+            shape=self.shape,
+            impatient=impatient,
+            features=self.features,
+            counts=model[1],
+        )
+
+
+def _padded(query: str, rows: Array) -> Array:
+    """Return the points, given as [queue, point], with the last repeated up to one of a few lengths."""
+    columns = rows.shape[1]
+    if query in queries.TIMES and columns <= _UNPADDED_TIMES:
+        return rows
+    multiple = _TIMES_AT_ONCE if query in queries.TIMES else _COUNTS_AT_ONCE
+    return namespace(rows).pad(rows, ((0, 0), (0, -columns % multiple)), mode="edge")
+
+
+def public(value: Array) -> jax.Array:
+    return value if isinstance(value, jax.Array) else jax.device_put(value)
+
+
+def at_points(query: str, batch: tuple[int, ...], points: Array, answer: Callable[[Array], Array]) -> jax.Array:
+    """Return a query's answers, at points that broadcast against the batch. `answer` takes them as [queue, point]."""
+    shape = common_batch(solution=batch, argument=points.shape)
+    if math.prod(shape) == 0:
+        return public(np.zeros(shape))
+    owner = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), shape).ravel()
+    order = np.argsort(owner, kind="stable")
+    rows = namespace(points).broadcast_to(points, shape).ravel()[order].reshape(math.prod(batch), -1)
+    answers = answer(_padded(query, rows))[:, : rows.shape[1]]
+    return public(answers.ravel()[np.argsort(order)].reshape(shape))
