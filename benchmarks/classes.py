@@ -22,7 +22,7 @@ print(solution.service_level(0.02), solution.error_estimate)
 SWEEP = """
 import numpy as np, qjax as qj
 axes = dict(load=np.linspace(0.5, 0.95, 10), servers=range(2, 42, 2), service_cv=np.linspace(1.2, 3, 10))
-table = qj.sweep(**axes, class_shares=[0.25, 0.75], answer_within=0.2)
+table = qj.sweep(**axes, service_mean=1, class_shares=[0.25, 0.75], answer_within=0.2)
 assert len(table) == 2000 and (table.status == "ok").all()
 """
 

@@ -29,6 +29,7 @@ if _typing.TYPE_CHECKING:
     from qjax.planning.optimize import Optimum, optimize
     from qjax.planning.packet_buffer import packet_buffer
     from qjax.planning.profile import profile
+    from qjax.planning.schedule import Schedule, schedule
     from qjax.planning.staffing import assess, staff
     from qjax.simulation.results import Replay, Simulation
     from qjax.simulation.simulate import replay, simulate
@@ -49,6 +50,8 @@ _ON_DEMAND = {
     "profile": "planning.profile",
     "assess": "planning.staffing",
     "staff": "planning.staffing",
+    "schedule": "planning.schedule",
+    "Schedule": "planning.schedule",
     "max_arrival_rate": "planning.max_rate",
     "replay": "simulation.simulate",
     "simulate": "simulation.simulate",
@@ -106,6 +109,8 @@ __all__ = [
     "Simulation",
     "PriorityQueue",
     "PrioritySolution",
+    "Schedule",
+    "schedule",
 ]
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -50,3 +51,30 @@ def test_the_command_draws_a_saved_result(cli, table, tmp_path, options):
     )
     coloured = np.ptp(pyplot.imread(tmp_path / "plot.png")[..., :3], axis=-1) > 0.2  # axes and text are grey
     assert coloured.sum() > 1000
+
+
+def test_a_schedule_has_a_title_and_the_names_of_its_days():
+    starts = [f"{day} {hour}:00" for day in ("Mon", "Tue", "Wed") for hour in range(8, 12)]
+    plan = qj.schedule(
+        pd.DataFrame({"start": starts, "calls": 40, "aht": 300}), shift_lengths="2h", service_level=(0.8, 20)
+    )
+    lower = qj.plots.schedule(plan, target=0.8)
+    upper = lower.figure.axes[1]
+    assert upper.get_title().startswith("Schedule")
+    assert [text.get_text() for text in upper.get_legend().get_texts()] == ["required", "at work"]
+    assert [text.get_text() for text in lower.get_xticklabels()] == ["Tuesday", "Wednesday"]
+    drawn = lower.patches[0].get_data().values
+    assert drawn[~np.isnan(drawn)].tolist() == plan.intervals.service_level.tolist()
+
+
+def test_a_heat_map_takes_any_two_columns():
+    table = pd.MultiIndex.from_product(
+        [[0.5, 0.7, 0.9], ["gamma", "weibull"]], names=["load", "service_family"]
+    ).to_frame(False)
+    ax = qj.plots.heatmap(
+        table.assign(mean_wait=np.arange(6.0)), "mean_wait", axes=("load", "service_family"), target=2.5
+    )
+    assert (ax.get_xlabel(), [text.get_text() for text in ax.get_yticklabels()]) == ("load", ["gamma", "weibull"])
+    assert ax.collections[0].get_array().tolist() == [[0, 2, 4], [1, 3, 5]]
+    with pytest.raises(ValueError, match="two different columns"):
+        qj.plots.heatmap(table, axes="load")

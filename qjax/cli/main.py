@@ -53,6 +53,7 @@ for command in (
     plan.optimize,
     staff.staff,
     staff.assess,
+    staff.schedule,
     logs.fit,
     logs.check,
     logs.profile,

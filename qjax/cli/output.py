@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax.display import as_text
-from qjax.metrics.measures import SERVICE_LEVELS
+from qjax.display import CLASS_ENDING, SHARE_COLUMNS, TIME_COLUMNS, as_text
 from qjax.progress import note, out_of_the_way
 from qjax.tables import KEPT_PREFIX
 from qjax.units import SECONDS, unit_for
@@ -32,15 +31,9 @@ _LEAST_PERCENT = 1e-5  # a smaller share reads better as a power of ten
 _OWN_UNIT = "time unit"
 _RATE_UNITS = {"s": 1, "h": 1 / 3600, "day": 0}  # each serves from this rate a second on
 
-_CLASS = "(_.+)?"  # the name of a priority class, or another ending
-_TIMES = re.compile(rf"mean|(observed_)?(mean_wait|mean_response|(wait|response)_p[\d.e-]+){_CLASS}")
-_LEVELS = "|".join(SERVICE_LEVELS)
-_SHARES = re.compile(
-    rf"(observed_)?((wait|loss|abandon)_probability|{_LEVELS}){_CLASS}|observed_abandon|utilization|occupancy"
-)
 _INPUT_TIMES = ("service_mean", "patience", "answer_within", "aht")
 _PLAIN = re.compile(
-    rf"mean_in_(system|queue){_CLASS}|tail_decay|(sample_)?cv|ks_distance|times_replay|worst_ratio|d_.+_d_.+"
+    rf"mean_in_(system|queue){CLASS_ENDING}|tail_decay|(sample_)?cv|ks_distance|times_replay|worst_ratio|d_.+_d_.+"
 )
 _DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]\d+)?")
 _FIRST_TO_GO = (
@@ -77,9 +70,9 @@ def _writer(name: str, values: Iterable[float], seconds: bool, own_unit: bool) -
     sizes = sorted(abs(value) for value in values if value and math.isfinite(value))
     typical = sizes[len(sizes) // 2] if sizes else 1.0
     digits = _INPUT_DIGITS if name in ("arrival_rate", *_INPUT_TIMES) and name != "aht" else _DIGITS
-    if _SHARES.fullmatch(name) and max(sizes, default=0) < 2:  # a user's column of that name may hold percents
+    if SHARE_COLUMNS.fullmatch(name) and max(sizes, default=0) < 2:  # a user's column of that name may hold percents
         return _share
-    if _TIMES.fullmatch(name) or name in _INPUT_TIMES:
+    if TIME_COLUMNS.fullmatch(name) or name in _INPUT_TIMES:
         if not seconds:
             return lambda value: rounded(value, digits) + f" {_OWN_UNIT}s" * own_unit
         unit = unit_for(typical)
@@ -91,7 +84,7 @@ def _writer(name: str, values: Iterable[float], seconds: bool, own_unit: bool) -
         return lambda value: f"{rounded(value * SECONDS[unit], digits)}/{unit}"
     if name == "error_estimate":
         return lambda value: f"{value:.1g}"
-    if name == "scheduled":
+    if name == "scheduled" or name.endswith("_hours"):
         return lambda value: f"{value:,.1f}"
     return rounded if _PLAIN.fullmatch(name) else lambda value: rounded(value, _INPUT_DIGITS)
 
@@ -123,17 +116,19 @@ def record_text(values: dict[str, Any], seconds: bool) -> str:
     return "\n".join(f"{name:<{width}}  {text}" for name, text in texts.items())
 
 
-def table_text(frame: Any, seconds: bool) -> str:
-    """Return the first rows, with as many of the columns as the terminal has room for."""
-    head = frame.head(_SHOWN_ROWS).astype(object)
+def table_text(frame: Any, seconds: bool, whole: bool = False) -> str:
+    """Return the `whole` table, or else the first rows with as many of the columns as the terminal has room for."""
+    if frame.empty:
+        return "(no rows)"
+    head = (frame if whole else frame.head(_SHOWN_ROWS)).astype(object)
     cells = head.where(head.notna(), "").apply(lambda column: _column_texts(str(column.name), list(column), seconds))
     cells = cells.loc[:, (cells != "").any()].rename(columns=lambda name: CONTROL.sub(" ", str(name)))
     hidden: list[str] = []
     earlier = [name for name in cells.columns[::-1] if name.startswith(KEPT_PREFIX)]
-    for name in (name for name in (*earlier, *_FIRST_TO_GO) if name in cells.columns):
+    for name in (name for name in (*earlier, *_FIRST_TO_GO) if name in cells.columns and not whole):
         if len(cells.to_string(index=False).partition("\n")[0]) > shutil.get_terminal_size().columns:
             cells, hidden = cells.drop(columns=name), [*hidden, name]
-    notes = ["times are in the unit of your input"] * (not seconds and any(map(_TIMES.fullmatch, cells.columns)))
+    notes = ["times are in the unit of your input"] * (not seconds and any(map(TIME_COLUMNS.fullmatch, cells.columns)))
     if "message" in hidden:
         told = [(row, text) for row, text in enumerate(head["message"], 1) if isinstance(text, str) and text]
         notes += [f"row {row}: {CONTROL.sub(' ', text)}" for row, text in told[:_SHOWN_MESSAGES]]
@@ -167,20 +162,22 @@ def show_record(record: dict[str, Any], as_json: bool, *, seconds: bool) -> None
         sys.stdout.flush()
 
 
-def show_table(frame: Any, as_json: bool, out: Path | None = None, *, seconds: bool) -> None:
-    """Print the table, or write it to `out`."""
+def show_table(
+    frame: Any, as_json: bool, out: Path | None = None, *, seconds: bool, sheets: Any = None, whole: bool = False
+) -> None:
+    """Print the table, or write it to `out`. A workbook also gets these `sheets`."""
     from qjax.tables.writing import write_csv, write_json, write_table
 
     if out is not None:
         note(f"writing {len(frame):,} rows")
-        write_table(frame, out)
+        write_table(frame, out, sheets)
         say(f"wrote {len(frame):,} rows to {out}")
         return
     with out_of_the_way():
         if as_json:
             write_json(frame, sys.stdout)
         elif sys.stdout.isatty():
-            print(table_text(frame, seconds))
+            print(table_text(frame, seconds, whole))
         else:
             write_csv(frame, sys.stdout)
         sys.stdout.flush()

@@ -1,5 +1,6 @@
 """`qjax plot`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,7 @@ from qjax.errors import unknown
 from qjax.model.queue import SIDES
 from qjax.tables.files import check_writable, replacing
 
-_KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day")
+_KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day", "schedule")
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_QUEUES = 6  # whose distributions one picture can tell apart
 
@@ -55,11 +56,23 @@ def _solutions(table: Any, given: dict[str, str | None]) -> dict[str | None, Any
     return solutions
 
 
-def _heatmap(table: Any, metric: str, target: float | None, server_cost: float, slot_cost: float) -> Any:
-    from qjax.plots.sweeps import cheapest, heatmap, room_of
+def _is_a_schedule(path: Path, dialect: Any) -> bool:
+    """Return whether a file holds the intervals of a schedule."""
+    from qjax.tables.reading import read_table
 
-    ax = heatmap(table, metric, target=target, server_cost=server_cost, slot_cost=slot_cost)
-    if target is not None:
+    own = ("required", "agents", "shortfall")
+    with warnings.catch_warnings(action="ignore"):  # the reading that follows gives them
+        return path.is_file() and set(own) <= set(read_table(path, own, dialect).cells.columns)
+
+
+def _heatmap(
+    table: Any, metric: str | None, axes: str | None, target: float | None, server_cost: float, slot_cost: float
+) -> Any:
+    from qjax.plots.sweeps import axes_of, cheapest, heatmap, is_priced, room_of
+
+    metric = metric or ("loss_probability" if room_of(table) in table.columns else "mean_wait")
+    ax = heatmap(table, metric, target=target, server_cost=server_cost, slot_cost=slot_cost, axes=axes)
+    if target is not None and is_priced(table, axes_of(table, axes)):
         best, room = cheapest(table, metric, target, server_cost, slot_cost), room_of(table)
         if best is None:
             say(f"no system of this grid meets {metric} {target:g}")
@@ -74,7 +87,7 @@ def plot(
     result: Annotated[
         Path,
         typer.Argument(
-            help="A sweep, an optimisation's history, a law, or a forecast with agents.", show_default=False
+            help="A sweep, an optimisation's history, a law, a forecast with agents, or a schedule.", show_default=False
         ),
     ],
     out: Annotated[Path, typer.Option("--out", "-o", help="The picture: .png, .svg or .pdf.")] = Path("plot.png"),
@@ -85,7 +98,9 @@ def plot(
     y: Annotated[str | None, typer.Option("--y", "-y", "--metric", help="The metric.")] = None,
     by: Annotated[list[str] | None, typer.Option(help="Draw a line for each value of this column; repeatable.")] = None,
     where: o.Where = None,
-    target: Annotated[o.Number, o.quantity("The metric's target on a heat map, or a day's service level.")] = None,
+    target: Annotated[
+        o.Number, o.quantity("The metric's target on a heat map, or the service level of a day or a schedule.")
+    ] = None,
     server_cost: o.ServerCost = 1,
     slot_cost: o.SlotCost = 0,
     arrival: o.Law = None,
@@ -116,18 +131,23 @@ def plot(
     timezone: o.Timezone = None,
     initial: o.Initial = None,
     service_family: o.ServiceFamily = None,
+    axes: Annotated[str | None, typer.Option(metavar="A,B", help="The two columns of a heat map.")] = None,
+    title: Annotated[str | None, typer.Option(help="The picture's title.")] = None,
 ) -> None:
-    """Draw a sweep, a distribution, a fit, an optimisation's path or a day."""
+    """Draw a sweep, a distribution, a fit, an optimisation's path, a day or a schedule."""
     import matplotlib
 
     matplotlib.use("agg")
     from qjax import plots
     from qjax.batch.files import read_results
-    from qjax.plots.days import draw_day
+    from qjax.plots.axes import literal
+    from qjax.plots.days import draw_day, draw_schedule
     from qjax.tables.forecast_options import ForecastOptions
     from qjax.tables.forecasts import read_forecast
     from qjax.tables.sheet import Dialect
 
+    if not (kind or data or x or axes) and _is_a_schedule(result, Dialect.among(context.params)):
+        kind = "schedule"
     kind = kind or ("fit" if data else "day" if within is not None else "curve" if x else "heatmap")
     for name, value, known in (("--kind", kind, _KINDS), ("picture format", out.suffix.lower(), _FORMATS)):
         if value not in known:
@@ -146,16 +166,23 @@ def plot(
         if service is None and service_cv is None:
             say("handle times are taken to be exponential: give the plan's --service or --service-cv, if it had one")
         ax = draw_day(forecast, within, model, target)
+    elif kind == "schedule":
+        if within is not None:
+            say("the schedule's own service level is drawn: --kind day solves its day again, for --within")
+        intervals = read_forecast(result, ForecastOptions.among(context.params | {"needs": True}), with_agents=True)
+        ax = draw_schedule(intervals, target, title)
     else:
         table = _kept(read_results(result, Dialect.among(context.params)), where)
         laws = {"arrival": arrival, "service": service}
         ax = {
             "curve": lambda: plots.curve(table, str(x), y or "mean_wait", by=by or None),
-            "heatmap": lambda: _heatmap(table, y or "loss_probability", target, server_cost, slot_cost),
+            "heatmap": lambda: _heatmap(table, y, axes, target, server_cost, slot_cost),
             "queue-length": lambda: plots.queue_length(_solutions(table, laws)),
             "wait": lambda: plots.wait(_solutions(table, laws)),
             "path": lambda: plots.path(table),
         }[kind]()
+    if title and kind != "schedule":
+        ax.figure.suptitle(literal(title))
     with replacing(out, or_beside=True) as temporary:
         ax.figure.savefig(temporary, format=out.suffix[1:].lower(), dpi=150)
     say(f"wrote {out}")

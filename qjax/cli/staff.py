@@ -1,4 +1,4 @@
-"""`qjax staff` and `qjax assess`."""
+"""`qjax staff`, `qjax assess` and `qjax schedule`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,28 +7,26 @@ import typer
 
 from qjax.cli import options as o
 from qjax.cli.arguments import call_model_of, service_level_of
-from qjax.cli.output import say, show_table
+from qjax.cli.output import say
+from qjax.cli.plans import STARTS, show_plan, show_schedule
 
 if TYPE_CHECKING:
     from qjax.planning.staffing import CallModel
     from qjax.tables.forecast_options import Forecast
 
-_STARTS = {
-    "empty": "the day starts empty: --initial steady or --initial periodic starts it in use",
-    "steady": "the day starts in the steady state of its first row",
-    "periodic": "the day starts as it ends: its last row is followed at once by its first",
-}
-
 HandleCv = Annotated[
     o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
 ]
 Interval = Annotated[o.Number, o.duration("Length of each row; by default, the table says.")]
+Shrinkage = Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")]
 CarryOver = Annotated[
     bool, typer.Option("--carry-over", help="Carry the queue from each row to the next, in place of steady states.")
 ]
 
 
-def _forecast(context: typer.Context, file: Path, out: Path | None, with_agents: bool = False) -> "Forecast":
+def _forecast(
+    context: typer.Context, file: Path, out: Path | None, with_agents: bool = False, needs: bool = False
+) -> "Forecast":
     """Return the forecast in a file, once it is clear that its result can be written to `out`."""
     from qjax.tables.forecast_options import ForecastOptions
     from qjax.tables.forecasts import read_forecast
@@ -36,37 +34,27 @@ def _forecast(context: typer.Context, file: Path, out: Path | None, with_agents:
 
     if out is not None:
         check_target(out, source=file)
-    forecast = read_forecast(file, ForecastOptions.among(context.params), with_agents)
+    forecast = read_forecast(file, ForecastOptions.among(context.params | {"needs": needs}), with_agents)
     if out is not None:
         check_content(forecast.tidy, out)
     return forecast
 
 
-def _targets_of(context: typer.Context) -> dict[str, Any]:
+def _targets_of(context: typer.Context, with_level: bool = True) -> dict[str, Any]:
     """Return the arguments of `planning_targets` that a command's options give."""
     from qjax.tables.classes import table_classes
 
     given = context.params
     classes = table_classes(given["classes"], given["class_column"])
     bounds = {name: given[name] for name in ("max_mean_wait", "max_utilization", "max_abandon")}
-    return {"classes": classes, "service_level": service_level_of(context, classes)} | bounds
+    return {"classes": classes, "service_level": service_level_of(context, classes) if with_level else None} | bounds
 
 
 def tell_of_reading(forecast: "Forecast", model: "CallModel") -> None:
     """Say how the forecast was read, and how its day starts if the queue carries over."""
     say(forecast.sheet.summary())
     if model.initial:
-        say(_STARTS[model.initial])
-
-
-def _show_plan(
-    forecast: "Forecast", model: "CallModel", results: dict[str, Any], as_json: bool, out: Path | None
-) -> None:
-    """Print or write the forecast with these columns added."""
-    from qjax.tables.sheet import with_results
-
-    tell_of_reading(forecast, model)
-    show_table(with_results(forecast.tidy, results), as_json, out, seconds=True)
+        say(STARTS[model.initial])
 
 
 def staff(
@@ -80,7 +68,7 @@ def staff(
     service_cv: HandleCv = None,
     service: o.Law = None,
     patience: o.Patience = None,
-    shrinkage: Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")] = 0,
+    shrinkage: Shrinkage = 0,
     interval: Interval = None,
     out: o.Out = None,
     encoding: o.Encoding = None,
@@ -118,7 +106,9 @@ def staff(
     targets = planning_targets(**_targets_of(context))
     model = call_model_of(context, carry_over)
     forecast = _forecast(context, file, out)
-    _show_plan(forecast, model, staffed(forecast, targets, model, shrinkage), as_json, out)
+    results = staffed(forecast, targets, model, shrinkage)
+    tell_of_reading(forecast, model)
+    show_plan(context, forecast, model, results)
 
 
 def assess(
@@ -164,4 +154,94 @@ def assess(
 
     model = call_model_of(context, carry_over)
     forecast = _forecast(context, file, out, with_agents=True)
-    _show_plan(forecast, model, assessed(forecast, within, model), as_json, out)
+    results = assessed(forecast, within, model)
+    tell_of_reading(forecast, model)
+    show_plan(context, forecast, model, results)
+
+
+def schedule(
+    context: typer.Context,
+    file: o.Forecast,
+    shifts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of shifts, with start, and end or length.")
+    ] = None,
+    shift_lengths: Annotated[
+        list[str] | None,
+        typer.Option("--shift-length", metavar="TIME", help="Every shift of this length, such as 8h; repeatable."),
+    ] = None,
+    break_length: Annotated[
+        o.Number, o.duration("One unpaid break in each shift.", "--break", "--break-length")
+    ] = None,
+    break_after: Annotated[
+        str | None,
+        typer.Option(metavar="TIME-TIME", help="When it starts, such as 3h-5h; by default, the middle third."),
+    ] = None,
+    days_on: Annotated[
+        int | None, typer.Option(metavar="COUNT", help="Days in a row on one shift, with the rest of the week off.")
+    ] = None,
+    max_agents: Annotated[
+        int | None, typer.Option(metavar="COUNT", help="The most people each day, or with --days-on each week.")
+    ] = None,
+    time_limit: Annotated[o.Number, o.duration("When to stop the search for cheaper shifts; 30s by default.")] = None,
+    service_level: o.ServiceLevel = None,
+    within: o.Within = None,
+    max_mean_wait: o.MaxWait = None,
+    max_utilization: o.MaxUtilization = None,
+    max_abandon: o.MaxAbandon = None,
+    service_cv: HandleCv = None,
+    service: o.Law = None,
+    service_family: o.ServiceFamily = None,
+    patience: o.Patience = None,
+    patience_cv: o.PatienceCv = None,
+    shrinkage: Shrinkage = 0,
+    carry_over: CarryOver = False,
+    initial: o.Initial = None,
+    classes: o.Classes = None,
+    class_column: o.ClassColumn = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    interval: Interval = None,
+    start_column: o.StartColumn = None,
+    calls_column: o.CallsColumn = None,
+    aht_column: o.AhtColumn = None,
+    agents_column: o.AgentsColumn = None,
+    aht: o.Aht = None,
+    where: o.Where = None,
+    merge: o.Merge = None,
+    pool: o.Pool = False,
+    open: o.Open = None,
+    growth: o.Growth = None,
+    timezone: o.Timezone = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    day_first: o.DayFirst = None,
+    clock: o.Clock = None,
+    sheet: o.SheetName = None,
+) -> None:
+    """Find the cheapest shifts that cover a forecast.
+
+    With a target, FILE is a forecast as for `qjax staff`. Without one, its column of agents is the need, as in the
+    output of `qjax staff`. -o plan.xlsx writes the intervals, a summary and the shifts.
+    """
+    from qjax.planning.classes import planning_targets
+    from qjax.planning.schedule import TIME_LIMIT, scheduled
+    from qjax.planning.shift_patterns import ShiftRules
+    from qjax.tables.files import check_writable
+    from qjax.tables.sheet import Dialect
+    from qjax.tables.shifts import read_shifts
+
+    targets = None
+    if any(bound is not None for bound in (service_level, max_mean_wait, max_utilization, max_abandon)):
+        targets = planning_targets(**_targets_of(context, service_level is not None))
+    model, table = call_model_of(context, carry_over), None
+    if shifts is not None:
+        table, summary = read_shifts(shifts, Dialect.among(context.params))
+        say(summary)
+        if out is not None:
+            check_writable(out, source=shifts)
+    rules = ShiftRules.of(table, shift_lengths, break_length, break_after, days_on, max_agents)
+    forecast = _forecast(context, file, out, with_agents=targets is None, needs=targets is None)
+    tell_of_reading(forecast, model)
+    time, seconds = within if service_level is None else None, TIME_LIMIT if time_limit is None else time_limit
+    plan = scheduled(forecast, open, rules, targets, time, model, shrinkage, seconds)
+    show_schedule(context, forecast, model, rules, plan)

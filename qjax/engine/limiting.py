@@ -14,6 +14,7 @@ from qjax.engine.kernels import Screened, screen
 from qjax.errors import SolveError, Status
 from qjax.model.chain import Shape
 from qjax.model.features import FIXED_TIMES
+from qjax.model.priority import require_first_come
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.states import busy_servers, configurations
@@ -84,6 +85,7 @@ def limiting_distribution(queue: Queue) -> LimitingDistribution:
     >>> round(float(limiting_distribution(Queue(erlang(2, mean=1), erlang(2, mean=1.6), 2)).tail_decay), 9)
     0.64
     """
+    require_first_come("limiting_distribution", queue)
     problem = build_chains(queue)
     if (problem.chain.capacity != UNLIMITED).any() or problem.impatient.any() or problem.features & FIXED_TIMES:
         raise ValueError("a limiting distribution needs phase-type times, and no capacity, sources or patience")

@@ -117,6 +117,12 @@ class PriorityQueue:
 as_pytree(PriorityQueue, ("rates", "service", "patience"))
 
 
+def require_first_come(function: str, queue: Any) -> None:
+    """Refuse a priority queue, for a function that takes none."""
+    if isinstance(queue, PriorityQueue):
+        raise Refusal(f"{function} does not take priority classes: give it a Queue of all arrivals, or use solve")
+
+
 def _checked_patience(patience: Any, classes: int) -> Any:
     """Return None, one patience for all classes, or a tuple with a different one for each."""
     if not isinstance(patience, list | tuple):

@@ -13,6 +13,7 @@ from qjax.distributions.patience import mean_patience
 from qjax.engine.diagnostics import warn_if_approximated
 from qjax.engine.options import check_options
 from qjax.errors import TargetError
+from qjax.model.priority import require_first_come
 from qjax.model.queue import Queue
 from qjax.planning.evaluator import CandidateEvaluator, CandidateMetrics
 from qjax.planning.search import mean_services
@@ -131,6 +132,7 @@ def max_arrival_rate(
     >>> round(max_arrival_rate(Queue(exponential(rate=1), exponential(mean=1), 10, 10), max_loss=0.02), 6)
     5.084005
     """
+    require_first_come("max_arrival_rate", queue)
     if not isinstance(queue, Queue) or queue._batch_shape() or callable(queue.arrival):
         raise ValueError(f"queue must be one Queue whose arrivals do not depend on the state, not {queue!r}")
     targets = targets_from(

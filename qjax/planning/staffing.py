@@ -1,6 +1,7 @@
 """`staff` and `assess`: the agents that each interval of a forecast needs, and what given agents achieve."""
 
 import functools
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from qjax.numerics.devices import using_devices
 from qjax.planning.classes import CLASS_METRICS, ClassTargets, evaluator_for, levels_within, planning_targets
 from qjax.planning.evaluator import Candidate, CandidateEvaluator, for_a_search, warn_of_close_call
 from qjax.planning.search import FewestServers, fewest_servers, first_guess
+from qjax.planning.summary import beside_the_observed
 from qjax.planning.targets import ARGUMENTS, Targets
 from qjax.planning.transient_staffing import TransientForecast, min_agents
 from qjax.progress import working
@@ -36,6 +38,7 @@ from qjax.validation import SHARE, non_negative, one_number, warn_of_mixed_units
 HandleTimes = PhaseType | Discrete
 MODEL_ARGUMENTS = ("service", "service_cv", "service_family", "patience", "patience_cv", "initial")
 SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
+RESULT = re.compile(f"scheduled|available|status|{'|'.join(SHOWN)}|({'|'.join(CLASS_METRICS)})_.+")  # a plan's column
 
 
 class _Staffing(NamedTuple):
@@ -137,7 +140,8 @@ def call_model(given: Mapping[str, Any], carry_over: bool) -> CallModel:
 
 def _warn_of_the_load(forecast: Forecast, model: CallModel) -> None:
     """Tell of a load that suggests mixed units, and of services too long for a row to forget how it started."""
-    warn_of_mixed_units(forecast.load.max())
+    if forecast.calls.any():
+        warn_of_mixed_units(forecast.load.max())
     long = np.flatnonzero((forecast.calls > 0) & (forecast.aht > forecast.lengths))
     if len(long) and model.initial in (None, EMPTY):
         row = long[0]
@@ -180,33 +184,54 @@ def _staff_steady_states(forecast: Forecast, targets: Targets, model: CallModel)
     return plan
 
 
-def _staff_with_carry_over(forecast: Forecast, targets: Targets, model: CallModel) -> _Staffing:
-    """Return agents with which every row meets the targets, if the queue passes from row to row."""
+def transient_for(forecast: Forecast, targets: Targets, model: CallModel) -> TransientForecast:
+    """Return the forecast as a day whose queue carries over, or raise if that cannot be planned for these targets."""
     if name := targets.impossible(model.patience is not None, may_wait=True):
         raise TargetError(f"{option(ARGUMENTS[name])} = {targets.bounds[name]:g} cannot be met by any number of agents")
     if targets.bounds.keys() == {"abandon_probability"} and model.patience is None:
         cause = f"without a patience nobody hangs up, so {option('max_abandon')} sets no limit"
         raise ValueError(f"{cause}: give a patience")
-    transient = TransientForecast(forecast, *model, targets.times.get("service_level"))
+    return TransientForecast(forecast, *model, targets.times.get("service_level"))
+
+
+def _staff_with_carry_over(forecast: Forecast, targets: Targets, model: CallModel) -> _Staffing:
+    """Return agents with which every row meets the targets, if the queue passes from row to row."""
+    transient = transient_for(forecast, targets, model)
     with working("Staffing"), using_devices(None):  # as the precise passes do, whose program is then the same
         agents, day_metrics, unclear = min_agents(transient, targets)
     rows, metrics = transient.timeline.places, transient.columns(agents, day_metrics, _shown(targets))
     return _Staffing(agents=agents[rows], metrics=metrics, unclear=unclear[rows])
 
 
-def staffed(forecast: Forecast, targets: Targets, model: CallModel, shrinkage: float) -> dict[str, np.ndarray]:
-    """Return the columns that `staff` adds."""
-    if one_number("shrinkage", shrinkage, SHARE) == 1:
-        raise ValueError("shrinkage must be below 1")
-    plan = _Staffing.blank(len(forecast.calls), targets)
-    if forecast.calls.any():
-        _warn_of_the_load(forecast, model)
-        plan = (_staff_with_carry_over if model.initial else _staff_steady_states)(forecast, targets, model)
+def _staffing(forecast: Forecast, targets: Targets, model: CallModel) -> _Staffing:
+    """Return the fewest agents for each row, and warn of those that are a close call."""
+    if not forecast.calls.any():
+        return _Staffing.blank(len(forecast.calls), targets)
+    plan = (_staff_with_carry_over if model.initial else _staff_steady_states)(forecast, targets, model)
     if len(close := forecast.tidy.index[plan.unclear]):
         rows = f"row {close[0]} is" if len(close) == 1 else f"{len(close):,} rows, such as row {close[0]}, are"
         warn_of_close_call(rows, "the fewest agents may be one more or one less")
-    columns = {"agents": plan.agents, "scheduled": plan.agents / (1 - shrinkage)} | plan.metrics
-    return _with_class_calls(forecast, columns)
+    return plan
+
+
+def steady_need(forecast: Forecast, targets: Targets, model: CallModel) -> np.ndarray:
+    """Return the fewest agents for each row in its steady state, whether or not the model carries a queue over."""
+    return _staffing(forecast, targets, model._replace(initial=None)).agents
+
+
+def share_on_phones(shrinkage: float) -> float:
+    """Return the share of paid time that a shrinkage leaves."""
+    if one_number("shrinkage", shrinkage, SHARE) == 1:
+        raise ValueError("shrinkage must be below 1")
+    return 1 - shrinkage
+
+
+def staffed(forecast: Forecast, targets: Targets, model: CallModel, shrinkage: float) -> dict[str, np.ndarray]:
+    """Return the columns that `staff` adds."""
+    on_phones = share_on_phones(shrinkage)
+    _warn_of_the_load(forecast, model)
+    plan = _staffing(forecast, targets, model)
+    return _with_class_calls(forecast, {"agents": plan.agents, "scheduled": plan.agents / on_phones} | plan.metrics)
 
 
 def staff(
@@ -318,12 +343,10 @@ def _assess_steady_states(forecast: Forecast, asked: Targets, model: CallModel) 
     return metrics
 
 
-def assessed(forecast: Forecast, within: Any, model: CallModel) -> dict[str, np.ndarray]:
-    """Return the columns that `assess` adds."""
-    asked = levels_within(forecast.classes, within)
-    shown = _shown(asked)
-    if (busy := forecast.calls > 0).any():
-        _warn_of_the_load(forecast, model)
+def achieved(forecast: Forecast, asked: Targets, model: CallModel) -> dict[str, np.ndarray]:
+    """Return the metrics that the forecast's agents achieve. Of `asked`, only the times count."""
+    shown, busy = _shown(asked), forecast.calls > 0
+    _warn_of_the_load(forecast, model)
     if model.initial and busy.any():
         transient = TransientForecast(forecast, *model, asked.times.get("service_level"))
         agents = transient.timeline.spread(forecast.agents)
@@ -335,6 +358,12 @@ def assessed(forecast: Forecast, within: Any, model: CallModel) -> dict[str, np.
     ]
     last = shown.index(ERROR_COLUMN)
     return _with_class_calls(forecast, {name: metrics[name] for name in (*shown[:last], "status", *shown[last:])})
+
+
+def assessed(forecast: Forecast, within: Any, model: CallModel) -> dict[str, np.ndarray]:
+    """Return the columns that `assess` adds."""
+    predicted = achieved(forecast, levels_within(forecast.classes, within), model)
+    return beside_the_observed(forecast, predicted, patient=model.patience is None)
 
 
 def assess(
@@ -369,7 +398,8 @@ def assess(
 
     `within` adds the service level. The other arguments are those of `staff`. A row whose agents cannot keep up has
     the `status` "unstable", and no metrics. With `carry_over` its queue passes to the next row instead, and rows with
-    neither calls nor agents are closed.
+    neither calls nor agents are closed. The `observed_` columns of a `profile` are set beside their predictions, with a
+    warning if they are far apart overall.
 
     >>> hour = pd.DataFrame({"calls": [57], "aht": [1110], "agents": [21]})
     >>> assess(hour, within=180, interval=3600).service_level.round(6).tolist()

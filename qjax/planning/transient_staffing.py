@@ -8,6 +8,7 @@ An interval's *ratio* is a metric over its target, and its *excess* is the amoun
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -147,10 +148,10 @@ class _AgentSearch:
             raise TargetError(f"{self.targets.arguments()} cannot be met with up to {limits.SERVERS:,} agents")
         return agents
 
-    def set(self, places: int | list[int], agents: int | np.ndarray) -> None:
+    def set(self, places: int | list[int] | slice, agents: int | np.ndarray) -> None:
         """Give these intervals these agents."""
         self.agents[places] = agents
-        self.day.set_servers(_last_open(self._checked(self.agents), self.has_calls))
+        self.day.set_servers(_last_open(self._checked(self.agents), self.has_calls | (self.agents > 0)))
 
     def ratios_in(self, table: Array) -> np.ndarray:
         """Return the ratios by target and interval, from metrics by interval; or by target alone, from one row."""
@@ -271,3 +272,22 @@ def min_agents(transient: TransientForecast, targets: Targets) -> DayAgents:
         if np.array_equal(agents, search.agents):
             break
     return DayAgents(agents=agents, metrics=day_metrics, unclear=_unclear(search, day_metrics))
+
+
+def missing_agents(transient: TransientForecast, targets: Targets) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from the agents of each row to how many more make every row meet the targets.
+
+    It gives all zeros only where a precise solve agrees.
+    """
+    search, timeline = _AgentSearch(transient, targets), transient.timeline
+
+    def missing(by_row: np.ndarray) -> np.ndarray:
+        agents = timeline.spread(by_row)
+        search.set(slice(None), agents)
+        search.repair()
+        if np.array_equal(agents, search.agents):
+            search.correct(transient.measured(agents, search.day.sizes).table)
+            search.repair()
+        return (search.agents - agents)[timeline.places]
+
+    return missing

@@ -1,6 +1,7 @@
-"""The picture of a day: its load, its agents and its service level."""
+"""The pictures of a day and of a schedule: the agents over time, and below them the service level."""
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
@@ -9,12 +10,18 @@ import pandas as pd
 from matplotlib import dates, pyplot, ticker
 
 from qjax.errors import option, unknown
-from qjax.planning.staffing import MODEL_ARGUMENTS, CallModel, assessed, call_model
-from qjax.plots.axes import labelled_axes
+from qjax.planning.classes import levels_within
+from qjax.planning.schedule import Schedule
+from qjax.planning.staffing import MODEL_ARGUMENTS, CallModel, achieved, call_model
+from qjax.plots.axes import labelled_axes, literal
 from qjax.tables.datetimes import has_no_date, has_only_weekdays
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.forecasts import forecast_in
+from qjax.tables.numbers import numbers
 from qjax.tables.timeline import timeline_of
+from qjax.units import SECONDS
+
+_FEW_DAYS = 2, 15  # between which each day has a mark with its weekday
 
 
 def _time_axis(ax: Any, forecast: Forecast, seconds: np.ndarray) -> Any:
@@ -25,9 +32,45 @@ def _time_axis(ax: Any, forecast: Forecast, seconds: np.ndarray) -> Any:
     first = forecast.starts.iloc[timeline_of(forecast).places.argmin()].tz_localize(None)
     locator = dates.AutoDateLocator()
     form = "%H:%M" if has_no_date(forecast.starts) else "%a %H:%M" if has_only_weekdays(forecast.starts) else None
+    if _FEW_DAYS[0] < seconds[-1] / SECONDS["day"] < _FEW_DAYS[1]:
+        locator, form = dates.DayLocator(), "%A" if form else "%a\n%d %b"
+        pyplot.setp(ax.get_xticklabels(), horizontalalignment="left")  # so that each name stands under its own day
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.DateFormatter(form) if form else dates.ConciseDateFormatter(locator))
     return dates.date2num(first + pd.to_timedelta(seconds, unit="s"))
+
+
+class _Panels:
+    """The axes of the agents, and below them those of the service level if there is one. Both show steps over time."""
+
+    def __init__(self, forecast: Forecast, ax: Any, level_label: str | None, width: float = 8) -> None:
+        self.timeline = timeline_of(forecast)
+        ax = ax or pyplot.subplots(figsize=(width, 5.6), layout="constrained")[1]
+        self.upper = self.lower = labelled_axes(ax, "", level_label or "agents")
+        if level_label is not None:
+            upper, lower = ax.get_subplotspec().subgridspec(2, 1)
+            ax.set_subplotspec(lower)
+            ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+            self.upper = labelled_axes(ax.figure.add_subplot(upper, sharex=ax), "", "agents")
+            self.upper.tick_params(labelbottom=False)
+            self.upper.xaxis.offsetText.set_visible(False)
+        self.upper.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        self.edges = _time_axis(ax, forecast, self.timeline.edges())
+
+    def steps(self, panel: Any, by_row: np.ndarray, **style: Any) -> None:
+        """Draw a value for each row."""
+        values = np.full(len(self.timeline.lengths), np.nan)
+        values[self.timeline.places] = by_row
+        panel.stairs(values, self.edges, **{"baseline": None, "linewidth": 1.8} | style)
+
+    def finished(self, target: float | None) -> Any:
+        """Add the target's line and the legends, and return the lower axes."""
+        if target is not None and self.lower is not self.upper:
+            self.lower.axhline(target, color="black", linestyle=":", label=f"target {100 * target:g}%")
+        self.lower.set_xlim(self.edges[0], self.edges[-1] - 1e-4 * np.ptp(self.edges))  # the next day gets no mark
+        for panel in (self.upper, self.lower):
+            panel.legend(fontsize="small")
+        return self.lower
 
 
 def draw_day(
@@ -40,40 +83,58 @@ def draw_day(
     """Draw the picture of `day` for a forecast that has been read, and return its lower axes."""
     if within is None:
         raise ValueError(f"a day's picture shows the service level: give its time, as {option('within', 20)}")
-    with_carry_over = assessed(forecast, within, model)["service_level"]
+    asked = levels_within(None, within)
+    with_carry_over = achieved(forecast, asked, model)["service_level"]
     with warnings.catch_warnings():  # an overloaded row's steady state answers nobody in time
         warnings.filterwarnings("ignore", ".*(the agents cannot keep up|gives a sound plan)")
-        steady = assessed(forecast, within, model._replace(initial=None))
-    timeline, load = timeline_of(forecast), forecast.load
-    ax = labelled_axes(
-        ax or pyplot.subplots(figsize=(8, 5.6), layout="constrained")[1], "", f"answered within {within:g} s"
+        steady = achieved(forecast, asked, model._replace(initial=None))
+    panels, alone = (
+        _Panels(forecast, ax, f"answered within {within:g} s"),
+        np.where(steady["status"] == "ok", steady["service_level"], 0),
     )
-    upper, lower = ax.get_subplotspec().subgridspec(2, 1)
-    ax.set_subplotspec(lower)
-    above = ax.figure.add_subplot(upper, sharex=ax)
-    edges = _time_axis(ax, forecast, timeline.edges())
+    panels.steps(panels.upper, forecast.load, label="load, in erlangs", color="0.8", fill=True, baseline=0)
+    panels.steps(panels.upper, forecast.agents, label="agents", color="black")
+    panels.steps(panels.lower, alone, label="each row alone", linestyle="--")
+    panels.steps(panels.lower, with_carry_over, label="with carry-over")
+    return panels.finished(target)
 
-    def steps(panel: Any, by_row: np.ndarray, **style: Any) -> None:
-        values = np.full(len(timeline.lengths), np.nan)
-        values[timeline.places] = by_row
-        panel.stairs(values, edges, **{"baseline": None, "linewidth": 1.8} | style)
 
-    steps(above, load, label="load, in erlangs", color="0.8", fill=True, baseline=0)
-    steps(above, forecast.agents, label="agents", color="black")
-    steps(ax, np.where(steady["status"] == "ok", steady["service_level"], 0), label="each row alone", linestyle="--")
-    steps(ax, with_carry_over, label="with carry-over")
-    if target is not None:
-        ax.axhline(target, color="black", linestyle=":", label=f"target {100 * target:g}%")
-    ax.set_xlim(edges[0], edges[-1])
-    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
-    above.tick_params(labelbottom=False)
-    above.xaxis.offsetText.set_visible(False)
-    above.set_ylabel("agents")
-    above.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    above.grid(alpha=0.25)
-    for panel in (above, ax):
-        panel.legend(fontsize="small")
-    return ax
+def draw_schedule(intervals: Forecast, target: float | None, title: str | None, ax: Any = None) -> Any:
+    """Draw the picture of `schedule` for its intervals, which have been read with their agents."""
+    sheet = intervals.sheet
+    required = numbers(sheet, sheet.column("required")).to_numpy()
+    names = [name for name in sheet.cells if name.startswith("service_level")]
+    levels = {name.removeprefix("service_level")[1:] or "all calls": numbers(sheet, name).to_numpy() for name in names}
+    panels = _Panels(intervals, ax, "service level" if levels else None, width=11)
+    panels.steps(panels.upper, required, label="required", color="0.8", fill=True, baseline=0)
+    panels.steps(panels.upper, intervals.agents, label="at work", color="black", linewidth=1.2)
+    for (label, level), dashes in zip(levels.items(), itertools.cycle(("-", "--", "-.", ":"))):
+        is_unstable = sheet.cells["status"].eq("unstable").to_numpy() if "status" in sheet.cells else False
+        shown = np.where(is_unstable & np.isnan(level), 0, level)
+        panels.steps(panels.lower, shown, label=literal(label), linestyle=dashes, linewidth=1.2)
+    at_work, needed = (people @ intervals.lengths / SECONDS["h"] for people in (intervals.agents, required))
+    panels.upper.set_title(
+        literal(title or f"Schedule: {at_work:,.0f} agent hours at work, for {needed:,.0f} required")
+    )
+    return panels.finished(target)
+
+
+def schedule(
+    plan: Schedule | pd.DataFrame,
+    *,
+    target: float | None = None,
+    title: str | None = None,
+    interval: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot a schedule, or its `intervals`: the people required and at work, and below them any service level.
+
+    `interval` is the length of the rows, if they have no starts.
+    """
+    intervals = plan.intervals if isinstance(plan, Schedule) else plan
+    return draw_schedule(
+        forecast_in(intervals, ForecastOptions(interval, needs=True), with_agents=True), target, title, ax
+    )
 
 
 def day(forecast: pd.DataFrame, *, within: float, target: float | None = None, ax: Any = None, **options: Any) -> Any:
@@ -84,7 +145,7 @@ def day(forecast: pd.DataFrame, *, within: float, target: float | None = None, a
     reading = [
         field.name
         for field in dataclasses.fields(ForecastOptions)
-        if field.name not in ("dialect", "classes", "class_column")
+        if field.name not in ("dialect", "classes", "class_column", "needs")
     ]
     known = (*MODEL_ARGUMENTS, "day_first", "clock", "timezone", *reading)
     for name in options.keys() - set(known):

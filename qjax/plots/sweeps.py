@@ -1,13 +1,14 @@
-"""Pictures of a sweep: curves, and a map over servers and room."""
+"""Pictures of a sweep: curves, and a map over two of its axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colors, ticker
 
-from qjax.batch.columns import NUMBERS
-from qjax.errors import unknown
+from qjax.batch.columns import FAMILY, NUMBERS
+from qjax.errors import option, unknown
 from qjax.metrics.measures import shortfall
 from qjax.model.queue import SIDES
 from qjax.plots.axes import add_line, label_of, labelled_axes, literal, require_numbers
@@ -22,7 +23,7 @@ def _spans_decades(values: Any) -> bool:
 
 def _varying(table: pd.DataFrame, *besides: str) -> list[str]:
     """Return the inputs that tell apart rows with the same values of these columns."""
-    inputs = [name for name in table.columns if name in (*NUMBERS, *SIDES, "method") and name not in besides]
+    inputs = [name for name in table.columns if name in (*NUMBERS, *SIDES, FAMILY, "method") and name not in besides]
     groups = table.groupby(list(besides), dropna=False)
     return [name for name in inputs if groups[name].nunique(dropna=False).max() > 1]
 
@@ -66,6 +67,37 @@ def cheapest(table: pd.DataFrame, metric: str, target: float, server_cost: float
     return None if priced.empty else priced.sort_values(["cost", "servers", room]).iloc[0]
 
 
+def axes_of(table: pd.DataFrame, axes: str | Sequence[str] | None) -> tuple[str, str]:
+    """Return the columns along and up a heat map: those that the user names, or else the servers and the room."""
+    if axes is None:
+        if len(missing := [name for name in ("servers", room_of(table)) if name not in table.columns]):
+            raise ValueError(f"{unknown('column', missing[0], table.columns)}; {option('axes', 'A,B')} maps two others")
+        return "servers", room_of(table)
+    names = [name.strip() for name in axes.split(",")] if isinstance(axes, str) else list(axes)
+    if len(names) != 2 or names[0] == names[1]:
+        raise ValueError(f"{option('axes')} must be two different columns, as in {option('axes', 'load,servers')}")
+    for name in set(names) - set(table.columns):
+        raise unknown("column", name, table.columns)
+    return names[0], names[1]
+
+
+def is_priced(table: pd.DataFrame, axes: tuple[str, str]) -> bool:
+    """Return whether a heat map is over the servers and the room, so that its points have a cost."""
+    return set(axes) == {"servers", room_of(table)}
+
+
+def _places(axis: Any, values: pd.Index) -> np.ndarray:
+    """Mark a heat map's axis, and return where these values are on it. Names are spaced evenly."""
+    if values.dtype.kind in "iuf" and np.isfinite(values).all():
+        axis.set_major_locator(ticker.MaxNLocator(integer=bool((values % 1 == 0).all())))
+        return values.to_numpy()
+    step = -(-len(values) // _MOST_LINES)
+    axis.set_ticks(
+        range(0, len(values), step), ["none" if pd.isna(value) else literal(value) for value in values[::step]]
+    )
+    return np.arange(len(values))
+
+
 def heatmap(
     table: pd.DataFrame,
     metric: str = "loss_probability",
@@ -74,39 +106,43 @@ def heatmap(
     server_cost: float = 1,
     slot_cost: float = 0,
     ax: Any = None,
+    axes: str | Sequence[str] | None = None,
 ) -> Any:
-    """Plot a metric over servers and capacity, with the target's contour and the cheapest point that meets it."""
-    room = room_of(table)
-    require_numbers(table, "servers", room, metric)
-    table = table[np.isfinite(table[room].astype(float))]
-    if others := _varying(table, "servers", room):
+    """Plot a metric over two columns of a sweep, with the target's contour.
+
+    `axes` names the one along and the one up. By default they are the servers and the capacity, and the cheapest point
+    that meets the target is marked.
+    """
+    (x, y), room = axes_of(table, axes), room_of(table)
+    require_numbers(table, metric)
+    if is_priced(table, (x, y)):
+        require_numbers(table, x, y)
+        table = table[np.isfinite(table[room].astype(float))]
+    if others := _varying(table, x, y):
         raise ValueError(f"the table also varies in {', '.join(others)}: keep the rows of one value")
-    grid = table.pivot_table(metric, room, "servers", dropna=False)
+    grid = table.groupby([y, x], dropna=False)[metric].mean().unstack()
     if min(grid.shape) < 2:
-        raise ValueError(f"a heat map needs at least two values of servers and of {room}")
-    ax, values = labelled_axes(ax, "servers", room), grid.to_numpy()
+        raise ValueError(f"a heat map needs at least two values of {x} and of {y}")
+    ax, values = labelled_axes(ax, x, y), grid.to_numpy(float)
+    along, up = _places(ax.xaxis, grid.columns), _places(ax.yaxis, grid.index)
     floor = max(np.nanmin(values[values > 0], initial=1), min(np.nanmax(values) * 1e-12, (target or 1) / 1e3))
     norm = colors.LogNorm(floor, np.nanmax(values)) if _spans_decades(values) else None
     shown = np.maximum(values, floor) if norm else values
-    mesh = ax.pcolormesh(grid.columns, grid.index, shown, norm=norm, cmap="cividis", shading="nearest")
+    mesh = ax.pcolormesh(along, up, shown, norm=norm, cmap="cividis", shading="nearest")
     ax.figure.colorbar(mesh, ax=ax, label=literal(metric).replace("_", " "))
     ax.grid(False)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(ticker.MaxNLocator(integer=True))
     if target is None:
         return ax
     if np.nanmin(shown) < target < np.nanmax(shown):
         scale = np.log if norm else np.asarray
         for colour, width in (("white", 3.5), ("black", 1.5)):
-            ax.contour(
-                grid.columns, grid.index, scale(shown), [scale(target)], colors=colour, linewidths=width, linestyles="-"
-            )
+            ax.contour(along, up, scale(shown), [scale(target)], colors=colour, linewidths=width, linestyles="-")
         ax.plot([], [], color="black", label=f"target {target:g}")
-    best = cheapest(table, metric, target, server_cost, slot_cost)
-    if best is None:
+    if not (shortfall(metric, values) <= shortfall(metric, target)).any():
         ax.set_title(f"nothing here meets the target {target:g}")
-        return ax
-    label = f"cheapest: {best.servers:g} servers, {room.replace('_', ' ')} {best[room]:g}"
-    ax.plot(best.servers, best[room], "*", color="white", markeredgecolor="black", markersize=16, label=label)
-    ax.legend(fontsize="small", loc="upper right")
+    elif is_priced(table, (x, y)) and (best := cheapest(table, metric, target, server_cost, slot_cost)) is not None:
+        label = f"cheapest: {best.servers:g} servers, {room.replace('_', ' ')} {best[room]:g}"
+        ax.plot(best[x], best[y], "*", color="white", markeredgecolor="black", markersize=16, label=label)
+    if ax.lines:
+        ax.legend(fontsize="small", loc="upper right")
     return ax

@@ -14,7 +14,7 @@ from qjax.tables.zones import earliest, interval_starts, wall_clock, warn_if_utc
 from qjax.units import SECONDS, spoken
 
 _HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?(?::00)? ?(?:[-–]|to) ?(\d\d?)(?::([0-5]\d))?(?::00)?")
-_CLOSED = pd.Timedelta(hours=4)  # a gap between rows from which they are closed hours, and not rows without calls
+CLOSED = pd.Timedelta(hours=4)  # a gap between rows from which they are closed hours, and not rows without calls
 _SLACK = pd.Timedelta(seconds=0.5)  # by which rounding may move a start
 _WHOLE_DAY = 23 * 3600  # seconds in the shortest day, on which the clocks go forward
 _FOLLOWS_THE_DAY = 0.25  # of a day, the longest handle time with which the load follows the hours of the calls
@@ -59,18 +59,18 @@ def _covered(rows: pd.DataFrame, merge: float) -> pd.DataFrame:
     nominal = pd.Timedelta(seconds=merge)
     ordered = rows.sort_values("start")
     by_queue = ordered.groupby("queue")
-    opens = ~(ordered.start - by_queue.end.cummax().groupby(ordered.queue).shift() < _CLOSED)
+    opens = ~(ordered.start - by_queue.end.cummax().groupby(ordered.queue).shift() < CLOSED)
     run = ordered.groupby([ordered.queue, opens.groupby(ordered.queue).cumsum()])
     following = interval_starts(rows.slot + 1.5 * nominal, merge, origin=rows.slot.min())
     first, last = run.start.transform("min").reindex(rows.index), run.end.transform("max").reindex(rows.index)
     return rows.assign(start=rows.slot.where(rows.slot > first, first), end=following.where(following < last, last))
 
 
-def _agents(rows: pd.DataFrame, groups: pd.Series, source: str) -> np.ndarray:
-    """Return the agents of each sum of rows: those of its queues together, and their mean over its time."""
+def _agents(rows: pd.DataFrame, groups: pd.Series, source: str, are_needs: bool) -> np.ndarray:
+    """Return the agents of each sum of rows: those of its queues together; over its time their mean, or most need."""
     at_once = rows.groupby([groups, rows.start], sort=False).agents.sum().groupby(level=0, sort=False)
-    if (at_once.min() == at_once.max()).all():
-        return at_once.first().to_numpy()
+    if are_needs or (at_once.min() == at_once.max()).all():
+        return at_once.max().to_numpy()
     by_group = rows.groupby(groups, sort=False)
     worked = (rows.agents * (rows.end - rows.start).dt.total_seconds()).groupby(groups, sort=False).sum()
     warn(f"{source}: the agents change within a merged interval, and their mean is taken, rounded down")
@@ -102,7 +102,8 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
         raise ValueError(f"{sheet.source}: {cause}: give {option('merge', spoken(forecast.lengths.max()))} too")
     by_start = rows.groupby("start").agents
     is_one_team = options.class_column is not None and (by_start.nunique() == 1).all()  # whose size each class repeats
-    agents = _agents(rows.assign(agents=rows.agents * ~(is_one_team & starts.duplicated())), groups, sheet.source)
+    counted = rows.assign(agents=rows.agents * ~(is_one_team & starts.duplicated()))
+    agents = _agents(counted, groups, sheet.source, options.needs)
     rows = rows if options.merge is None else _covered(rows, options.merge)
     sums = rows.groupby(groups).agg({"start": "min", "end": "max", "calls": "sum", "work": "sum"})
     sums.index = rows.index[~groups.duplicated()]
@@ -120,7 +121,10 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
         tidy["start"] = without_dummy_date(sums.start)
         if not np.allclose(lengths, sums.start.drop_duplicates().sort_values().diff().dt.total_seconds().min()):
             tidy["end"] = without_dummy_date(sums.end)
-    tidy = tidy.assign(calls=sums.calls, aht=aht, **({"agents": agents.astype(np.int64)} if with_agents else {}))
+    if sums.calls.any() or not options.needs:
+        tidy = tidy.assign(calls=sums.calls, aht=aht)
+    if with_agents:
+        tidy = tidy.assign(agents=agents.astype(np.int64))
     merged = "" if options.merge is None else f" of {spoken(options.merge)}"
     sheet.notes.append(
         f"summed into {len(tidy):,} row{'s' * (len(tidy) > 1)}{merged}"
@@ -130,7 +134,13 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     if shares is not None:
         by_class = pd.DataFrame(forecast.calls[:, None] * shares, rows.index).groupby(groups).sum().to_numpy()
         shares = by_class / np.maximum(by_class.sum(1, keepdims=True), np.finfo(float).tiny)
+
+    def by_call(values: np.ndarray) -> np.ndarray:
+        calls = rows.calls.where(np.isfinite(values), 0)
+        return ((calls * values).groupby(groups).sum() / calls.groupby(groups).sum()).to_numpy()
+
     return forecast._replace(
+        observed=forecast.observed and {name: by_call(values) for name, values in forecast.observed.items()},
         shares=shares,
         starts=None if forecast.starts is None else sums.start,
         lengths=lengths,

@@ -33,6 +33,7 @@ class ForecastOptions:
     growth: float | None = None
     classes: Any = None  # becomes `ClassNames`
     class_column: str | None = None
+    needs: bool = False  # whether the agents are a need for `schedule` to cover, so that the table may have no calls
 
     def __post_init__(self) -> None:
         for name in ("interval", "aht", "merge", "growth"):
@@ -68,6 +69,7 @@ class Forecast(NamedTuple):
     agents: np.ndarray  # all 0, unless they were asked for
     classes: ClassNames | None = None
     shares: np.ndarray | None = None  # of each row's calls as [row, class], if there are classes
+    observed: dict[str, np.ndarray] | None = None  # the `OBSERVED` columns, if they are what these agents achieved
 
     @property
     def load(self) -> np.ndarray:

@@ -29,7 +29,18 @@ from qjax.tables.forecast_intervals import (
     queue_labels,
     times_and_lengths,
 )
-from qjax.tables.forecast_names import AGENTS, AHT, CALLS, PLAIN_AHT, PLAIN_CALLS, START, columns_called, the_column
+from qjax.tables.forecast_names import (
+    AGENTS,
+    AHT,
+    CALLS,
+    NEEDS,
+    OBSERVED,
+    PLAIN_AHT,
+    PLAIN_CALLS,
+    START,
+    columns_called,
+    the_column,
+)
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.header import is_datum
 from qjax.tables.numbers import numbers
@@ -99,6 +110,13 @@ def _tidy(sheet: Sheet, read: dict[str, tuple[list[str], pd.Series]]) -> pd.Data
     return with_results(frame, {name: values for name, (columns, values) in read.items() if len(columns) != 1})
 
 
+def _has_only_needs(sheet: Sheet, options: ForecastOptions) -> bool:
+    """Return whether the table gives the agents to schedule, and not both the calls and their handle time."""
+    if not options.needs or options.calls_column or options.aht_column or options.aht or options.growth:
+        return False
+    return not (columns_called(sheet, "calls", CALLS) and columns_called(sheet, "aht", AHT))
+
+
 def _check_columns(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> None:
     """Raise one error that names every column that is missing."""
     named = [options.start_column, options.calls_column, options.aht_column, options.agents_column]
@@ -107,10 +125,24 @@ def _check_columns(sheet: Sheet, options: ForecastOptions, with_agents: bool) ->
     )
     if not (options.start_column or options.interval or may_have_lengths(sheet)):
         complaints.append(no_start(sheet))
+    has_calls, or_a_target = (
+        not _has_only_needs(sheet, options),
+        f", or give a target such as {option('service_level')}",
+    )
     for kind, names, needed, otherwise in (
-        ("calls", CALLS, not options.calls_column, ""),
-        ("aht", AHT, not options.aht_column and options.aht is None, f", or give one handle time with {option('aht')}"),
-        ("agents", AGENTS, with_agents and not options.agents_column, ""),
+        ("calls", CALLS, has_calls and not options.calls_column, ""),
+        (
+            "aht",
+            AHT,
+            has_calls and not (options.aht_column or options.aht),
+            f", or give one handle time with {option('aht')}",
+        ),
+        (
+            "agents",
+            NEEDS if options.needs else AGENTS,
+            with_agents and not options.agents_column,
+            or_a_target * options.needs,
+        ),
     ):
         if needed and not columns_called(sheet, kind, names):
             complaint = unknown("column", kind, sheet.cells.columns)
@@ -179,14 +211,33 @@ def _with_mean_where_empty(sheet: Sheet, seconds: pd.Series, calls: np.ndarray, 
     return seconds.mask(empty, means)
 
 
-def _agents(sheet: Sheet, name: str | None, calls: np.ndarray) -> np.ndarray:
-    """Return each row's head count. A row without calls need not give one."""
-    column = sheet.column(name) if name else the_column(sheet, "agents", AGENTS, AGENTS[:1])
-    rule = whole(0)._replace(text="a whole number of agents: round it down to be safe")
+def _agents_column(sheet: Sheet, options: ForecastOptions) -> str:
+    if options.agents_column:
+        return sheet.column(options.agents_column)
+    return the_column(sheet, "agents", AGENTS if columns_called(sheet, "agents", AGENTS) else NEEDS, AGENTS[:1])
+
+
+def _agents(sheet: Sheet, options: ForecastOptions, calls: np.ndarray) -> np.ndarray:
+    """Return each row's head count. A row without calls need not give one, and a need is rounded up."""
+    column = _agents_column(sheet, options)
+    rule = (
+        NON_NEGATIVE if options.needs else whole(0)._replace(text="a whole number of agents: round it down to be safe")
+    )
     counts = numbers(sheet, column, counts=True)
     agents = _checked(sheet, column, counts, rule, (calls > 0) | counts.notna().to_numpy(), "")
-    sheet.use([column], "agents")
-    return np.nan_to_num(agents)
+    sheet.use([column], "the need" + ", rounded up," * bool((agents % 1 > 0).any()) if options.needs else "agents")
+    return np.ceil(np.nan_to_num(agents))
+
+
+def _with_observed(forecast: Forecast, options: ForecastOptions) -> Forecast:
+    """Return the forecast with what its agents achieved. That is unknown for a plan's agents, or with more calls."""
+    sheet, names = forecast.sheet, [name for name in OBSERVED if name in forecast.tidy]
+    is_a_plan = bool({"scheduled", "required"} & set(forecast.tidy)) and not options.agents_column
+    if not names or is_a_plan or options.needs or options.growth:
+        return forecast
+    sheet.use(names, "what was observed")
+    observed = {name: numbers(sheet, name).to_numpy() for name in names}
+    return forecast._replace(observed=observed, tidy=forecast.tidy.drop(columns=names))
 
 
 def _class_calls(sheet: Sheet, options: ForecastOptions) -> list[str]:
@@ -229,33 +280,41 @@ def _with_classes(forecast: Forecast, options: ForecastOptions) -> Forecast:
     return forecast._replace(classes=classes, shares=shares)
 
 
-def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> Forecast:
-    """Return what the table says, or raise with the cause and the option that settles it."""
-    _check_columns(sheet, options, with_agents)
-    calls_columns = sheet.columns(options.calls_column or the_column(sheet, "calls", CALLS, PLAIN_CALLS))
-    aht_columns = []
-    if options.aht is None:
-        aht_columns = sheet.columns(options.aht_column or the_column(sheet, "aht", AHT, PLAIN_AHT))
-    sheet.used.update(calls_columns, aht_columns, [sheet.column(options.class_column)] if options.class_column else [])
-    sheet, start_columns, times, lengths = _filtered_rows(sheet, options, calls_columns)
-
+def _calls_and_aht(
+    sheet: Sheet, calls_columns: list[str], aht_columns: list[str], times: Spans | None, one_aht: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's calls, and their handle time in seconds."""
     counts = sum(numbers(sheet, column, aht_columns, counts=True) for column in calls_columns)
     calls = _checked(sheet, calls_columns[0], counts, NON_NEGATIVE, True, "")
     sheet.use(calls_columns, "calls")
-    if aht_columns:
-        seconds = sum(_handle_times(sheet, column, calls_columns, calls > 0) for column in aht_columns)
-        seconds = _with_mean_where_empty(sheet, seconds, calls, times)
-        aht = _checked(sheet, aht_columns[0], seconds, POSITIVE, calls > 0, " where there are calls")
-        sheet.use(aht_columns, f"aht in {heading(aht_columns[0]).unit or 'seconds'}")
-    else:
-        aht = np.full(len(calls), options.aht)
-        sheet.notes.append(f"aht of {aht[0]:g} s, as given")
-    agents = _agents(sheet, options.agents_column, calls) if with_agents else np.zeros(len(calls))
+    if one_aht is not None:
+        sheet.notes.append(f"aht of {one_aht:g} s, as given")
+        return calls, np.full(len(calls), one_aht)
+    seconds = sum(_handle_times(sheet, column, calls_columns, calls > 0) for column in aht_columns)
+    seconds = _with_mean_where_empty(sheet, seconds, calls, times)
+    aht = _checked(sheet, aht_columns[0], seconds, POSITIVE, calls > 0, " where there are calls")
+    sheet.use(aht_columns, f"aht in {heading(aht_columns[0]).unit or 'seconds'}")
+    return calls, aht
 
-    read = {
-        "calls": (calls_columns, pd.Series(calls, sheet.cells.index)),
-        "aht": (aht_columns, pd.Series(aht, sheet.cells.index)),
-    }
+
+def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> Forecast:
+    """Return what the table says, or raise with the cause and the option that settles it."""
+    _check_columns(sheet, options, with_agents)
+    has_calls, calls_columns, aht_columns = not _has_only_needs(sheet, options), [], []
+    if has_calls:
+        calls_columns = sheet.columns(options.calls_column or the_column(sheet, "calls", CALLS, PLAIN_CALLS))
+    if has_calls and options.aht is None:
+        aht_columns = sheet.columns(options.aht_column or the_column(sheet, "aht", AHT, PLAIN_AHT))
+    sheet.used.update(calls_columns, aht_columns, [sheet.column(options.class_column)] if options.class_column else [])
+    amounts = calls_columns or [_agents_column(sheet, options)]
+    sheet, start_columns, times, lengths = _filtered_rows(sheet, options, amounts)
+
+    calls, aht, read = np.zeros(len(lengths)), np.full(len(lengths), np.nan), {}
+    if has_calls:
+        calls, aht = _calls_and_aht(sheet, calls_columns, aht_columns, times, options.aht)
+        read["calls"] = calls_columns, pd.Series(calls, sheet.cells.index)
+        read["aht"] = aht_columns, pd.Series(aht, sheet.cells.index)
+    agents = _agents(sheet, options, calls) if with_agents else np.zeros(len(calls))
     if options.interval is None and times is not None:
         with_weekday = weekday_of(first_cell(sheet, start_columns[-1])) is not None if start_columns else False
         read["start"] = (start_columns[-1:], without_dummy_date(times.starts, with_weekday))
@@ -268,7 +327,7 @@ def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> 
 
 def _changed(forecast: Forecast, options: ForecastOptions, with_agents: bool) -> Forecast:
     """Return the forecast merged, pooled, grown and cut down to its opening hours, as far as the options ask."""
-    forecast = _with_classes(forecast, options)
+    forecast = _with_classes(_with_observed(forecast, options) if with_agents else forecast, options)
     if options.regroups:
         if options.open is not None:  # so that no call of the closed hours is summed into a row that is partly open
             forecast = within_hours(forecast, options.open)._replace(starts=forecast.starts, lengths=forecast.lengths)
@@ -292,7 +351,7 @@ def read_forecast(path: Path, options: ForecastOptions, with_agents: bool = Fals
         options.agents_column,
         options.class_column,
     )
-    wanted = (*START, *DATES, *CALLS, *AHT, *filter(None, named))
+    wanted = (*START, *DATES, *CALLS, *AHT, *NEEDS * options.needs, *filter(None, named))
     sheet = with_units_in_headings(read_table(path, wanted, options.dialect))
     options = _for_its_classes(sheet, options)
     return _changed(_as_it_stands(sheet, options, with_agents), options, with_agents)

@@ -20,7 +20,7 @@ from qjax.tables.files import check_size, read_bytes
 from qjax.tables.header import HEAD, Row, assemble, find_header, trimmed, without_unnamed_blanks
 from qjax.tables.sheet import Dialect, Sheet, key
 from qjax.tables.text import read_text
-from qjax.tables.writing import unescaped
+from qjax.tables.workbook import RESULTS, SHIFTS, SUMMARY, unescaped
 
 _HOURS_AND_MINUTES = re.compile(r"\[?hh?\]?:mm(;@)?", re.IGNORECASE)  # the format that a typed 3:00 gets
 # The start of JSON, also below a comment, so that the error speaks of JSON and not of columns.
@@ -63,6 +63,8 @@ def _read_workbook(path: Path, content: bytes, wanted: Collection[str], dialect:
         raise unknown("sheet", dialect.sheet, by_sheet)
     merits = {name: (find_header(rows[:HEAD], wanted)[0][0], bool(rows)) for name, rows in by_sheet.items()}
     best = [name for name, merit in merits.items() if merit == max(merits.values())]
+    if list(by_sheet) in ([RESULTS, SUMMARY], [RESULTS, SUMMARY, SHIFTS]):  # a plan of ours
+        best = [RESULTS]
     name = dialect.sheet or best[0]
     if dialect.sheet is None and len(best) > 1:
         warn(f"{path}: read the sheet {name!r}; {option('sheet')} chooses another")

@@ -56,8 +56,8 @@ def timeline_of(forecast: Forecast) -> Timeline:
         cause = f"row {first} lasts {spoken(lengths[place])}, and so runs into row {second}: check {option('interval')}"
         if steps[place] == 0:
             cause = (
-                f"rows {first} and {second} have the same start, but only one queue can carry over: sum them with "
-                f"{option('pool', True)}, or keep one with "
+                f"rows {first} and {second} have the same start, but only one queue can carry over "
+                f"or be scheduled: sum them with {option('pool', True)}, or keep one with "
                 f"{option('where', 'NAME=VALUE')}; or if they are different days, name the date and the time with "
                 f"{option('start_column', 'A+B')}"
             )

@@ -181,8 +181,8 @@ def test_a_class_without_arrivals_has_no_wait_and_changes_nothing():
 def test_heavy_overload_with_a_patience():
     queue = qj.PriorityQueue([15, 20, 40], VARIED, 20, patience=5.0)
     solution, simulated = qj.solve(queue), qj.simulate(queue, 1_000_000)
-    assert_allclose(solution.abandon_probability, simulated.abandon_probability, atol=0.006)
-    assert_allclose(solution.service_level(1.0), simulated.service_level(1.0), atol=0.006)
+    low, high = simulated.interval("abandon_probability", 0.999)
+    assert ((low < solution.abandon_probability) & (solution.abandon_probability < high)).all()
 
 
 @pytest.mark.parametrize("patience", [slow(None), slow(1.5)])

@@ -1,0 +1,74 @@
+"""Schedules as whole processes, and a day's beside simulation: `python benchmarks/shifts.py`."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from days import forecast
+from measuring import Process, machine, python, report
+from oracles import day_simulation
+
+import qjax as qj
+
+BY_WEEKDAY = (1, 0.9, 0.88, 0.85, 0.8, 0.5, 0.35)  # the calls, as a share of Monday's
+TARGET, WITHIN, PATIENCE, CV, DAYS = 0.8, 20, 240, 1.5, 400
+OPTIONS = (
+    "--service-level",
+    str(TARGET),
+    "--within",
+    str(WITHIN),
+    "--patience",
+    str(PATIENCE),
+    "--service-cv",
+    str(CV),
+)
+OPTIONS += ("--shift-length", "8h", "--shift-length", "6h", "--break", "30min", "--break-after", "3h-5h", "--json")
+
+
+def scheduled(table: pd.DataFrame, *options: str) -> tuple[Process, dict]:
+    with tempfile.TemporaryDirectory() as scratch:
+        table.drop(columns="agents").to_csv(path := Path(scratch, "forecast.csv"), index=False)
+        run = python("-m", "qjax", "schedule", str(path), *OPTIONS, *options)
+    return run, json.loads(run.output)
+
+
+def week() -> None:
+    table = forecast(150, days=7)
+    noise = np.random.default_rng(0).lognormal(0, 0.04, len(table))
+    table = table.assign(
+        start=table.start.dt.strftime("%A %H:%M"), calls=table.calls * np.repeat(BY_WEEKDAY, 48) * noise
+    )
+    run, plan = scheduled(table, "--days-on", "5")
+    gap, most = 1 - plan["lower_bound"] / plan["cost"], max(row["required"] for row in plan["intervals"])
+    report(
+        f"A week, up to {most} agents",
+        f"{run.seconds:.0f} s; {gap:.2%} from its bound",
+        "60 s, 1%",
+        run.seconds <= 60 and gap <= 0.01,
+    )
+
+
+def day() -> None:
+    run, plan = scheduled(forecast(100).assign(start=lambda table: table.start.dt.strftime("%H:%M")), "--carry-over")
+    above = plan["cost"] / plan["lower_bound"] - 1
+    report(
+        "A day with carry-over",
+        f"{run.seconds:.0f} s; {above:.1%} above the steady-state bound",
+        "60 s",
+        run.seconds <= 60,
+    )
+    rows, law = pd.DataFrame(plan["intervals"]), qj.from_moments(1, CV)
+    intervals = [(HALF_HOUR, row.calls / HALF_HOUR, AHT, row.agents) for row in rows.itertuples()]
+    arrays = np.asarray(law.initial), np.asarray(law.generator)
+    level, error = day_simulation.simulate(intervals, *arrays, WITHIN, DAYS, PATIENCE)["service_level"]
+    short = np.max((TARGET - level) / np.maximum(error, 1e-9))
+    figure = f"the lowest level is {level.min():.1%}, and the worst is {max(short, 0):.1f} standard errors under {TARGET:.0%}"
+    report(f"{DAYS} simulated days", figure, "3", short <= 3)
+
+
+if __name__ == "__main__":
+    print(machine())
+    week()
+    day()
