@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from days import forecast
+from days import AHT, HALF_HOUR, forecast
 from measuring import Process, machine, python, report
 from oracles import day_simulation
 
@@ -64,7 +64,7 @@ def day() -> None:
     arrays = np.asarray(law.initial), np.asarray(law.generator)
     level, error = day_simulation.simulate(intervals, *arrays, WITHIN, DAYS, PATIENCE)["service_level"]
     short = np.max((TARGET - level) / np.maximum(error, 1e-9))
-    figure = f"the lowest level is {level.min():.1%}, and the worst is {max(short, 0):.1f} standard errors under {TARGET:.0%}"
+    figure = f"lowest level {level.min():.1%}; at most {max(short, 0):.1f} standard errors under the target"
     report(f"{DAYS} simulated days", figure, "3", short <= 3)
 
 

@@ -1,4 +1,4 @@
-"""Write synthetic-week.csv: ten days of a call centre that opens from 08:00 to 20:00, and not on Sundays."""
+"""Write synthetic-week.csv: eleven days of a call centre that opens from 08:00 to 20:00."""
 
 import heapq
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 FIRST_DAY, DAYS = pd.Timestamp("2026-03-04"), 11  # a Wednesday, so that the log has part of a week twice
-CALLS = (1100, 950, 900, 880, 850, 500, 0)  # from Monday on
+CALLS = (1100, 950, 900, 880, 850, 550, 400)  # from Monday on
 MEAN_TALK, MEAN_PATIENCE = 420.0, 200.0  # seconds
 
 rng, rows = np.random.default_rng(0), []

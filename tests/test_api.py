@@ -37,7 +37,11 @@ def described(name, thing):
         return [f"Status.{each.name} = {each.value}" for each in thing]
     fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else thing._fields
     members = sorted(member for member in {*fields, *dir(thing)} if not member.startswith("_"))
-    made = [name + signature(thing.__init__)] if thing in (qj.Queue, qj.PhaseType, qj.MarkovArrivals) else []
+    made = (
+        [name + signature(thing.__init__)]
+        if thing in (qj.Queue, qj.PriorityQueue, qj.PhaseType, qj.MarkovArrivals)
+        else []
+    )
     return made + [line for member in members for line in described(f"{name}.{member}", getattr(thing, member, None))]
 
 

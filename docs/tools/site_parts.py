@@ -12,8 +12,21 @@ from sphinx.util.docutils import SphinxDirective
 import qjax
 from qjax.cli.main import app as command_line
 
-RESULTS = ("Design", "Fit", "LimitingDistribution", "Optimum", "Replay", "Simulation")  # that functions return
-NEVER_BUILT_BY_HAND = (qjax.Evolution, qjax.Solution, qjax.Status)  # so their arguments are not shown
+RESULTS = (
+    "Design",
+    "Fit",
+    "LimitingDistribution",
+    "Optimum",
+    "Replay",
+    "Schedule",
+    "Simulation",
+)  # that functions return
+NEVER_BUILT_BY_HAND = (
+    qjax.Evolution,
+    qjax.PrioritySolution,
+    qjax.Solution,
+    qjax.Status,
+)  # so their arguments are not shown
 
 
 def _autodoc(kind: str, target: str) -> list[str]:

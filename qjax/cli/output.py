@@ -125,7 +125,8 @@ def table_text(frame: Any, seconds: bool, whole: bool = False) -> str:
     cells = cells.loc[:, (cells != "").any()].rename(columns=lambda name: CONTROL.sub(" ", str(name)))
     hidden: list[str] = []
     earlier = [name for name in cells.columns[::-1] if name.startswith(KEPT_PREFIX)]
-    for name in (name for name in (*earlier, *_FIRST_TO_GO) if name in cells.columns and not whole):
+    kept = set(cells.columns) if whole else {"abandon_probability"} if "observed_abandon" in cells else set()
+    for name in (name for name in (*earlier, *_FIRST_TO_GO) if name in cells.columns and name not in kept):
         if len(cells.to_string(index=False).partition("\n")[0]) > shutil.get_terminal_size().columns:
             cells, hidden = cells.drop(columns=name), [*hidden, name]
     notes = ["times are in the unit of your input"] * (not seconds and any(map(TIME_COLUMNS.fullmatch, cells.columns)))

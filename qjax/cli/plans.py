@@ -107,7 +107,10 @@ def _show_summary(assumptions: dict[str, Any], totals: "pd.DataFrame", has_room:
     """Print the summary on a terminal. Otherwise it goes to standard error, if `has_room` says that it is wanted."""
     if sys.stdout.isatty() or has_room:
         with out_of_the_way():
-            texts = "", record_text(assumptions, seconds=True), "", table_text(totals, seconds=True, whole=True)
+            figures = table_text(totals, seconds=True, whole=True)
+            if len(totals) == 1:
+                figures = record_text(totals.iloc[0, 1:].dropna().to_dict(), seconds=True)
+            texts = "", record_text(assumptions, seconds=True), "", figures
             print(*texts, sep="\n", file=sys.stdout if sys.stdout.isatty() else sys.stderr, flush=True)
 
 

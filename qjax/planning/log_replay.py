@@ -12,7 +12,7 @@ from qjax.errors import TargetError
 from qjax.planning.classes import CLASS_METRICS, ClassTargets
 from qjax.planning.targets import Targets
 from qjax.progress import note, working
-from qjax.simulation.bootstrap import RANGE, Log, Resampled, resampled
+from qjax.simulation.bootstrap import LEAST_BLOCKS, RANGE, Log, Resampled, resampled
 from qjax.validation import warn_of_mixed_units
 
 # With unlimited room a further server shortens every wait. With a fixed room it changes who is lost, and so may do harm
@@ -74,7 +74,10 @@ def fewest_for_log(log: Log, targets: Targets, waiting_room: int | None, max_ser
         """Return the servers that are enough for this share of the resampled logs, if any are."""
 
         def enough(count: int) -> bool:
-            return targets.replay_meets(replayed(count).drawn).mean() >= share
+            # A line that hardly ever empties is one block, and the draws that miss it would show no wait at all.
+            return (
+                replayed(count).blocks >= LEAST_BLOCKS and targets.replay_meets(replayed(count).drawn).mean() >= share
+            )
 
         return _fewest(enough, ample, misses=1) if enough(ample) else None
 

@@ -16,6 +16,7 @@ from qjax.planning.classes import levels_within, planning_targets
 from qjax.planning.covering import Covering, cheapest_cover
 from qjax.planning.shift_patterns import Patterns, ShiftRules, patterns_for, shift_table
 from qjax.planning.staffing import (
+    MODEL_ARGUMENTS,
     RESULT,
     CallModel,
     HandleTimes,
@@ -31,7 +32,7 @@ from qjax.progress import note, working
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.forecasts import forecast_in
 from qjax.tables.horizon import HOUR, Horizon, clock_text, horizon_of
-from qjax.tables.sheet import with_results
+from qjax.tables.sheet import Dialect, with_results
 from qjax.tables.shifts import shifts_in
 from qjax.tables.timeline import timeline_of
 from qjax.units import in_seconds
@@ -111,10 +112,19 @@ def _warn_of_what_is_left(covering: Covering, shortfall: np.ndarray, horizon: Ho
             "the least possible" if covering.is_least_shortfall else f"the least that was found; {longer} may do better"
         )
         cause = f"there are too few people: the shortfall of {shortfall @ hours:,.6g} agent hours is {least}"
-        warn(f"{cause}, and is in {_stretches(horizon, shortfall > 0)}: raise {option('max_agents')}, or a shift's max")
+        warn(
+            f"{cause}, and is in {_stretches(horizon, shortfall > 0)}: raise {option('max_agents')} or a shift's max, or add shifts"
+        )
     if covering.lower_bound < (1 - _WIDE_GAP) * covering.cost:
         gap = 1 - covering.lower_bound / covering.cost
         warn(f"the search was stopped at its time limit, and {longer} may save up to {gap:.1%} of the cost")
+
+
+def _warn_of_idle_days(horizon: Horizon, required: np.ndarray, at_work: np.ndarray) -> None:
+    """Tell of a day on which people work only because it lies between their other days."""
+    if idle := sorted(set(horizon.days[at_work > 0]) - set(horizon.days[required > 0])):
+        cause = f"no agents are needed on {horizon.day_name(idle[0])}, but the cheapest days in a row include it"
+        warn(f"{cause}: if it is closed, delete its rows from the forecast, or give a table of shifts with their days")
 
 
 def scheduled(
@@ -156,6 +166,8 @@ def scheduled(
 
     shortfall = np.maximum(required - at_work, 0)
     _warn_of_what_is_left(covering, shortfall, horizon, hours)
+    if rules.days_on:
+        _warn_of_idle_days(horizon, required, at_work)
     columns = {"required": required, "agents": at_work} | ({"available": available} if on_phones < 1 else {})
     columns["shortfall"] = shortfall
     if "calls" in forecast.tidy or forecast.calls.any():
@@ -236,13 +248,34 @@ def schedule(
     >>> schedule(need, shift_lengths="8h").shifts[["start", "end", "agents"]].to_numpy().tolist()
     [['08:00', '16:00', 3], ['12:00', '20:00', 4]]
     """
-    given = locals()
-    model = call_model(given, carry_over)
+    laws = service, service_cv, service_family, patience, patience_cv, initial
+    model = call_model(dict(zip(MODEL_ARGUMENTS, laws), classes=classes), carry_over)
     table = None if shifts is None else shifts_in(shifts)
     rules = ShiftRules.of(table, shift_lengths, break_length, break_after, days_on, max_agents)
-    bounds = {name: given[name] for name in ("service_level", "max_mean_wait", "max_utilization", "max_abandon")}
+    bounds = {
+        "service_level": service_level,
+        "max_mean_wait": max_mean_wait,
+        "max_utilization": max_utilization,
+        "max_abandon": max_abandon,
+    }
     has_targets = any(bound is not None for bound in bounds.values())
-    reading = ForecastOptions.among(given | {"needs": not has_targets})
+    reading = ForecastOptions(
+        interval=interval,
+        start_column=start_column,
+        calls_column=calls_column,
+        aht_column=aht_column,
+        agents_column=agents_column,
+        aht=aht,
+        where=where,
+        dialect=Dialect(day_first=day_first, clock=clock, timezone=timezone),
+        merge=in_seconds("merge", merge),
+        pool=pool,
+        open=open,
+        growth=growth,
+        classes=classes,
+        class_column=class_column,
+        needs=not has_targets,
+    )
     targets = planning_targets(reading.classes, **bounds) if has_targets else None
     parsed = forecast_in(forecast, reading, with_agents=not has_targets)
     time = in_seconds("within", within) if isinstance(within, str) else within

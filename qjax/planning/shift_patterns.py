@@ -97,8 +97,8 @@ class Patterns(NamedTuple):
 class _OpenRows:
     """The open rows of a horizon in the order of time. If it wraps around, they are there before and after it too."""
 
-    def __init__(self, horizon: Horizon, open: str | None, is_needed: np.ndarray) -> None:
-        self.horizon, self.is_needed, self.needed_days = horizon, is_needed, set(horizon.days[is_needed].tolist())
+    def __init__(self, horizon: Horizon, open: str | None) -> None:
+        self.horizon = horizon
         self.hours = None if open is None else tuple(round(time.total_seconds()) for time in opening_hours(open))
         rows = np.argsort(horizon.begins, kind="stable")
         if self.hours is not None:
@@ -121,14 +121,8 @@ class _OpenRows:
         return None
 
     def holds(self, begin: int, end: int) -> bool:
-        """Return whether a row starts at `begin`, and it stays open until `end`. A day without need is closed."""
+        """Return whether a row starts at `begin`, and it stays open until `end`."""
         if not len(self.between(begin, begin + 1)):
-            return False
-        if (
-            self.needed_days
-            and begin // DAY not in self.needed_days
-            and not self.is_needed[self.between(begin, end)].any()
-        ):
             return False
         if self.hours is None:
             return bool(end <= self.closings[np.searchsorted(self.closings, begin, "right")])
@@ -262,7 +256,7 @@ def _require_enough_days(
             f"the shift {short[0].name!r} has too few days in a row for {given}: give it more, or lower that"
         )
     if short and len(short) == len(shifts):
-        raise ValueError(f"{given} is more than the days in a row that are open and need agents: lower it")
+        raise ValueError(f"{given} is more than the days in a row that are open: lower it")
 
 
 def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_needed: np.ndarray) -> Patterns:
@@ -270,7 +264,7 @@ def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_neede
 
     `is_needed` says which rows need any agents.
     """
-    days_on, open_rows = rules.days_on, _OpenRows(horizon, open, is_needed)
+    days_on, open_rows = rules.days_on, _OpenRows(horizon, open)
     shifts = _shifts_and_days(rules, open_rows)
     if days_on is not None:
         _require_enough_days(days_on, open_rows, rules, shifts)

@@ -20,6 +20,7 @@ _HOURS = {
 _BY_CALL = re.compile(r"(service_level|abandon_probability|mean_wait)(?:_(.+))?")  # and the name of a class
 # Differences in a share of all calls from which a planner would come to another plan.
 _FAR_APART = {"service_level": 0.05, "abandon_probability": 0.02}
+_FEW_CALLS = 1000  # with which chance alone moves those shares about as far again, since waits come in spells
 
 
 def _weighted(name: str, values: np.ndarray, calls: np.ndarray) -> float:
@@ -41,7 +42,8 @@ def totals(forecast: Forecast, results: Mapping[str, np.ndarray]) -> pd.DataFram
         row |= {_HOURS[name]: float(values[rows] @ hours[rows]) for name, values in people.items()}
         for name, values in results.items():
             metric = _BY_CALL.fullmatch(name)
-            if name in OBSERVED or metric:
+            is_detail = name.startswith("mean_wait_") and name.replace("mean_wait", "service_level", 1) in results
+            if name in OBSERVED or (metric and not is_detail):
                 calls = results[f"calls_{metric[2]}"] if metric and metric[2] else forecast.calls
                 row[name] = _weighted(name, values[rows], calls[rows])
         return row
@@ -60,7 +62,7 @@ def beside_the_observed(forecast: Forecast, predicted: dict[str, np.ndarray], pa
             columns[own] = seen = observed.pop(own)
             calls = forecast.calls * np.isfinite(seen)
             expected, found = _weighted(name, values, calls), _weighted(own, seen, calls)
-            if abs(expected - found) > _FAR_APART.get(name, np.inf):
+            if abs(expected - found) > _FAR_APART.get(name, np.inf) * (1 + np.sqrt(_FEW_CALLS / max(calls.sum(), 1))):
                 apart.append(f"{name} is {expected:.1%}, and {found:.1%} was observed")
     if apart:
         patience = f"whether callers give up, as {option('patience')} says" if patient else option("patience")

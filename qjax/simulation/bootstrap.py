@@ -17,7 +17,7 @@ from qjax.simulation import trace
 
 RANGE = (0.05, 0.95)  # the quantiles that are shown
 _BLOCKS = 20  # long ones, since busy spells are what moves a replay
-_LEAST_BLOCKS = 4  # for a range
+LEAST_BLOCKS = 4  # for a range
 _DRAWS = 1000  # resampled logs
 
 
@@ -38,10 +38,10 @@ class Resampled(NamedTuple):
 
     def has_a_range(self) -> bool:
         """Return whether there are enough blocks, and warn if not."""
-        if self.blocks < _LEAST_BLOCKS:
+        if self.blocks < LEAST_BLOCKS:
             cause = "the log is so short, or its line so seldom empty, that resampling gives no range"
             warn(f"{cause}: another log may give a very different answer")
-        return self.blocks >= _LEAST_BLOCKS
+        return self.blocks >= LEAST_BLOCKS
 
 
 def log_of(arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | None = None) -> Log:

@@ -249,7 +249,8 @@ def replay(
 
 def _ranks(priority: Any, customers: int) -> np.ndarray:
     """Return each customer's place among the distinct ranks."""
-    given = as_floats("priority", priority)
+    is_flags = np.asarray(priority).dtype == bool  # of which False is the more urgent
+    given = as_floats("priority", np.asarray(priority, int) if is_flags else priority)
     if given.shape != (customers,):
         raise ValueError(f"priority has {given.size} values for {customers} customers: give each one a rank")
     return np.unique(require("priority", given, np.isfinite(given), "finite"), return_inverse=True)[1]

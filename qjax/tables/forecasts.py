@@ -225,6 +225,11 @@ def _agents(sheet: Sheet, options: ForecastOptions, calls: np.ndarray) -> np.nda
     )
     counts = numbers(sheet, column, counts=True)
     agents = _checked(sheet, column, counts, rule, (calls > 0) | counts.notna().to_numpy(), "")
+    if options.needs and not calls.any() and counts.isna().any():
+        empty = counts.isna()
+        warn(
+            f"{sheet.source}: {column!r} is empty in {empty.sum():,} rows, from row {empty.idxmax()}: they need nobody"
+        )
     sheet.use([column], "the need" + ", rounded up," * bool((agents % 1 > 0).any()) if options.needs else "agents")
     return np.ceil(np.nan_to_num(agents))
 

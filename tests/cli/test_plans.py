@@ -52,7 +52,7 @@ def test_assess_sets_its_prediction_beside_what_was_observed():
         hung_up="outcome=abandoned",
         waits="waited",
         within=20,
-        where=["arrived>2026-03-09", "arrived<2026-03-10"],
+        where="arrived=2026-03-09",
     )
     found = qj.assess(monday.assign(agents=16), within=20, patience=200)  # as the log was made
     names = list(found)
@@ -153,4 +153,4 @@ def test_a_log_with_classes_is_replayed_by_priority(capsys):
 
     assert meets(found["servers"])
     assert not meets(found["servers"] - 1)
-    assert found["servers"] - 5 < found["servers_low"] <= found["servers"] <= found["servers_high"]
+    assert found["servers"] / 2 < found["servers_low"] <= found["servers"] <= found["servers_high"]

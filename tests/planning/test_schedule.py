@@ -136,14 +136,19 @@ def test_shifts_keep_to_the_clocks_where_they_change():
     assert (plan.intervals.agents == 2).all()
 
 
-def test_nobody_works_on_a_day_or_in_hours_without_need():
-    need = np.outer([3, 2, 2, 2, 3, 3, 0], np.isin(range(24), range(8, 18)))
-    week = pd.DataFrame(
-        {"start": [f"{day} {hour}:00" for day in WEEKDAYS for hour in range(24)], "agents": need.ravel()}
-    )
-    intervals = qj.schedule(week, shift_lengths="8h", days_on=5).intervals
+def test_nobody_works_in_hours_without_need_unless_that_is_cheaper():
+    starts = [f"{day} {hour}:00" for day in WEEKDAYS for hour in range(24)]
+
+    def week(by_day):
+        return pd.DataFrame({"start": starts, "agents": np.outer(by_day, np.isin(range(24), range(8, 18))).ravel()})
+
+    intervals = qj.schedule(week([3, 2, 2, 2, 3, 0, 0]), shift_lengths="8h", days_on=5).intervals
     assert not intervals.agents[intervals.required == 0].any()
-    assert not intervals.shortfall.any()
+    with pytest.warns(qj.QjaxWarning, match="no agents are needed on Sunday.*delete its rows"):
+        cheapest = qj.schedule(week([3, 2, 2, 2, 3, 3, 0]), shift_lengths="10h", days_on=5)
+    closed = qj.schedule(week([3, 2, 2, 2, 3, 3, 0])[:-24], shift_lengths="10h", days_on=5)
+    assert closed.shifts[["shift", "agents"]].to_numpy().tolist() == [["10h Mon-Fri", 3], ["10h Tue-Sat", 3]]
+    assert cheapest.cost < closed.cost
 
 
 def test_too_few_people_leave_the_least_shortfall_which_is_listed():

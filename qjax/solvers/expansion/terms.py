@@ -106,8 +106,7 @@ def _read_off(entries: Array, places: Array, factors: TermBlock) -> TermBlock:
     if not entries.shape[-1]:  # a law of one phase
         return factors
     flat = places.reshape(*places.shape[:-2], -1)
-    taken = namespace(entries, places).take_along_axis(entries, flat, -1)
-    return factors * taken.reshape(*taken.shape[:-1], *places.shape[-2:])
+    return factors * namespace(entries, places).take_along_axis(entries, flat, -1).reshape(places.shape)
 
 
 def raising(terms: Terms, weights: Float[Array, "*batch row"]) -> TermBlock:

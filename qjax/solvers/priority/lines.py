@@ -31,7 +31,7 @@ from qjax.numerics.dense import inverse
 from qjax.solvers import Outcome, Task
 from qjax.solvers.expansion import elimination, geometric
 from qjax.solvers.expansion.basis import Basis
-from qjax.solvers.expansion.blocks import Blocks, Model, model_of
+from qjax.solvers.expansion.blocks import Blocks, Model
 from qjax.solvers.expansion.terms import Servers, Terms, raising
 from qjax.solvers.expansion.widths import servers_of
 
@@ -55,7 +55,7 @@ def inputs_of(terms: Terms, law: Service, basis: Basis, classes: Classes) -> Cla
     if classes.starts is not None:
         times = time_in_phases(law)
         starts = classes.merged_starts @ basis.columns_for(times / times.sum(-1, keepdims=True))
-        starting = raising(Terms._make(table[:, None] for table in terms), starts)
+        starting = raising(Terms._make(table[:, None].repeat(starts.shape[1], 1) for table in terms), starts)
     return ClassInputs(
         servers=servers_of(terms, law, basis),
         rates=classes.rates * classes.stable,
@@ -84,7 +84,7 @@ def _merged_model(model: Model, rate: Scalar, starting: Array | None) -> Model:
     chain: Chain = model.chain._replace(arrivals=arrivals._replace(exits=jnp.full(arrivals.exits.shape, rate)))
     if starting is None:
         return model._replace(chain=chain)
-    return model_of(chain, model.servers._replace(starting=starting))
+    return model._replace(chain=chain, advance=model.servers._replace(starting=starting).advance(chain.servers))
 
 
 def _rate_of(model: Model) -> Scalar:
