@@ -112,9 +112,8 @@ def _warn_of_what_is_left(covering: Covering, shortfall: np.ndarray, horizon: Ho
             "the least possible" if covering.is_least_shortfall else f"the least that was found; {longer} may do better"
         )
         cause = f"there are too few people: the shortfall of {shortfall @ hours:,.6g} agent hours is {least}"
-        warn(
-            f"{cause}, and is in {_stretches(horizon, shortfall > 0)}: raise {option('max_agents')} or a shift's max, or add shifts"
-        )
+        remedy = f"raise {option('max_agents')} or a shift's max, or add shifts"
+        warn(f"{cause}, and is in {_stretches(horizon, shortfall > 0)}: {remedy}")
     if covering.lower_bound < (1 - _WIDE_GAP) * covering.cost:
         gap = 1 - covering.lower_bound / covering.cost
         warn(f"the search was stopped at its time limit, and {longer} may save up to {gap:.1%} of the cost")
