@@ -16,11 +16,12 @@ from qjax.units import readable, spoken
 if TYPE_CHECKING:
     import pandas as pd
 
+    from qjax.planning.call_model import CallModel
     from qjax.planning.schedule import Schedule
     from qjax.planning.shift_patterns import ShiftRules
-    from qjax.planning.staffing import CallModel
     from qjax.tables.forecast_options import Forecast
 
+_MOST_DAYS = 31  # that a terminal shows one by one
 STARTS = {
     "empty": "the day starts empty: --initial steady or --initial periodic starts it in use",
     "steady": "the day starts in the steady state of its first row",
@@ -44,22 +45,21 @@ def _assumptions(given: dict[str, Any], forecast: "Forecast", model: "CallModel"
     from qjax.distributions.patience import is_law, mean_patience
 
     lengths = " to ".join(dict.fromkeys(spoken(length) for length in (forecast.lengths.min(), forecast.lengths.max())))
-    family = (
-        given["service"] or given["service_family"] or ("exponential" if given["service_cv"] is None else "any law")
-    )
+    shape = given["service"] or given["service_family"] or "exponential" * (given["service_cv"] is None)
+    queue = "each interval in steady state"
+    if model.initial:
+        queue = f"carries over; {STARTS[model.initial].partition(':')[0]}"
     patience = "nobody hangs up"
     if model.patience is not None:
-        law = "as its law says" if is_law(model.patience) else "exponential"
+        law = "from its law's file" if is_law(model.patience) else "exponential"
         law = law if given["patience_cv"] is None else f"cv {given['patience_cv']:g}"
         patience = f"mean {readable(float(mean_patience(model.patience)))}, {law}"
     of_calls = {
         "growth": given["growth"] and f"calls times {given['growth']:g}",
         "classes": given["classes"],
-        "handle times": f"cv {float(model.handle_times.cv):.3g}" + f", {family}" * (family != "any law"),
+        "handle times": f"cv {float(model.handle_times.cv):.3g}" + f", {shape}" * bool(shape),
         "patience": patience,
-        "queue": f"carries over; {STARTS[model.initial].partition(':')[0]}"
-        if model.initial
-        else "each interval in steady state",
+        "queue": queue,
         "least service level": _by_class(given.get("service_level"), _percent),
         "answered within": _by_class(given["within"], readable),
         "longest mean wait": _by_class(given.get("max_mean_wait"), readable),
@@ -103,13 +103,14 @@ def _sheets(assumptions: dict[str, Any], totals: "pd.DataFrame") -> dict[str, li
     return {SUMMARY: [pd.DataFrame(told.items(), columns=["assumption", "value"]), totals]}
 
 
-def _show_summary(assumptions: dict[str, Any], totals: "pd.DataFrame", has_room: bool) -> None:
-    """Print the summary on a terminal. Otherwise it goes to standard error, if `has_room` says that it is wanted."""
-    if sys.stdout.isatty() or has_room:
-        with out_of_the_way():
+def _show_summary(assumptions: dict[str, Any], totals: "pd.DataFrame", also_in_a_pipe: bool) -> None:
+    """Print the summary on a terminal. Beside a pipe it goes to standard error, if at all."""
+    if sys.stdout.isatty() or also_in_a_pipe:
+        if 1 < len(totals) <= _MOST_DAYS + 1:
             figures = table_text(totals, seconds=True, whole=True)
-            if len(totals) == 1:
-                figures = record_text(totals.iloc[0, 1:].dropna().to_dict(), seconds=True)
+        else:
+            figures = record_text(totals.iloc[-1, 1:].dropna().to_dict(), seconds=True)
+        with out_of_the_way():
             texts = "", record_text(assumptions, seconds=True), "", figures
             print(*texts, sep="\n", file=sys.stdout if sys.stdout.isatty() else sys.stderr, flush=True)
 
@@ -123,7 +124,7 @@ def show_plan(context: typer.Context, forecast: "Forecast", model: "CallModel", 
     summary = _assumptions(given, forecast, model, has_calls=True), totals(forecast, results)
     show_table(with_results(forecast.tidy, results), given["as_json"], out, seconds=True, sheets=_sheets(*summary))
     if out or not given["as_json"]:
-        _show_summary(*summary, has_room=bool(out))
+        _show_summary(*summary, also_in_a_pipe=bool(out))
 
 
 def show_schedule(
@@ -148,4 +149,4 @@ def show_schedule(
         return
     if not out or out.suffix.lower() != ".xlsx":
         show_table(plan.shifts, False, seconds=True, whole=True)
-    _show_summary(*summary, has_room=True)
+    _show_summary(*summary, also_in_a_pipe=True)

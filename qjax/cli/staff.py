@@ -11,7 +11,7 @@ from qjax.cli.output import say
 from qjax.cli.plans import STARTS, show_plan, show_schedule
 
 if TYPE_CHECKING:
-    from qjax.planning.staffing import CallModel
+    from qjax.planning.call_model import CallModel
     from qjax.tables.forecast_options import Forecast
 
 HandleCv = Annotated[

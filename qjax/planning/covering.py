@@ -38,6 +38,20 @@ def _least_idle(patterns: Patterns, people: np.ndarray, is_needed: np.ndarray) -
     return people
 
 
+def _greedy(patterns: Patterns, required: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Return people who cover the need, with no regard for any limits: each row in turn takes the best buy."""
+    people, left, by_pattern = np.zeros(len(costs)), required.astype(float), patterns.cover.T.tocsr()
+    for row in range(len(left)):
+        while left[row] > 0:
+            choices = patterns.cover[[row]].indices
+            best = choices[(costs[choices] / (by_pattern[choices] @ (left > 0))).argmin()]
+            rows = by_pattern[[best]].indices
+            count = left[rows][left[rows] > 0].min()
+            people[best] += count
+            left[rows] -= count
+    return people
+
+
 def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, time_limit: float) -> Covering:
     """Return the cheapest schedule that has `required` people at work in each row.
 
@@ -77,13 +91,17 @@ def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, 
         allowed = 0.0 if closest.x is None else float(shortfall @ np.round(closest.x))
     cheapest = least(costs, allowed, time_limit)
     found = [np.round(result.x) for result in (cheapest, closest) if result is not None and result.x is not None]
+    bound = max(cheapest.get("mip_dual_bound") or 0.0, 0.0)
+    if cheapest.status != _OPTIMAL and not len(patterns.least):  # the time may have run out before anything good
+        found.append(np.append(_greedy(patterns, required, costs[:count]), np.zeros(rows)))
+        bound = max(bound, (required @ hours) * (costs[:count] / (hours @ patterns.cover)).min())
     if not found:
         raise SolveError(f"no schedule was found in time: raise {option('time_limit')}, or schedule fewer days at once")
     best = min(found, key=lambda unknowns: costs @ unknowns)
-    cost, bound = float(costs @ best), max(cheapest.get("mip_dual_bound") or 0.0, 0.0)
+    cost = float(costs @ best)
     return Covering(
         people=_least_idle(patterns, best[:count].astype(np.int64), required > 0),
         cost=cost,
-        lower_bound=cost if cheapest.status == _OPTIMAL else min(bound, cost),
+        lower_bound=cost if cheapest.status == _OPTIMAL else min(float(bound), cost),
         is_least_shortfall=closest is None or closest.status == _OPTIMAL,
     )

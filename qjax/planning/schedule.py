@@ -12,26 +12,17 @@ from qjax.display import Printable
 from qjax.errors import TargetError, option, warn
 from qjax.model.class_names import ByClass
 from qjax.numerics.devices import using_devices
+from qjax.planning.call_model import MODEL_ARGUMENTS, CallModel, HandleTimes, call_model
 from qjax.planning.classes import levels_within, planning_targets
 from qjax.planning.covering import Covering, cheapest_cover
 from qjax.planning.shift_patterns import Patterns, ShiftRules, patterns_for, shift_table
-from qjax.planning.staffing import (
-    MODEL_ARGUMENTS,
-    RESULT,
-    CallModel,
-    HandleTimes,
-    achieved,
-    call_model,
-    share_on_phones,
-    steady_need,
-    transient_for,
-)
+from qjax.planning.staffing import RESULT, achieved, share_on_phones, steady_need, transient_for
 from qjax.planning.targets import Targets
 from qjax.planning.transient_staffing import missing_agents
 from qjax.progress import note, working
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.forecasts import forecast_in
-from qjax.tables.horizon import HOUR, Horizon, clock_text, horizon_of
+from qjax.tables.horizon import DAY, HOUR, Horizon, clock_text, horizon_of
 from qjax.tables.sheet import Dialect, with_results
 from qjax.tables.shifts import shifts_in
 from qjax.tables.timeline import timeline_of
@@ -81,7 +72,7 @@ def _stretches(horizon: Horizon, rows: np.ndarray) -> str:
     begins, ends = horizon.begins[rows][order], horizon.ends[rows][order]
     is_first = np.append(True, begins[1:] > ends[:-1])
     texts = [
-        f"{horizon.moment(begin)}-{clock_text(end)}"
+        f"{horizon.moment(begin)}-{clock_text(end) if end - begin < DAY else horizon.moment(end)}"
         for begin, end in zip(begins[is_first], ends[np.roll(is_first, -1)])
     ]
     return ", ".join(texts[:_LISTED]) + f" and {len(texts) - _LISTED:,} more" * (len(texts) > _LISTED)
@@ -108,9 +99,7 @@ def _warn_of_what_is_left(covering: Covering, shortfall: np.ndarray, horizon: Ho
     """Tell of a need that is not covered, and of a search that was stopped far from its bound."""
     longer = f"a longer {option('time_limit')}"
     if shortfall.any():
-        least = (
-            "the least possible" if covering.is_least_shortfall else f"the least that was found; {longer} may do better"
-        )
+        least = "the least possible" if covering.is_least_shortfall else "the least that was found in time"
         cause = f"there are too few people: the shortfall of {shortfall @ hours:,.6g} agent hours is {least}"
         remedy = f"raise {option('max_agents')} or a shift's max, or add shifts"
         warn(f"{cause}, and is in {_stretches(horizon, shortfall > 0)}: {remedy}")

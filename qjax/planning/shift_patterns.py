@@ -27,6 +27,12 @@ def _seconds(name: str, time: Any, *rule: Any) -> int:
     return round(one_number(name, in_seconds(name, time), *rule))
 
 
+def _two_times(text: str) -> list[str]:
+    """Return the ends of a window such as 3h-5h. In 3-5h, the unit is that of both."""
+    shared = re.fullmatch(r"([\d.]+) ?(?:[-–]|to) ?([\d.]+) ?([a-z]+)", text.strip())
+    return [shared[1] + shared[3], shared[2] + shared[3]] if shared else re.split(r" ?[-–] ?| to ", text)
+
+
 @dataclasses.dataclass(frozen=True)
 class ShiftRules:
     """How people may work. Each field but the first is the argument of `schedule` with its name, in seconds."""
@@ -58,7 +64,7 @@ class ShiftRules:
         pause = 0 if break_length is None else _seconds("break_length", break_length)
         window = None
         if break_after is not None:
-            ends = re.split(r" ?[-–] ?| to ", break_after) if isinstance(break_after, str) else np.ravel(break_after)
+            ends = _two_times(break_after) if isinstance(break_after, str) else np.ravel(np.array(break_after, object))
             times = [_seconds("break_after", time) for time in ends]
             if len(times) not in (1, 2) or times[0] > times[-1]:
                 example = option("break_after", "3h-5h")
@@ -134,6 +140,8 @@ def _off_the_grid(what: str, row_length: int, is_break: bool) -> ValueError:
     rows = spoken(row_length)
     remedy = f"give it whole intervals, with a unit as in {rows}, or use a forecast with shorter rows"
     otherwise = f"; or count the break in {option('shrinkage')}" * is_break
+    if row_length >= DAY and not is_break:
+        otherwise = f"; or give the hours of a day, as {option('open', '09:00-17:00')}"
     return ValueError(f"{what} is off the grid of the intervals, which last {rows}: {remedy}{otherwise}")
 
 
@@ -184,7 +192,7 @@ def _with_breaks(shift: Shift, days: list[int], rules: ShiftRules, open_rows: _O
     if shift.break_after is None:
         earliest, latest = rules.break_after or (shift.length // 3, 2 * shift.length // 3)
         times = np.unique((np.append(open_rows.begins, open_rows.ends) - shift.start) % DAY)
-        places = [int(time) for time in times if earliest <= time <= latest] or [earliest]
+        places = [int(time) for time in times if max(earliest, 1) <= time <= latest] or [earliest]
         if not (places := [place for place in places if place + shift.break_length < shift.length]):
             cause = f"{what}, after {spoken(earliest)} or more, would not end before the shift does"
             raise ValueError(f"{cause}: give an earlier {option('break_after')}, or a shorter break")

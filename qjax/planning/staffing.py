@@ -2,25 +2,24 @@
 
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qjax import limits
-from qjax.distributions.continuous import of_family
 from qjax.distributions.families import exponential
-from qjax.distributions.laws import Discrete, PhaseType
-from qjax.distributions.patience import mean_patience, one_patience
+from qjax.distributions.patience import mean_patience
 from qjax.engine.diagnostics import warn_if_approximated
 from qjax.engine.options import Options
-from qjax.errors import STATUS_TEXT, Refusal, Status, TargetError, option, unknown, warn
+from qjax.errors import STATUS_TEXT, Status, TargetError, option, warn
 from qjax.metrics.measures import ERROR_COLUMN
 from qjax.model.class_names import ByClass
 from qjax.model.priority import PriorityQueue
 from qjax.model.queue import Queue
 from qjax.numerics.devices import using_devices
+from qjax.planning.call_model import MODEL_ARGUMENTS, CallModel, HandleTimes, call_model
 from qjax.planning.classes import CLASS_METRICS, ClassTargets, evaluator_for, levels_within, planning_targets
 from qjax.planning.evaluator import Candidate, CandidateEvaluator, for_a_search, warn_of_close_call
 from qjax.planning.search import FewestServers, fewest_servers, first_guess
@@ -31,12 +30,10 @@ from qjax.progress import working
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.forecasts import forecast_in
 from qjax.tables.sheet import Dialect, with_results
-from qjax.transient.resolution import EMPTY, STARTS
+from qjax.transient.resolution import EMPTY
 from qjax.units import in_seconds, spoken
-from qjax.validation import SHARE, non_negative, one_number, warn_of_mixed_units
+from qjax.validation import SHARE, one_number, warn_of_mixed_units
 
-HandleTimes = PhaseType | Discrete
-MODEL_ARGUMENTS = ("service", "service_cv", "service_family", "patience", "patience_cv", "initial")
 SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
 RESULT = re.compile(f"scheduled|available|status|{'|'.join(SHOWN)}|({'|'.join(CLASS_METRICS)})_.+")  # a plan's column
 
@@ -96,46 +93,15 @@ class _SteadyStates(NamedTuple):
     def offered(self) -> np.ndarray:
         return self.rate * self.aht
 
-    def queues(self, model: "CallModel", which: np.ndarray | slice, servers: np.ndarray) -> Candidate:
+    def queues(self, model: CallModel, which: np.ndarray | slice, servers: np.ndarray) -> Candidate:
         """Return some of the queues with these servers."""
         rate, service = self.rate[which], model.handle_times.with_mean(self.aht[which])
         if self.shares is None:
             return Queue(exponential(rate=rate), service, servers, patience=model.patience)
         return PriorityQueue(rate[:, None] * self.shares[which], service, servers, patience=model.patience)
 
-    def evaluator(self, model: "CallModel", targets: Targets) -> CandidateEvaluator:
+    def evaluator(self, model: CallModel, targets: Targets) -> CandidateEvaluator:
         return evaluator_for(targets, for_a_search(Options(), model.handle_times, self.offered.max(), len(self.rate)))
-
-
-class CallModel(NamedTuple):
-    """What a plan assumes of the calls, besides the forecast."""
-
-    handle_times: HandleTimes  # their shape, which each row rescales to its own mean
-    patience: Any
-    initial: str | None  # how a day whose queue carries over starts; None if each row is in steady state
-
-
-def call_model(given: Mapping[str, Any], carry_over: bool) -> CallModel:
-    """Return the model that the user's arguments describe. Those in `MODEL_ARGUMENTS` are read, if there."""
-    service, service_cv, family, patience, patience_cv, initial = map(given.get, MODEL_ARGUMENTS)
-    if service is not None and (service_cv is not None or family is not None or not isinstance(service, HandleTimes)):
-        others = f"{option('service_cv')} or {option('service_family')}"
-        raise ValueError(
-            f"{option('service')} must be a phase-type law or a constant time, and cannot be combined with {others}"
-        )
-    if initial is not None and initial not in STARTS:
-        raise unknown(option("initial"), initial, STARTS)
-    if carry_over and given.get("classes") is not None:
-        remedy = f"leave out {option('carry_over', True)} for each interval's steady state, or {option('classes')}"
-        raise Refusal(f"a changing load is not solved with priority classes: {remedy}")
-    if initial is not None and not carry_over:
-        raise ValueError(f"{option('initial')} says how a day starts: give {option('carry_over', True)} too")
-    return CallModel(
-        handle_times=service
-        or of_family(family, 1, non_negative("service_cv", 1 if service_cv is None else service_cv)),
-        patience=one_patience(patience, patience_cv),
-        initial=(initial or EMPTY) if carry_over else None,
-    )
 
 
 def _warn_of_the_load(forecast: Forecast, model: CallModel) -> None:
@@ -191,7 +157,7 @@ def transient_for(forecast: Forecast, targets: Targets, model: CallModel) -> Tra
     if targets.bounds.keys() == {"abandon_probability"} and model.patience is None:
         cause = f"without a patience nobody hangs up, so {option('max_abandon')} sets no limit"
         raise ValueError(f"{cause}: give a patience")
-    return TransientForecast(forecast, *model, targets.times.get("service_level"))
+    return TransientForecast(forecast, model, targets.times.get("service_level"))
 
 
 def _staff_with_carry_over(forecast: Forecast, targets: Targets, model: CallModel) -> _Staffing:
@@ -348,7 +314,7 @@ def achieved(forecast: Forecast, asked: Targets, model: CallModel) -> dict[str, 
     shown, busy = _shown(asked), forecast.calls > 0
     _warn_of_the_load(forecast, model)
     if model.initial and busy.any():
-        transient = TransientForecast(forecast, *model, asked.times.get("service_level"))
+        transient = TransientForecast(forecast, model, asked.times.get("service_level"))
         agents = transient.timeline.spread(forecast.agents)
         metrics = transient.columns(agents, transient.measured(agents), shown)
     else:

@@ -48,9 +48,9 @@ def totals(forecast: Forecast, results: Mapping[str, np.ndarray]) -> pd.DataFram
                 row[name] = _weighted(name, values[rows], calls[rows])
         return row
 
-    days = np.unique(horizon.days)
-    by_day = [{"day": horizon.day_name(day)} | of(horizon.days == day) for day in days if len(days) > 1]
-    return pd.DataFrame([*by_day, {"day": "all"} | of(horizon.days >= 0)])
+    days = pd.Series(horizon.days).groupby(horizon.days).indices
+    by_day = [{"day": horizon.day_name(day)} | of(rows) for day, rows in days.items() if len(days) > 1]
+    return pd.DataFrame([*by_day, {"day": "all"} | of(np.arange(len(hours)))])
 
 
 def beside_the_observed(forecast: Forecast, predicted: dict[str, np.ndarray], patient: bool) -> dict[str, np.ndarray]:

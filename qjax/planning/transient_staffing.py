@@ -9,18 +9,18 @@ An interval's *ratio* is a metric over its target, and its *excess* is the amoun
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from qjax import limits
 from qjax.distributions.families import exponential
-from qjax.distributions.laws import Discrete, PhaseType
 from qjax.errors import TargetError, option, warn
 from qjax.metrics.measures import ERROR_COLUMN, shortfall
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array
+from qjax.planning.call_model import CallModel
 from qjax.planning.search import first_guess
 from qjax.planning.targets import TIE, Targets
 from qjax.progress import note
@@ -56,17 +56,10 @@ def _last_open(values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
 class TransientForecast:
     """A forecast with calls, as one day. Agents are given for each interval of its timeline, gaps included."""
 
-    def __init__(
-        self,
-        forecast: Forecast,
-        handle_times: PhaseType | Discrete,
-        patience: Any,
-        initial: str | None,
-        within: float | None,
-    ) -> None:
+    def __init__(self, forecast: Forecast, model: CallModel, within: float | None) -> None:
         self.forecast, self.timeline = forecast, timeline_of(forecast)
-        self.handle_times, self.patience, self.within = handle_times, patience, within or 0.0
-        self.initial = initial or EMPTY
+        self.handle_times, self.patience, self.within = model.handle_times, model.patience, within or 0.0
+        self.initial = model.initial or EMPTY
         self.rate = self.timeline.spread(forecast.calls / forecast.lengths)
         self.aht = self.timeline.spread(np.nan_to_num(forecast.aht, posinf=0))
 

@@ -10,9 +10,10 @@ import pandas as pd
 from matplotlib import dates, pyplot, ticker
 
 from qjax.errors import option, unknown
+from qjax.planning.call_model import MODEL_ARGUMENTS, CallModel, call_model
 from qjax.planning.classes import levels_within
 from qjax.planning.schedule import Schedule
-from qjax.planning.staffing import MODEL_ARGUMENTS, CallModel, achieved, call_model
+from qjax.planning.staffing import achieved
 from qjax.plots.axes import labelled_axes, literal
 from qjax.tables.datetimes import has_no_date, has_only_weekdays
 from qjax.tables.forecast_options import Forecast, ForecastOptions

@@ -271,3 +271,21 @@ def test_a_need_is_rounded_up_and_merged_by_its_most():
         needs([1.2, 3, 0.5, 1], first=8).rename(columns={"agents": "Required"}), shift_lengths="2h", merge="2h"
     )
     assert plan.intervals.required.tolist() == [3, 1]
+
+
+def test_a_search_that_is_stopped_at_once_still_covers_the_need_and_bounds_its_cost():
+    need, options = (
+        needs(np.random.default_rng(0).integers(5, 30, 24)),
+        {"shift_lengths": ["8h", "5h"], "break_length": "1h"},
+    )
+    best = qj.schedule(need, **options)
+    with pytest.warns(qj.QjaxWarning, match="stopped at its time limit"):
+        hasty = qj.schedule(need, **options, time_limit=1e-9)
+    assert (hasty.intervals.agents >= need.agents).all()
+    assert 0 < hasty.lower_bound <= best.cost <= hasty.cost
+
+
+@pytest.mark.parametrize("window", ["3-5h", "3h to 5h", (10_800, "5h")])
+def test_the_ways_of_writing_a_window(window):
+    plan = qj.schedule(needs([1, 0, 1, 1, 1, 1], first=8), shift_lengths="6h", break_length="1h", break_after=window)
+    assert plan.shifts.breaks.tolist() == ["11:00-12:00", "12:00-13:00"]  # the idle hour is too early
