@@ -1,23 +1,13 @@
 """Readable text and HTML for results."""
 
 import html
-import re
 from typing import Any
 
 import jax
 import numpy as np
 
 from qjax.errors import figure
-from qjax.metrics.measures import SERVICE_LEVELS
 from qjax.numerics.arrays import is_traced
-
-# The columns that are shown with a unit, and those that are shown as percents.
-CLASS_ENDING = "(_.+)?"  # the name of a priority class, or another ending
-TIME_COLUMNS = re.compile(rf"mean|(observed_)?(mean_wait|mean_response|(wait|response)_p[\d.e-]+){CLASS_ENDING}")
-_LEVELS = "|".join(SERVICE_LEVELS)
-SHARE_COLUMNS = re.compile(
-    rf"(observed_)?((wait|loss|abandon)_probability|{_LEVELS}){CLASS_ENDING}|observed_abandon|utilization|occupancy"
-)
 
 
 def as_text(value: Any, digits: int = 6) -> str:

@@ -6,6 +6,12 @@ from matplotlib import pyplot
 import qjax as qj
 
 
+@pytest.fixture(autouse=True)
+def _figures_closed():
+    yield
+    pyplot.close("all")
+
+
 @pytest.fixture(scope="module")
 def table():
     return qj.sweep(arrival_rate=[3, 4], service_mean=1, servers=range(4, 9), capacity=range(8, 30))

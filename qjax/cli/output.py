@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from qjax.display import CLASS_ENDING, SHARE_COLUMNS, TIME_COLUMNS, as_text
+from qjax.display import as_text
+from qjax.metrics.measures import CLASS_ENDING, SHARE_COLUMNS, TIME_COLUMNS
 from qjax.progress import note, out_of_the_way
 from qjax.tables import KEPT_PREFIX
 from qjax.units import SECONDS, unit_for

@@ -1,5 +1,6 @@
 """From the probabilities of the levels to long-run totals, and from those to the scalar metrics."""
 
+import re
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,14 @@ METRICS = (
 MEASURED = tuple(name for name in METRICS if name != "tail_decay")  # those that a stretch of time has too
 ERROR_COLUMN = "error_estimate"  # the last column of every table of results
 SERVICE_LEVELS = ("service_level", "response_level")  # shares of offered arrivals, each within a time of its own
+
+# The columns that are shown with a unit, and those that are shown as percents.
+CLASS_ENDING = "(_.+)?"  # the name of a priority class, or another ending
+TIME_COLUMNS = re.compile(rf"mean|(observed_)?(mean_wait|mean_response|(wait|response)_p[\d.e-]+){CLASS_ENDING}")
+_LEVELS = "|".join(SERVICE_LEVELS)
+SHARE_COLUMNS = re.compile(
+    rf"(observed_)?((wait|loss|abandon)_probability|{_LEVELS}){CLASS_ENDING}|observed_abandon|utilization|occupancy"
+)
 
 
 class Totals(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from qjax.display import SHARE_COLUMNS, TIME_COLUMNS
+from qjax.metrics.measures import SHARE_COLUMNS, TIME_COLUMNS
 from qjax.tables import KEPT_PREFIX, TEXT_KINDS
 
 Sheets = Mapping[str, Sequence[pd.DataFrame]]  # by title, with the tables that stand below each other

@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from reference import ROOT
 
@@ -20,6 +21,8 @@ TARGET = ["--service-level", "80%", "--within", "20s"]
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
 
 
 def two_days():

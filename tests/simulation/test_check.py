@@ -71,7 +71,7 @@ def test_check_trusts_the_changing_load_of_a_log_of_days(cli, log_file):
     code, output, errors = cli("check", log_file, *COLUMNS, "--servers", 4, "--phases", 2)
     table = pd.read_csv(io.StringIO(output), index_col="model")
     assert code == 0
-    assert table.mean_wait["replay"] == pytest.approx(qj.replay(*DAYS, 4).mean_wait)
+    assert table.mean_wait["replay"] == pytest.approx(qj.replay(*DAYS[:2], 4).mean_wait)
     assert table.mean_wait_low["replay"] < table.mean_wait["replay"] < table.mean_wait_high["replay"]
     assert table.times_replay["changing load"] == pytest.approx(1, abs=0.25)
     assert table.verdict["fitted"] == "too low"
@@ -88,7 +88,7 @@ def test_check_of_several_counts_is_that_of_each(cli, log_file):
     )
     assert both.columns.tolist() == [*alone.columns, "servers"]
     assert_allclose(both.mean_wait[both.servers == 6], alone.mean_wait, rtol=0.01)
-    assert both.mean_wait[0] == pytest.approx(qj.replay(*DAYS, 4).mean_wait)
+    assert both.mean_wait[0] == pytest.approx(qj.replay(*DAYS[:2], 4).mean_wait)
 
 
 def table_of(waits, losses=0.0, delayed=0.5):
@@ -134,7 +134,7 @@ def test_verdicts(table, words, conclusion, flagged, recwarn):
 )
 def test_dimension_of_a_log_equals_brute_force(cli, log_file, options, room, met):
     found = json.loads(cli("dimension", "--log", log_file, *COLUMNS, *options, "--json")[1])
-    runs = ((count, qj.replay(*DAYS, count, room and count + room)) for count in range(1, 99))
+    runs = ((count, qj.replay(*DAYS[:2], count, room and count + room)) for count in range(1, 99))
     servers, run = next((count, run) for count, run in runs if met(run))
     assert found["servers_low"] <= found["servers"] == servers <= found["servers_high"]
     assert found["mean_wait"] == pytest.approx(run.mean_wait)
