@@ -3,13 +3,16 @@
 `seconds` says that the times are known to be in seconds, and not in a unit of the user's own.
 """
 
+import contextlib
 import csv
+import ctypes
 import json
 import math
+import os
 import re
 import shutil
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,7 @@ from qjax.units import SECONDS, unit_for
 
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 
+_STANDARD_OUTPUT = 1  # its file descriptor
 _DIGITS = 3  # of a result. No input is known to more
 _INPUT_DIGITS = 6  # which tell apart the rows of a fine grid
 _SHOWN_ROWS = 60  # of a table on a terminal
@@ -144,6 +148,22 @@ def say(message: str) -> None:
     """Print one line on standard error."""
     with out_of_the_way():
         print(CONTROL.sub(" ", message), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def libraries_silenced() -> Iterator[None]:
+    """Discard what a C library prints on standard output, where it would stand among the results."""
+    sys.stdout.flush()
+    kept, nowhere = os.dup(_STANDARD_OUTPUT), os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, _STANDARD_OUTPUT)
+    try:
+        yield
+    finally:
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, _STANDARD_OUTPUT)
+        os.close(kept)
+        os.close(nowhere)
 
 
 def _plain(value: Any) -> Any:

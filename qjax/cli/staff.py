@@ -7,7 +7,7 @@ import typer
 
 from qjax.cli import options as o
 from qjax.cli.arguments import call_model_of, service_level_of
-from qjax.cli.output import say
+from qjax.cli.output import libraries_silenced, say
 from qjax.cli.plans import STARTS, show_plan, show_schedule
 
 if TYPE_CHECKING:
@@ -243,5 +243,6 @@ def schedule(
     forecast = _forecast(context, file, out, with_agents=targets is None, needs=targets is None)
     tell_of_reading(forecast, model)
     time, seconds = within if service_level is None else None, TIME_LIMIT if time_limit is None else time_limit
-    plan = scheduled(forecast, open, rules, targets, time, model, shrinkage, seconds)
+    with libraries_silenced():  # some releases of HiGHS leave in a line for debugging
+        plan = scheduled(forecast, open, rules, targets, time, model, shrinkage, seconds)
     show_schedule(context, forecast, model, rules, plan)

@@ -97,6 +97,11 @@ def run_in_threads(function: Callable[[Item], Answer], items: Sequence[Item], th
     """Return the function of each item. Every thread sees the devices that the caller has chosen."""
     if len(items) <= 1 or threads == 1:
         return [function(item) for item in items]
+    return run_interruptibly(function, items, threads)
+
+
+def run_interruptibly(function: Callable[[Item], Answer], items: Sequence[Item], threads: int = 1) -> list[Answer]:
+    """Return the function of each item, from other threads than the caller's, which Ctrl-C can therefore reach."""
     pool, waits = ThreadPoolExecutor(threads), True
     try:
         running = [pool.submit(contextvars.copy_context().run, function, item) for item in items]

@@ -1,7 +1,9 @@
 """From a log to a workbook: the typical week, what was observed, the summary, and the commands with classes."""
 
+import ctypes
 import io
 import json
+import os
 import warnings
 
 import numpy as np
@@ -14,6 +16,7 @@ from reference import ROOT
 
 import qjax as qj
 from qjax.cli.main import run
+from qjax.cli.output import libraries_silenced
 
 TARGET = ["--service-level", "80%", "--within", "20s"]
 
@@ -157,3 +160,12 @@ def test_a_log_with_classes_is_replayed_by_priority(capsys):
     assert meets(found["servers"])
     assert not meets(found["servers"] - 1)
     assert found["servers"] / 2 < found["servers_low"] <= found["servers"] <= found["servers_high"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs the C library")
+def test_what_a_library_prints_stays_out_of_the_results(capfd):
+    with libraries_silenced():
+        ctypes.CDLL(None).puts(b"debugging")
+    print("result")
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr().out == "result\n"

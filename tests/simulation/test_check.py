@@ -39,7 +39,7 @@ def test_a_load_keeps_the_work_and_the_swing_but_not_the_noise():
 
 @pytest.mark.slow
 def test_the_changing_row_is_the_whole_day_of_evolve():
-    log = Log(*(column[:600] for column in DAYS))
+    log = Log(*(column[:600] for column in DAYS[:2]))
     load, service = (
         changing_load(log.arrivals, log.services),
         qj.from_moments(log.services.mean(), log.services.std() / log.services.mean()),
