@@ -183,7 +183,7 @@ def test_classes_each_meet_their_targets():
 
 @pytest.mark.slow
 def test_carry_over_raises_the_need_until_every_interval_meets_its_target():
-    day, options = calls(aht=900), {"shift_lengths": ["1h", "2h"], **TARGET}
+    day, options = calls(aht=900), {"shift_lengths": "30min", **TARGET}  # with which only one schedule is cheapest
     steady, plan = qj.schedule(day, **options), qj.schedule(day, **options, carry_over=True)
 
     def levels(agents):
@@ -193,6 +193,8 @@ def test_carry_over_raises_the_need_until_every_interval_meets_its_target():
     assert_allclose(plan.intervals.service_level, levels(plan.intervals.agents), rtol=1e-9)
     assert plan.lower_bound == steady.cost < plan.cost
     assert (plan.intervals.required >= steady.intervals.required).all()
+    longer = qj.schedule(day, shift_lengths=["1h", "2h"], **TARGET, carry_over=True)
+    assert levels(longer.intervals.agents).min() >= 0.8
 
 
 def one_shift(**columns):
