@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax.errors import figure
-from qjax.numerics.arrays import is_traced
+from qjax.errors import STATUS_TEXT, figure
+from qjax.numerics.arrays import concrete_or_none, is_traced
 
 
 def as_text(value: Any, digits: int = 6) -> str:
@@ -19,6 +19,12 @@ def as_text(value: Any, digits: int = 6) -> str:
     formats: Any = {"float_kind": lambda x: figure(x, digits), "numpystr": str}
     text = np.array2string(np.asarray(value), threshold=6, edgeitems=2, separator=", ", formatter=formats)
     return " ".join(text.split())
+
+
+def status_names(status: Any) -> np.ndarray | None:
+    """Return statuses as tables show them, or None if they are traced."""
+    known = concrete_or_none(status)
+    return None if known is None else np.array(STATUS_TEXT)[known]
 
 
 class Printable:

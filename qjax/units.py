@@ -1,8 +1,11 @@
 """Durations written with units or as a clock shows them."""
 
 import re
+from typing import TypeVar
 
 from qjax.errors import option, unknown
+
+Given = TypeVar("Given")
 
 _UNITS = {
     1e-9: "ns",
@@ -102,6 +105,6 @@ def has_unit(text: str) -> bool:
     return period in SECONDS or parse_duration(period) is not None
 
 
-def in_seconds(name: str, time: float | str | None) -> float | None:
-    """Return an argument that is a number of seconds, or text such as "30min"."""
+def in_seconds(name: str, time: Given | str) -> Given | float:
+    """Return the seconds in text such as "30min". Any other argument is in seconds already."""
     return parse_quantity(name, time) if isinstance(time, str) else time

@@ -103,28 +103,30 @@ def _sheets(assumptions: dict[str, Any], totals: "pd.DataFrame") -> dict[str, li
     return {SUMMARY: [pd.DataFrame(told.items(), columns=["assumption", "value"]), totals]}
 
 
-def _show_summary(assumptions: dict[str, Any], totals: "pd.DataFrame", also_in_a_pipe: bool) -> None:
-    """Print the summary on a terminal. Beside a pipe it goes to standard error, if at all."""
-    if sys.stdout.isatty() or also_in_a_pipe:
-        if 1 < len(totals) <= _MOST_DAYS + 1:
-            figures = table_text(totals, seconds=True, whole=True)
-        else:
-            figures = record_text(totals.iloc[-1, 1:].dropna().to_dict(), seconds=True)
-        with out_of_the_way():
-            texts = "", record_text(assumptions, seconds=True), "", figures
-            print(*texts, sep="\n", file=sys.stdout if sys.stdout.isatty() else sys.stderr, flush=True)
+def _show_summary(assumptions: dict[str, Any], totals: "pd.DataFrame") -> None:
+    """Print the summary on a terminal. Beside a pipe it goes to standard error."""
+    if 1 < len(totals) <= _MOST_DAYS + 1:
+        figures = table_text(totals, seconds=True, whole=True)
+    else:
+        figures = record_text(totals.iloc[-1, 1:].dropna().to_dict(), seconds=True)
+    with out_of_the_way():
+        texts = "", record_text(assumptions, seconds=True), "", figures
+        print(*texts, sep="\n", file=sys.stdout if sys.stdout.isatty() else sys.stderr, flush=True)
 
 
 def show_plan(context: typer.Context, forecast: "Forecast", model: "CallModel", results: dict[str, Any]) -> None:
-    """Print or write the forecast with these columns added, and its summary."""
+    """Print or write the forecast with these columns added. Unless it is printed for a program, add its summary."""
     from qjax.planning.summary import totals
     from qjax.tables.sheet import with_results
 
     given, out = context.params, context.params["out"] and Path(context.params["out"])
+    table = with_results(forecast.tidy, results)
+    if not out and (given["as_json"] or not sys.stdout.isatty()):
+        show_table(table, given["as_json"], seconds=True)
+        return
     summary = _assumptions(given, forecast, model, has_calls=True), totals(forecast, results)
-    show_table(with_results(forecast.tidy, results), given["as_json"], out, seconds=True, sheets=_sheets(*summary))
-    if out or not given["as_json"]:
-        _show_summary(*summary, also_in_a_pipe=bool(out))
+    show_table(table, False, out, seconds=True, sheets=_sheets(*summary))
+    _show_summary(*summary)
 
 
 def show_schedule(
@@ -149,4 +151,4 @@ def show_schedule(
         return
     if not out or out.suffix.lower() != ".xlsx":
         show_table(plan.shifts, False, seconds=True, whole=True)
-    _show_summary(*summary, also_in_a_pipe=True)
+    _show_summary(*summary)

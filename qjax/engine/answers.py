@@ -1,6 +1,7 @@
 """What every kind of solution needs to answer a query later: its queues again, and a row of points for each."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from qjax.engine.options import Options
 from qjax.metrics import queries
 from qjax.model.problem import INTEGER_FIELDS, Problem
 from qjax.numerics.arrays import Array, is_traced, namespace, on_host
+from qjax.numerics.sharding import unsharded
 
 # The points of a query are padded to few lengths, so that few programs are compiled.
 _UNPADDED_TIMES = 4  # up to which times are not padded, since each is expensive
@@ -78,7 +80,7 @@ def public(value: Array) -> jax.Array:
     return value if isinstance(value, jax.Array) else jax.device_put(value)
 
 
-def at_points(query: str, batch: tuple[int, ...], points: Array, answer: Callable[[Array], Array]) -> jax.Array:
+def _at_points(query: str, batch: tuple[int, ...], points: Array, answer: Callable[[Array], Array]) -> jax.Array:
     """Return a query's answers, at points that broadcast against the batch. `answer` takes them as [queue, point]."""
     shape = common_batch(solution=batch, argument=points.shape)
     if math.prod(shape) == 0:
@@ -88,3 +90,13 @@ def at_points(query: str, batch: tuple[int, ...], points: Array, answer: Callabl
     rows = namespace(points).broadcast_to(points, shape).ravel()[order].reshape(math.prod(batch), -1)
     answers = answer(_padded(query, rows))[:, : rows.shape[1]]
     return public(answers.ravel()[np.argsort(order)].reshape(shape))
+
+
+def ask(solution: Any, query: str, points: Array) -> jax.Array:
+    """Return a query's answers from a solution, whose `_answers` takes the query and the points as [queue, point]."""
+
+    def answered(both: tuple[Any, Array]) -> jax.Array:
+        solution, points = both
+        return _at_points(query, np.shape(solution.status), points, functools.partial(solution._answers, query))
+
+    return unsharded(answered, (solution, points))

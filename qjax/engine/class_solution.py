@@ -1,26 +1,24 @@
 """The `PrioritySolution` that `solve` returns for a `PriorityQueue`."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from qjax.display import Printable
-from qjax.engine.answers import StaticFields, at_points, public
+from qjax.display import Printable, status_names
+from qjax.engine.answers import StaticFields, ask, public
 from qjax.engine.batch import Memory
 from qjax.engine.classes import evaluate_classes, warn_of_laws_by_class
 from qjax.engine.diagnostics import raise_failure, warn_if_worse, warn_of_error
 from qjax.engine.error_estimate import ACCEPTABLE
 from qjax.engine.options import Options
-from qjax.errors import STATUS_TEXT, SolveError, Status
+from qjax.errors import SolveError, Status
 from qjax.metrics import queries
 from qjax.metrics.measures import MEASURED, METRICS
 from qjax.model.priority import ClassProblem
-from qjax.numerics.arrays import Array, Numbers, concrete_or_none, is_traced, namespace, on_host
-from qjax.numerics.sharding import unsharded
+from qjax.numerics.arrays import Array, Numbers, concrete_or_none, is_traced, namespace, on_host, one_if_alike
 from qjax.solvers import expansion
 
 _ARRAYS = (*MEASURED, "status", "iterations", "error_estimate", "_exact", "_whole", "_model")
@@ -66,8 +64,7 @@ class PrioritySolution(Printable):
     @property
     def exact(self) -> Any:
         """Whether the metrics are within `tol` of the exact chain's; an array if a batch has both kinds."""
-        exact = concrete_or_none(self._exact)
-        return self._exact if exact is None else bool(exact.all()) if len(np.unique(exact)) <= 1 else exact
+        return one_if_alike(self._exact)
 
     @property
     def overall(self) -> "PrioritySolution":
@@ -77,22 +74,15 @@ class PrioritySolution(Printable):
 
     def wait_tail(self, t: Numbers) -> jax.Array:
         """Return the share of each class's arrivals whose time in the queue exceeds t."""
-        return self._ask("wait_tail", queries.TIME.check("t", t))
+        return ask(self, "wait_tail", queries.TIME.check("t", t))
 
     def wait_quantile(self, q: Numbers) -> jax.Array:
         """Return the q-quantile of each class's time in the queue, for 0 <= q < 1."""
-        return self._ask("wait_quantile", queries.QUANTILE.check("q", q))
+        return ask(self, "wait_quantile", queries.QUANTILE.check("q", q))
 
     def service_level(self, t: Numbers) -> jax.Array:
         """Return the share of each class's arrivals whose service starts within t. Those who abandon are misses."""
-        return self._ask("service_level", queries.TIME.check("t", t))
-
-    def _ask(self, query: str, points: Array) -> jax.Array:
-        def ask(both: tuple[PrioritySolution, Array]) -> jax.Array:
-            solution, points = both
-            return at_points(query, np.shape(solution.status), points, functools.partial(solution._answers, query))
-
-        return unsharded(ask, (self, points))
+        return ask(self, "service_level", queries.TIME.check("t", t))
 
     def _answers(self, query: str, rows: Array) -> Array:
         """Return the function at [owner, point]. An owner is a class of a queue, or for `overall` a queue."""
@@ -114,9 +104,7 @@ class PrioritySolution(Printable):
         return answers
 
     def _rows(self) -> list[tuple[str, Any]]:
-        status = concrete_or_none(self.status)
-        names = None if status is None else np.array(STATUS_TEXT)[status]
-        facts = [("method", self.method), ("exact", self.exact), ("status", names)]
+        facts = [("method", self.method), ("exact", self.exact), ("status", status_names(self.status))]
         return [*((name, getattr(self, name)) for name in MEASURED), *facts, ("error_estimate", self.error_estimate)]
 
 

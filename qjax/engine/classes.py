@@ -153,9 +153,9 @@ def _instability(load: float, stable: int) -> str:
     return f"the queue is unstable: {cause}. {remedy}"
 
 
-def _only_where(good: Array, values: Array, source: Array) -> Array:
+def _only_where(good: Array, values: Array) -> Array:
     """Return the values with NaN where they are not `good`, in their derivatives too."""
-    return nan_unless(good, values, source) if is_traced(good, values) else np.where(good, values, np.nan)
+    return nan_unless(good, values, values) if is_traced(good, values) else np.where(good, values, np.nan)
 
 
 def _by_class(problem: ClassProblem, first_come: Evaluation, queries: Points) -> ClassEvaluation:
@@ -169,7 +169,7 @@ def _by_class(problem: ClassProblem, first_come: Evaluation, queries: Points) ->
     by_class = class_metrics(problem, wait_probability, first_come.answers[CLASS_WAIT])
     metrics = xp.stack([by_class[name] for name in MEASURED], -1)
     is_flow = np.isin(MEASURED, _SUMMED)  # which is 0 for a class without arrivals
-    metrics = _only_where(known[..., None] | ((status == Status.OK)[..., None] & is_flow), metrics, metrics)
+    metrics = _only_where(known[..., None] | ((status == Status.OK)[..., None] & is_flow), metrics)
     overall = overall_metrics(by_class, classes.rates)
     overall["tail_decay"] = report.metrics[:, METRICS.index("tail_decay")] + (0 if classes.starts is None else np.nan)
     whole_metrics = xp.stack([overall[name] for name in METRICS], 1)
@@ -178,7 +178,7 @@ def _by_class(problem: ClassProblem, first_come: Evaluation, queries: Points) ->
     whole_answers: Points = {}
     for query in queries.keys() & WAITS:
         values = first_come.answers[query].reshape(*classes.rates.shape, -1)
-        answers[query] = _only_where(known[..., None], values, values)
+        answers[query] = _only_where(known[..., None], values)
         if not query.endswith("quantile"):
             whole_answers |= overall_metrics({query: values.swapaxes(1, 2)}, classes.rates[:, None])
     whole_answers |= {query: first_come.answers[query] for query in queries.keys() & {OVERALL_QUANTILE}}
@@ -191,13 +191,13 @@ def _by_class(problem: ClassProblem, first_come: Evaluation, queries: Points) ->
     is_approximate = classes.starts is not None
     whole = first_come._replace(
         report=report._replace(
-            metrics=_only_where(is_ok[:, None], whole_metrics, whole_metrics),
+            metrics=_only_where(is_ok[:, None], whole_metrics),
             status=status[:, -1],
             load=load,
             exact=report.exact & (not is_approximate),
             error=report.error + (np.nan if is_approximate else 0),
         ),
-        answers={query: _only_where(is_ok[:, None], values, values) for query, values in whole_answers.items()},
+        answers={query: _only_where(is_ok[:, None], values) for query, values in whole_answers.items()},
         approximate=np.full(count, is_approximate),
         refused=refused,
     )

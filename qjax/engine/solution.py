@@ -1,15 +1,14 @@
 """`solve`, and the `Solution` that it returns."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, overload
 
 import jax
 import numpy as np
 
-from qjax.display import Printable
-from qjax.engine.answers import StaticFields, at_points, public
+from qjax.display import Printable, status_names
+from qjax.engine.answers import StaticFields, ask, public
 from qjax.engine.batch import Memory
 from qjax.engine.class_solution import PrioritySolution, solve_classes
 from qjax.engine.diagnostics import (
@@ -22,13 +21,13 @@ from qjax.engine.diagnostics import (
 from qjax.engine.evaluation import evaluate
 from qjax.engine.options import Options, check_options
 from qjax.engine.selection import able_methods
-from qjax.errors import STATUS_TEXT, Refusal
+from qjax.errors import Refusal
 from qjax.metrics import queries
 from qjax.metrics.measures import METRICS
 from qjax.model.priority import PriorityQueue, build_classes
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array, Numbers, concrete_or_none, namespace
+from qjax.numerics.arrays import Array, Numbers, concrete_or_none, namespace, one_if_alike
 from qjax.numerics.sharding import unsharded
 from qjax.solvers import Exactness
 from qjax.solvers.registry import AUTO, METHODS, NAMES
@@ -86,61 +85,49 @@ class Solution(Printable):
 
         For `method="expansion"` that is known only once it has run, so under `jit` this may be traced.
         """
-        exact = (
-            concrete_or_none(self._exact)
-            if self._estimated
-            else exactness(self._static.array("methods"), Exactness.EXACT)
-        )
-        if exact is None:
-            return self._exact
-        return bool(exact.all()) if len(np.unique(exact)) <= 1 else exact
+        if self._estimated:
+            return one_if_alike(self._exact)
+        return one_if_alike(exactness(self._static.array("methods"), Exactness.EXACT))
 
     def pmf(self, n: Numbers) -> jax.Array:
         """Return the probability of n in the system at a random time."""
-        return self._ask("pmf", queries.WHOLE.check("n", n))
+        return ask(self, "pmf", queries.WHOLE.check("n", n))
 
     def arrival_pmf(self, n: Numbers) -> jax.Array:
         """Return the probability that an offered arrival finds n in the system."""
-        return self._ask("arrival_pmf", queries.WHOLE.check("n", n))
+        return ask(self, "arrival_pmf", queries.WHOLE.check("n", n))
 
     def queue_tail(self, j: Numbers) -> jax.Array:
         """Return the probability that at least j customers wait, at a random time."""
-        return self._ask("queue_tail", queries.WHOLE.check("j", j))
+        return ask(self, "queue_tail", queries.WHOLE.check("j", j))
 
     def wait_asymptote(self, t: Numbers) -> jax.Array:
         """Return the single exponential that `wait_tail` tends to for large t. For `method="le-gall"`."""
-        return self._ask("wait_asymptote", queries.TIME.check("t", t))
+        return ask(self, "wait_asymptote", queries.TIME.check("t", t))
 
     def wait_tail(self, t: Numbers) -> jax.Array:
         """Return the share of admitted arrivals whose time in the queue exceeds t."""
-        return self._ask("wait_tail", queries.TIME.check("t", t))
+        return ask(self, "wait_tail", queries.TIME.check("t", t))
 
     def wait_quantile(self, q: Numbers) -> jax.Array:
         """Return the q-quantile of admitted arrivals' time in the queue, for 0 <= q < 1."""
-        return self._ask("wait_quantile", queries.QUANTILE.check("q", q))
+        return ask(self, "wait_quantile", queries.QUANTILE.check("q", q))
 
     def service_level(self, t: Numbers) -> jax.Array:
         """Return the share of offered arrivals whose service starts within t. Lost and abandoning ones are misses."""
-        return self._ask("service_level", queries.TIME.check("t", t))
+        return ask(self, "service_level", queries.TIME.check("t", t))
 
     def response_tail(self, t: Numbers) -> jax.Array:
         """Return the share of admitted arrivals whose time in the system exceeds t."""
-        return self._ask("response_tail", queries.TIME.check("t", t))
+        return ask(self, "response_tail", queries.TIME.check("t", t))
 
     def response_quantile(self, q: Numbers) -> jax.Array:
         """Return the q-quantile of admitted arrivals' time in the system, for 0 <= q < 1."""
-        return self._ask("response_quantile", queries.QUANTILE.check("q", q))
+        return ask(self, "response_quantile", queries.QUANTILE.check("q", q))
 
     def _level(self, name: str, t: float) -> jax.Array:
         """Return the service level, or the share of offered arrivals that are served in full within t."""
-        return self._ask(name, np.asarray(t, float))
-
-    def _ask(self, query: str, points: Array) -> jax.Array:
-        def ask(both: tuple[Solution, Array]) -> jax.Array:
-            solution, points = both
-            return at_points(query, np.shape(solution.status), points, functools.partial(solution._answers, query))
-
-        return unsharded(ask, (self, points))
+        return ask(self, name, np.asarray(t, float))
 
     def _answers(self, query: str, rows: Array) -> Array:
         """Return the function at [queue, point]. A queue that was approximated is asked by the same method again."""
@@ -163,9 +150,7 @@ class Solution(Printable):
         return namespace(pieces).concatenate(pieces)[np.argsort(np.argsort(groups, kind="stable"))]
 
     def _rows(self) -> list[tuple[str, Any]]:
-        status = concrete_or_none(self.status)
-        names = None if status is None else np.array(STATUS_TEXT)[status]
-        facts = [("method", self.method), ("exact", self.exact), ("status", names)]
+        facts = [("method", self.method), ("exact", self.exact), ("status", status_names(self.status))]
         if self._estimated:
             facts.append(("error_estimate", self.error_estimate))
         return [(name, getattr(self, name)) for name in METRICS] + facts

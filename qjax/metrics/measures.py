@@ -23,7 +23,7 @@ METRICS = (
     "tail_decay",
 )
 MEASURED = tuple(name for name in METRICS if name != "tail_decay")  # those that a stretch of time has too
-ERROR_COLUMN = "error_estimate"  # the last column of every table of results
+ERROR_COLUMN = "error_estimate"  # in every table of results, followed only by the columns of any classes
 SERVICE_LEVELS = ("service_level", "response_level")  # shares of offered arrivals, each within a time of its own
 
 # The columns that are shown with a unit, and those that are shown as percents.

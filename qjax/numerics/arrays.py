@@ -112,6 +112,14 @@ def distinct_rows(numbers: Float[np.ndarray, "row column"]) -> tuple[Int[np.ndar
     return (first, kinds) if (words[first][kinds] == words).all() else (np.arange(len(words)), np.arange(len(words)))
 
 
+def one_if_alike(flags: Array) -> Any:
+    """Return one bool for flags that are all the same, and otherwise the flags. Traced ones stay as they are."""
+    known = concrete_or_none(flags)
+    if known is None:
+        return flags
+    return bool(known.all()) if len(np.unique(known)) <= 1 else known
+
+
 def take(tree: Tree, index: np.ndarray) -> Tree:
     """Return these positions along the first axis of each leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -58,8 +58,8 @@ def _waits(sheet: Sheet, waits: pd.Series, hung_up: pd.Series) -> Waits:
         effect = "are left out of the patience" if gave_up.any() else "the log says nothing of the patience"
         cause = f"{left_out:,} of {hung_up.sum():,} hang-ups have no wait or a wait of 0"
         warn(f"{sheet.source}: {cause}, {'and' if gave_up.any() else 'so'} {effect}")
-    if gave_up.any() and (unknown := ~known & ~hung_up).any():
-        warn(f"{sheet.source}: {unknown.sum():,} rows have no wait, from row {unknown.idxmax()}; they count as 0")
+    if gave_up.any() and (untimed := ~known & ~hung_up).any():
+        warn(f"{sheet.source}: {untimed.sum():,} rows have no wait, from row {untimed.idxmax()}; they count as 0")
     counted = gave_up | (known & ~hung_up)
     return Waits(seconds=waits[counted].to_numpy(float), answered=~gave_up[counted].to_numpy(bool))
 
@@ -230,7 +230,8 @@ def profile_sheet(sheet: Sheet, options: ProfileOptions, units: LogUnits) -> Pro
     classes, ranks = _classes(sheet, options)
     by_call = {"calls": None, "answered": served, "work": seconds.reindex(left.index).where(served, 0)}
     if options.within is not None:
-        require_one_value(**({} if classes else {"within": options.within}))
+        if classes is None:
+            require_one_value(within=options.within)
         within = class_times(classes or ClassNames(("",)), "within", options.within)
         by_call |= _outcomes(sheet, waited[0].values, left, np.array(within)[ranks])
 
@@ -309,6 +310,6 @@ def profile(
     hung_up = hung_up if hung_up is None or isinstance(hung_up, str) else list(hung_up)
     sheet = sheet_of("log", log, Dialect(day_first=day_first, clock=clock, timezone=timezone))
     length = one_number("interval", in_seconds("interval", interval), POSITIVE)
-    time = in_seconds("within", within) if isinstance(within, str) else within
+    time = in_seconds("within", within)
     options = ProfileOptions(arrivals, durations, length, hung_up, waits, typical, time, class_column, classes)
     return profile_sheet(logs.rows_that_count(sheet, options.columns(), where), options, LogUnits(unit)).table

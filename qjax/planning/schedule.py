@@ -266,5 +266,4 @@ def schedule(
     )
     targets = planning_targets(reading.classes, **bounds) if has_targets else None
     parsed = forecast_in(forecast, reading, with_agents=not has_targets)
-    time = in_seconds("within", within) if isinstance(within, str) else within
-    return scheduled(parsed, open, rules, targets, time, model, shrinkage, time_limit)
+    return scheduled(parsed, open, rules, targets, in_seconds("within", within), model, shrinkage, time_limit)

@@ -182,7 +182,6 @@ def _every_shift(length: int, open_rows: _OpenRows) -> list[tuple[Shift, list[in
 
 def _with_breaks(shift: Shift, days: list[int], rules: ShiftRules, open_rows: _OpenRows) -> list[Shift]:
     """Return the shift once for each place that its break may have. By default it starts in the middle third."""
-    shift = shift._replace(break_length=shift.break_length or rules.break_length)
     if not (shift.break_length and days):
         return [shift]
     what = f"the break of {spoken(shift.break_length)} in the shift {shift.name!r}"
@@ -282,7 +281,8 @@ def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_neede
     limits: list[tuple[Any, float, float]] = []  # the patterns that count, and the least and the most people
     for shift, days in shifts:
         first, runs = len(each), list(_runs(days, days_on, horizon))
-        paid = (shift.length - (shift.break_length or rules.break_length)) / HOUR * (days_on or 1)
+        shift = shift._replace(break_length=shift.break_length or rules.break_length)
+        paid = (shift.length - shift.break_length) / HOUR * (days_on or 1)
         for placed in _with_breaks(shift, days, rules, open_rows) if shift.most else ():
             by_day = {day: _rows_at_work(placed, day, open_rows) for day in days}
             for run in runs:

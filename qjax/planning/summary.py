@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.errors import option, warn
+from qjax.planning.classes import CLASS_METRICS
 from qjax.tables.forecast_names import OBSERVED
 from qjax.tables.forecast_options import Forecast
 from qjax.tables.horizon import HOUR, horizon_of
@@ -17,7 +18,7 @@ _HOURS = {
     "required": "required_hours",
     "shortfall": "shortfall_hours",
 }
-_BY_CALL = re.compile(r"(service_level|abandon_probability|mean_wait)(?:_(.+))?")  # and the name of a class
+_BY_CALL = re.compile(f"({'|'.join(CLASS_METRICS)})(?:_(.+))?")  # and the name of a class
 # Differences in a share of all calls from which a planner would come to another plan.
 _FAR_APART = {"service_level": 0.05, "abandon_probability": 0.02}
 _FEW_CALLS = 1000  # with which chance alone moves those shares about as far again, since waits come in spells

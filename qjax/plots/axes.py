@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 from qjax.errors import unknown
 
-_MARKERS, _DASHES = "osD^vPX", ("-", "--", "-.", ":")
+_MARKERS, DASHES = "osD^vPX", ("-", "--", "-.", ":")
 
 
 def literal(label: Any) -> str:
@@ -34,7 +34,7 @@ def labelled_axes(ax: Any, x: str, y: str) -> Any:
 def add_line(ax: Any, x: Any, y: Any, label: Any = None) -> None:
     """Draw one line in the next style."""
     turn = len(ax.lines)
-    style = {"linestyle": _DASHES[turn % len(_DASHES)], "marker": _MARKERS[turn % len(_MARKERS)], "markersize": 4}
+    style = {"linestyle": DASHES[turn % len(DASHES)], "marker": _MARKERS[turn % len(_MARKERS)], "markersize": 4}
     ax.plot(x, y, label=None if label is None else literal(label), markevery=max(len(x) // 16, 1), **style)
     if label is not None:
         ax.legend(ax.lines, [line.get_label() for line in ax.lines], fontsize="small")

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,17 @@ from matplotlib import dates, pyplot, ticker
 from qjax.errors import option, unknown
 from qjax.planning.call_model import MODEL_ARGUMENTS, CallModel, call_model
 from qjax.planning.classes import levels_within
-from qjax.planning.schedule import Schedule
 from qjax.planning.staffing import achieved
-from qjax.plots.axes import labelled_axes, literal
+from qjax.plots.axes import DASHES, labelled_axes, literal
 from qjax.tables.datetimes import has_no_date, has_only_weekdays
 from qjax.tables.forecast_options import Forecast, ForecastOptions
 from qjax.tables.forecasts import forecast_in
 from qjax.tables.numbers import numbers
 from qjax.tables.timeline import timeline_of
 from qjax.units import SECONDS
+
+if TYPE_CHECKING:  # it imports SciPy's optimisers, which no picture needs
+    from qjax.planning.schedule import Schedule
 
 _FEW_DAYS = 2, 15  # between which each day has a mark with its weekday
 
@@ -109,7 +111,7 @@ def draw_schedule(intervals: Forecast, target: float | None, title: str | None, 
     panels = _Panels(intervals, ax, "service level" if levels else None, width=11)
     panels.steps(panels.upper, required, label="required", color="0.8", fill=True, baseline=0)
     panels.steps(panels.upper, intervals.agents, label="at work", color="black", linewidth=1.2)
-    for (label, level), dashes in zip(levels.items(), itertools.cycle(("-", "--", "-.", ":"))):
+    for (label, level), dashes in zip(levels.items(), itertools.cycle(DASHES)):
         is_unstable = sheet.cells["status"].eq("unstable").to_numpy() if "status" in sheet.cells else False
         shown = np.where(is_unstable & np.isnan(level), 0, level)
         panels.steps(panels.lower, shown, label=literal(label), linestyle=dashes, linewidth=1.2)
@@ -121,7 +123,7 @@ def draw_schedule(intervals: Forecast, target: float | None, title: str | None, 
 
 
 def schedule(
-    plan: Schedule | pd.DataFrame,
+    plan: "Schedule | pd.DataFrame",
     *,
     target: float | None = None,
     title: str | None = None,
@@ -132,7 +134,7 @@ def schedule(
 
     `interval` is the length of the rows, if they have no starts.
     """
-    intervals = plan.intervals if isinstance(plan, Schedule) else plan
+    intervals: Any = plan if isinstance(plan, pd.DataFrame) else getattr(plan, "intervals", plan)
     return draw_schedule(
         forecast_in(intervals, ForecastOptions(interval, needs=True), with_agents=True), target, title, ax
     )

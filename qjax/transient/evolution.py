@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax.display import Printable
-from qjax.errors import STATUS_TEXT, Status, unknown
+from qjax.display import Printable, status_names
+from qjax.errors import Status, unknown
 from qjax.metrics import queries
 from qjax.metrics.measures import MEASURED
 from qjax.model.queue import UNLIMITED, Queue
-from qjax.numerics.arrays import Array, Numbers, concrete_or_none, is_traced, on_host
+from qjax.numerics.arrays import Array, Numbers, is_traced, on_host, one_if_alike
 from qjax.transient.day import Day, build_days
 from qjax.transient.integration import COLUMNS
 from qjax.transient.refinement import TOL, DayOptions, require_a_start, solve_days, warn_of_errors
@@ -49,9 +49,7 @@ class Evolution(Printable):
     @property
     def exact(self) -> Any:
         """Whether every metric is within `tol`; an array if a batch of days has both kinds."""
-        exact = (self.error_estimate <= self._static.options.tol) & (self.status == Status.OK)
-        known = concrete_or_none(exact)
-        return exact if known is None else bool(known.all()) if len(np.unique(known)) <= 1 else known
+        return one_if_alike((self.error_estimate <= self._static.options.tol) & (self.status == Status.OK))
 
     @property
     def overall(self) -> "Evolution":
@@ -82,9 +80,7 @@ class Evolution(Printable):
         return jax.device_put(day_metrics.table[back.ravel(), row, COLUMNS.index("service_level")].reshape(shape))
 
     def _rows(self) -> list[tuple[str, Any]]:
-        status = concrete_or_none(self.status)
-        names = None if status is None else np.array(STATUS_TEXT)[status]
-        facts = [("exact", self.exact), ("status", names), ("error_estimate", self.error_estimate)]
+        facts = [("exact", self.exact), ("status", status_names(self.status)), ("error_estimate", self.error_estimate)]
         return [(name, getattr(self, name)) for name in MEASURED] + facts
 
 
