@@ -11,6 +11,7 @@ from qjax.distributions.families import coxian, discrete, erlang, exponential, h
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.engine.class_solution import PrioritySolution
+from qjax.engine.fractional import FractionalSolution, solve_fractional
 from qjax.engine.limiting import LimitingDistribution, limiting_distribution
 from qjax.engine.solution import Solution, solve
 from qjax.errors import QjaxWarning, SolveError, Status, TargetError
@@ -111,6 +112,8 @@ __all__ = [
     "PrioritySolution",
     "Schedule",
     "schedule",
+    "solve_fractional",
+    "FractionalSolution",
 ]
 
 

@@ -12,6 +12,7 @@ STORED_NUMBERS = 3 * 10**8  # entries of the per-level matrices that a distribut
 DAY_NUMBERS = 10**8  # entries of the per-level matrices of one interval of a changing load
 
 ROWS_IN_MEMORY = 5 * 10**6
+CANDIDATES = 5 * 10**6  # of `optimize`: for each size, and of both together where every one must be tried
 ROWS_ON_DISK = 10**10
 FILE_BYTES = 2**29
 CUSTOMERS = 5 * 10**7  # in one simulated queue

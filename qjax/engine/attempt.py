@@ -241,11 +241,18 @@ class Attempt:
         if len(rows := np.flatnonzero(self.converges)):
             yield rows, self._with_estimates(rows, *self._final_widths(rows))
 
+    def _differentiated(self, rows: np.ndarray) -> Results:
+        """Return these rows' results at their best widths with derivatives, which may need more levels than values."""
+        while True:
+            results, _ = self.batch.run(self._calls(self.batch, rows, self.step[rows]), self.advance)
+            if not self.enlarge(rows[to_numpy(results.report.truncated)]).any():
+                return results
+
     def _final_widths(self, rows: np.ndarray) -> tuple[Report, Float[Array, "row column"]]:
         """Return the expansion's best reports for these rows, and their columns with any derivatives."""
         batch, results = self.batch, take(joined(self.solved), self.request[rows])
         if batch.mode == Mode.DIFFERENTIATED:
-            results, _ = batch.run(self._calls(batch, rows, self.step[rows]), self.advance)
+            results = self._differentiated(rows)
         columns = results.columns(batch.queries)
         if batch.mode == Mode.ABSTRACT and not self.options.rough:
             columns = batch.differentiable(self._calls(batch, rows, self.step[rows]), columns)

@@ -157,7 +157,7 @@ class Batch:
         chain, counts = without_derivatives((self.problem.chain, self.problem.counts))
         problem = self.problem._replace(chain=chain, counts=counts, shape=self.problem.shape.but(traced=False))
         queries = {name: without_derivatives(points) for name, points in self.queries.items()}
-        screened = without_derivatives(self.screened)
+        screened = without_derivatives(self.screened._replace(unused=None))
         return dataclasses.replace(self, problem=problem, queries=queries, screened=screened, with_derivatives=False)
 
     def laws(self, shape: Shape, rows: np.ndarray) -> Chain:

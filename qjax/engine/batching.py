@@ -30,7 +30,7 @@ _SLOT_SECONDS = 5e-7  # to fill in the report of a spare slot
 _FREE_SECONDS = 0.03  # that a merge may always waste
 _CACHE_BYTES = 2**18  # one core's share
 _LEAST_LANES = 8  # in the cache. Lanes that are wider run as fast one after another, and then need no `vmap`
-_INLINED_LANES = 3  # that share a call under `jit` however wide they are: the widths of one queue
+_INLINED_LANES = 12  # that share a call under `jit` however wide they are: three widths of four neighbouring sizes
 _LANES_A_CALL = 16  # the fewest over which the fixed cost of a call is small
 
 # On an accelerator. `benchmarks/shape.py` sets these beside the buffers of compiled programs.

@@ -21,7 +21,7 @@ from qjax.engine.refinement import refine
 from qjax.engine.selection import fits_alone
 from qjax.errors import Refusal, Status, figure, option, warn
 from qjax.metrics.measures import MEASURED, METRICS
-from qjax.metrics.queries import CLASS_WAIT, OVERALL_QUANTILE, WAITS
+from qjax.metrics.queries import CLASS_QUEUE, CLASS_WAIT, OVERALL_QUANTILE, WAITS
 from qjax.model.chain import Keep, Service, Shape
 from qjax.model.phases import phases_in_use, structures
 from qjax.model.priority import Classes, ClassProblem
@@ -87,6 +87,8 @@ class _ClassBatch(Batch):
         """Return a query's answers. Without patience a line is followed if that is sure to do, or else inverted."""
         if query == CLASS_WAIT:
             return solved.detail.mean_waits
+        if query == CLASS_QUEUE:
+            return solved.detail.mean_queues
         if not shape.geometric:
             return super()._answer(method, shape, query, solved, points)
         if method is priority.METHOD:
@@ -117,32 +119,41 @@ def class_options(options: Options) -> Options:
     return dataclasses.replace(options, method=expansion.METHOD.name, optional_terms=terms)
 
 
-def class_metrics(problem: ClassProblem, wait_probability: Array, mean_waits: Array) -> dict[str, Array]:
+def class_metrics(problem: ClassProblem, wait_probability: Array, answers: Points) -> dict[str, Array]:
     """Return the `MEASURED` metrics as [queue, class], by Little's law. `utilization` is each one's part."""
-    chain, classes = problem.first_come.chain, problem.classes
-    xp = namespace(problem.classes, chain, wait_probability, mean_waits)
+    chain, classes, mean_waits = problem.first_come.chain, problem.classes, answers[CLASS_WAIT]
+    xp = namespace(problem.classes, chain, wait_probability, answers)
+    mean_queues = answers.get(CLASS_QUEUE, classes.rates * mean_waits)
     abandoning = clipped(chain.abandon_rate(mean_waits.T).T, 0.0, 1.0)
-    in_service = (1 - abandoning) * classes.means
+    throughput = clipped(classes.rates - chain.abandon_rate(mean_queues.T).T, 0.0, np.inf)
     return {
-        "mean_in_system": classes.rates * (mean_waits + in_service),
-        "mean_in_queue": classes.rates * mean_waits,
+        "mean_in_system": mean_queues + throughput * classes.means,
+        "mean_in_queue": mean_queues,
         "mean_wait": mean_waits,
-        "mean_response": mean_waits + in_service,
+        "mean_response": mean_waits + (1 - abandoning) * classes.means,
         "wait_probability": xp.where(classes.stable[:, -1], wait_probability, 1)[:, None] + 0 * mean_waits,
         "loss_probability": 0 * mean_waits,
         "abandon_probability": abandoning,
-        "throughput": classes.rates * (1 - abandoning),
-        "utilization": classes.rates * in_service / chain.servers[:, None],
+        "throughput": throughput,
+        "utilization": throughput * classes.means / chain.servers[:, None],
     }
 
 
-_SUMMED = ("mean_in_system", "mean_in_queue", "throughput", "utilization")  # the others are weighted by arrivals
+_SUMMED = ("mean_in_system", "mean_in_queue", "throughput", "utilization")  # over the classes, for all arrivals
 
 
-def overall_metrics(by_class: dict[str, Array], rates: Array) -> dict[str, Array]:
-    """Return the metrics of all arrivals together, from those of the classes on the last axis."""
-    shares = rates / rates.sum(-1, keepdims=True)
-    return {name: (values * (1 if name in _SUMMED else shares)).sum(-1) for name, values in by_class.items()}
+def overall_metrics(problem: ClassProblem, by_class: dict[str, Array]) -> dict[str, Array]:
+    """Return the metrics of all arrivals together. They follow from sums, which an empty class is a smooth part of."""
+    sums = {name: by_class[name].sum(1) for name in _SUMMED}
+    rate = problem.classes.rates.sum(1)
+    mean_wait = sums["mean_in_queue"] / rate
+    return sums | {
+        "mean_wait": mean_wait,
+        "mean_response": sums["mean_in_system"] / rate,
+        "wait_probability": by_class["wait_probability"][:, 0],
+        "loss_probability": by_class["loss_probability"][:, 0],
+        "abandon_probability": clipped(problem.first_come.chain.abandon_rate(mean_wait), 0.0, 1.0),
+    }
 
 
 def _instability(load: float, stable: int) -> str:
@@ -166,11 +177,11 @@ def _by_class(problem: ClassProblem, first_come: Evaluation, queries: Points) ->
     known, is_ok = (status == Status.OK) & classes.present, status[:, -1] == Status.OK
 
     wait_probability = report.metrics[:, METRICS.index("wait_probability")]
-    by_class = class_metrics(problem, wait_probability, first_come.answers[CLASS_WAIT])
+    by_class = class_metrics(problem, wait_probability, first_come.answers)
     metrics = xp.stack([by_class[name] for name in MEASURED], -1)
     is_flow = np.isin(MEASURED, _SUMMED)  # which is 0 for a class without arrivals
     metrics = _only_where(known[..., None] | ((status == Status.OK)[..., None] & is_flow), metrics)
-    overall = overall_metrics(by_class, classes.rates)
+    overall = overall_metrics(problem, by_class)
     overall["tail_decay"] = report.metrics[:, METRICS.index("tail_decay")] + (0 if classes.starts is None else np.nan)
     whole_metrics = xp.stack([overall[name] for name in METRICS], 1)
 
@@ -180,7 +191,7 @@ def _by_class(problem: ClassProblem, first_come: Evaluation, queries: Points) ->
         values = first_come.answers[query].reshape(*classes.rates.shape, -1)
         answers[query] = _only_where(known[..., None], values)
         if not query.endswith("quantile"):
-            whole_answers |= overall_metrics({query: values.swapaxes(1, 2)}, classes.rates[:, None])
+            whole_answers[query] = (values * classes.rates[..., None]).sum(1) / classes.rates.sum(1, keepdims=True)
     whole_answers |= {query: first_come.answers[query] for query in queries.keys() & {OVERALL_QUANTILE}}
 
     load = without_derivatives((classes.rates * classes.means).sum(1) / problem.first_come.chain.servers)
@@ -230,6 +241,8 @@ def evaluate_classes(
         remedy = "use the mean waits, give all classes one law, or use simulate"
         raise Refusal(f"a service law for each class gives no distribution of the wait: {remedy}")
     queries = {CLASS_WAIT: np.zeros(classes.rates.shape)} | {name: at.reshape(count, -1) for name, at in asked.items()}
+    if is_traced(classes.rates):  # at a rate of 0, the derivative of a mean queue does not follow from the mean wait
+        queries[CLASS_QUEUE] = queries[CLASS_WAIT]
     mode = mode_of(first_come.chain, classes, queries)
     options = dataclasses.replace(class_options(options), job_size=max(options.job_size, count))
     shape = first_come.shape.but(

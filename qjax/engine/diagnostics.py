@@ -137,3 +137,9 @@ def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarr
         warn_of_expected_error(options.method)
     if errors is not None:
         warn_of_error(errors, len(methods), max(ACCEPTABLE, options.tol))
+
+
+def warn_of_inexact(evaluation: Evaluation, options: Options) -> None:
+    """Tell of any approximation in a flat batch, and of any large error if the errors can be seen."""
+    errors = None if concrete_or_none(evaluation.report.error) is None else stated_error(evaluation)
+    warn_if_approximated(options, evaluation.method, errors, bool(evaluation.approximate.any()))

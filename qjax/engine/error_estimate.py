@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from qjax.engine.refinement import relative
 from qjax.metrics.measures import METRICS, SERVICE_LEVELS
-from qjax.metrics.queries import CLASS_WAIT, COUNTS, OVERALL_QUANTILE
+from qjax.metrics.queries import CLASS_QUEUE, CLASS_WAIT, COUNTS, OVERALL_QUANTILE
 from qjax.numerics.arrays import Array, namespace
 
 ACCEPTABLE = 1e-3  # the relative error above which a result warns
@@ -29,7 +29,7 @@ _PROBABILITIES = (
     *SERVICE_LEVELS,
     *COUNTS,
 )
-_WAITING = ("mean_in_queue", "mean_wait", CLASS_WAIT)
+_WAITING = ("mean_in_queue", "mean_wait", CLASS_WAIT, CLASS_QUEUE)
 
 
 class Estimate(NamedTuple):

@@ -15,9 +15,10 @@ from qjax.metrics.measures import METRICS, scalar_metrics
 from qjax.model.chain import Arrivals, Chain, Constants, Keep, Service, Shape, mean_service
 from qjax.model.queue import HIGHEST_LOAD
 from qjax.model.tail import Tail, joint_tail, long_run, product_tail
+from qjax.model.unused_phases import UnusedPhases, unused_phases
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, select
 from qjax.numerics.compilation import program
-from qjax.numerics.control_flow import nan_unless, over_lanes
+from qjax.numerics.control_flow import differentiable_where, over_lanes
 from qjax.numerics.fixed_point import Control
 from qjax.solvers import Exactness, Solver, Task, Truncation
 
@@ -33,6 +34,7 @@ class Screened(NamedTuple):
     load: Scalar  # of the queue as given
     patience: Scalar  # in mean services
     tangent_probe: Scalar  # moves with every parameter of the queue as given
+    unused: UnusedPhases | None  # if the queue may be differentiated
 
 
 def _parameters(chain: Chain) -> list[Array]:
@@ -86,18 +88,24 @@ def _screen_one(shape: Shape, chain: Chain) -> Screened:
     status = jnp.where(valid, Status.OK, Status.INVALID)
     fixed = jax.lax.stop_gradient(chain)
     patience = fixed.mean_patience / mean_service(fixed)
-    if not shape.geometric:
+    if shape.geometric:
+        load = (joint_tail(chain, shape) if shape.coupled else long_run(chain, chain.steady_from)).load
+        stable = load < HIGHEST_LOAD
+        status = jnp.where(stable, status, jnp.where(jnp.isnan(load), Status.NOT_CONVERGED, Status.UNSTABLE))
+        chain, solved_load = select(stable, (chain, load), (trivial, _TRIVIAL_LOAD))
+        tail = joint_tail(chain, shape) if shape.coupled else product_tail(chain, solved_load)
+    else:
         tail = long_run(chain, jnp.minimum(chain.servers, chain.capacity) - 1)
-        return Screened(
-            chain=chain, tail=tail, status=status, load=tail.load, patience=patience, tangent_probe=tangent_probe
-        )
-
-    load = (joint_tail(chain, shape) if shape.coupled else long_run(chain, chain.steady_from)).load
-    stable = load < HIGHEST_LOAD
-    status = jnp.where(stable, status, jnp.where(jnp.isnan(load), Status.NOT_CONVERGED, Status.UNSTABLE))
-    chain = select(stable, chain, trivial)
-    tail = joint_tail(chain, shape) if shape.coupled else product_tail(chain, jnp.where(stable, load, _TRIVIAL_LOAD))
-    return Screened(chain=chain, tail=tail, status=status, load=load, patience=patience, tangent_probe=tangent_probe)
+        load = tail.load
+    return Screened(
+        chain=chain,
+        tail=tail,
+        status=status,
+        load=load,
+        patience=patience,
+        tangent_probe=tangent_probe,
+        unused=unused_phases(chain, tail) if shape.traced else None,
+    )
 
 
 def _screen(shape: Shape, chain: Chain) -> Screened:
@@ -116,8 +124,8 @@ def needs_whole_level(shape: Shape) -> bool:
 def screen(shape: Shape, chain: Chain) -> Screened:
     """Screen a flat batch, with as little of the shape as matters, so that many shapes share one program."""
     if needs_whole_level(shape):
-        return _screen_levels(shape.but(levels=0, route=0, keep=Keep.NOTHING, traced=False), chain)
-    return _screen_laws(Shape(impatient=shape.impatient, unlimited=shape.unlimited), chain)
+        return _screen_levels(shape.but(levels=0, route=0, keep=Keep.NOTHING), chain)
+    return _screen_laws(Shape(impatient=shape.impatient, unlimited=shape.unlimited, traced=shape.traced), chain)
 
 
 class Report(NamedTuple):
@@ -130,6 +138,12 @@ class Report(NamedTuple):
     load: Float[Array, " *queue"]
     exact: Bool[Array, " *queue"]
     truncated: Bool[Array, " *queue"]  # the queue needs more levels
+
+
+def _result(values: Array, good: Array, truncated: Flag | bool, screened: Screened) -> Array:
+    """Return the values, or NaN unless they are `good`. With too few levels they may be, but no derivative is."""
+    differentiable = differentiable_where(good & jnp.logical_not(truncated), values, screened.tangent_probe)
+    return differentiable + jnp.where(good, 0, jnp.nan)
 
 
 @program(static=2)
@@ -153,6 +167,7 @@ def solve_chunk(
             capacities=capacities,
             truncation=truncation,
             inputs=inputs,
+            unused=screened.unused,
         )
         outcome = method.solve(shape, task)
         geometric = outcome.geometric or task.tail.geometric
@@ -164,8 +179,9 @@ def solve_chunk(
         def each_slot(fact: Array) -> Array:
             return jnp.broadcast_to(jax.lax.stop_gradient(fact), status.shape)
 
+        good = (status == Status.OK)[:, None]
         report = Report(
-            metrics=nan_unless((status == Status.OK)[:, None], metrics, screened.tangent_probe),
+            metrics=_result(metrics, good, outcome.truncated, screened),
             status=status,
             iterations=each_slot(jnp.where(started, outcome.iterations, 0)),
             error=each_slot(jnp.where(started, outcome.error, jnp.nan)),
@@ -194,6 +210,6 @@ def answer_chunk(
         good = report.status[0] == Status.OK
         mean_wait = jnp.where(good, report.metrics[0, METRICS.index("mean_wait")], 1.0)
         values = method.answer(shape, query, screened.chain, detail, mean_wait, points)
-        return nan_unless(good, values, screened.tangent_probe)
+        return _result(values, good, report.truncated[0], screened)
 
     return over_lanes(lane, screened, report, detail, points)

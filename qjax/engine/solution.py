@@ -11,14 +11,8 @@ from qjax.display import Printable, status_names
 from qjax.engine.answers import StaticFields, ask, public
 from qjax.engine.batch import Memory
 from qjax.engine.class_solution import PrioritySolution, solve_classes
-from qjax.engine.diagnostics import (
-    exactness,
-    raise_failure,
-    stated_error,
-    warn_if_approximated,
-    warn_if_worse,
-)
-from qjax.engine.evaluation import evaluate
+from qjax.engine.diagnostics import exactness, raise_failure, warn_if_worse, warn_of_inexact
+from qjax.engine.evaluation import Evaluation, evaluate
 from qjax.engine.options import Options, check_options
 from qjax.engine.selection import able_methods
 from qjax.errors import Refusal
@@ -27,7 +21,7 @@ from qjax.metrics.measures import METRICS
 from qjax.model.priority import PriorityQueue, build_classes
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array, Numbers, concrete_or_none, namespace, one_if_alike
+from qjax.numerics.arrays import Array, Numbers, namespace, one_if_alike
 from qjax.numerics.sharding import unsharded
 from qjax.solvers import Exactness
 from qjax.solvers.registry import AUTO, METHODS, NAMES
@@ -220,9 +214,13 @@ def solve_problem(problem: Problem, options: Options, throw: bool, warns: bool =
     if throw:
         raise_failure(evaluation, options, batch, index)
     if warns:
-        errors = None if concrete_or_none(evaluation.report.error) is None else stated_error(evaluation)
-        warn_if_approximated(options, evaluation.method, errors, bool(evaluation.approximate.any()))
-    report = evaluation.report
+        warn_of_inexact(evaluation, options)
+    return solution_of(problem, options, throw, evaluation, memory)
+
+
+def solution_of(problem: Problem, options: Options, throw: bool, evaluation: Evaluation, memory: Memory) -> Solution:
+    """Return the solution of a batch, from the evaluation of its queues in one row."""
+    batch, report = problem.batch_shape, evaluation.report
     values = [
         *(report.metrics[:, i] for i in range(len(METRICS))),
         report.status,

@@ -3,6 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -76,6 +77,23 @@ def level_totals(chain: Chain, n: Array, time: Array, offered: Array, completion
     )
 
 
+@jax.custom_jvp
+def log_weights(log_ratios: Float[Array, " ratio"]) -> Float[Array, " ratio+1"]:
+    """Return the logarithms of weights whose largest is 1, from those of each weight over the one before."""
+    logs = jnp.cumulative_sum(log_ratios, include_initial=True)
+    return logs - logs.max()
+
+
+@log_weights.defjvp
+def _log_weights_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Summed outward from the largest weight. Ratios of tiny weights can have huge derivatives, which must not reach it.
+    logs, (changes,) = log_weights(*primals), tangents
+    is_above = jnp.arange(len(changes)) >= jnp.argmax(logs)
+    upward = jnp.cumulative_sum(jnp.where(is_above, changes, 0), include_initial=True)
+    downward = jnp.cumulative_sum(jnp.where(is_above, 0, changes)[::-1], include_initial=True)[::-1]
+    return logs, upward - downward
+
+
 def birth_death(
     chain: Chain,
     offered: Float[Array, " levels"],
@@ -93,8 +111,7 @@ def birth_death(
     down = completions + chain.abandon_rate(jnp.maximum(n - chain.servers, 0))
     # Logarithms: the product of the ratios overflows from a few hundred servers on.
     steps = jnp.log(jnp.where(inside[1:], offered[:-1], 1) / jnp.where(inside[1:], down[1:], 1))
-    logs = jnp.cumulative_sum(steps, include_initial=True)
-    mass = jnp.where(inside, jnp.exp(logs - jnp.max(logs)), 0)
+    mass = jnp.where(inside, jnp.exp(log_weights(steps)), 0)
     time = geometric.summed(mass, last)
     each = level_totals(chain, n, time, time * offered, time * completions, (n == last) & last_is_full)
     totals = Totals._make(part.sum() for part in each)

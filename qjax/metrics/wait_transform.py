@@ -25,8 +25,9 @@ from qjax.metrics.queries import COUNTS, RESPONSES, above_zero, count_probabilit
 from qjax.metrics.waits import Flows, Wait, answer_by_law
 from qjax.model.chain import Chain, Shape, plain_law, steady_when_busy
 from qjax.model.generator import Level, States, neumann_solve
-from qjax.model.tail import Geometric
+from qjax.model.tail import Geometric, long_run
 from qjax.model.transitions import Transitions
+from qjax.model.unused_phases import unused_phases
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped
 from qjax.numerics.control_flow import masked_while, nan_unless
 from qjax.numerics.fixed_point import ROUNDING
@@ -108,12 +109,15 @@ def _no_levels(chain: Chain, shape: Shape, s: Array) -> _Sum:
 def _stored_transform(chain: Chain, shape: Shape, levels: Levels, s: Complex[Array, " s"]) -> Complex[Array, " s"]:
     """Return the sum over delayed arrivals of their rate times the transform of their time to reach a server."""
     from_here_on = lax.cumsum(jnp.asarray(lax.stop_gradient(levels.joining)).sum(1), reverse=True)
-    last = levels.last
+    last, unsummed_share = levels.last, jnp.float64(_UNSUMMED_SHARE)
+    if shape.traced:  # a derivative in the chance of entering an unused phase reaches levels that have no mass
+        has_unused_phase = unused_phases(chain, long_run(chain, chain.servers)).in_either_law
+        unsummed_share = jnp.where(has_unused_phase, 0, unsummed_share)
 
     def matters(state: _Sum) -> Flag:
         left = from_here_on[jnp.minimum(state.n, last)] * jnp.abs(state.phi[..., 0]).max()
         everyone = from_here_on[jnp.minimum(chain.servers, last)]
-        return (state.n < last) & (left > _UNSUMMED_SHARE * everyone * levels.geometric.complement)
+        return (state.n < last) & (left > unsummed_share * everyone * levels.geometric.complement)
 
     def add_level(state: _Sum) -> _Sum:
         return _add_level(chain, shape, s, state, levels.joining[jnp.minimum(state.n, last)])

@@ -61,6 +61,13 @@ class Chain(NamedTuple):
         """Return the rate at which this many waiting customers give up, all together, if patience is exponential."""
         return self.patience_rate * waiting
 
+    def at_speed(self, factor: Float[Array, " *batch"]) -> "Chain":
+        """Return the queues with servers that are this many times as fast."""
+        start, moves, exits = self.service
+        service = Service(start, moves * factor[..., None, None, None, None], exits * factor[..., None, None, None])
+        constants = self.constants and self.constants._replace(values=self.constants.values / factor[..., None])
+        return self._replace(service=service, constants=constants)
+
     @property
     def mean_patience(self) -> Array:
         """Infinity where nobody gives up. It sets the scale of an impatient queue's length."""

@@ -38,6 +38,11 @@ class Problem(NamedTuple):
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.chain.patience_rate.shape)
 
+    def broadcast_to(self, batch: tuple[int, ...], new_axes: int = 0) -> "Problem":
+        """Return the queues repeated to fill this batch, whose last `new_axes` they do not have."""
+        places = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape + (1,) * new_axes)
+        return self.take(np.broadcast_to(places, batch))
+
     def take(self, index: Array) -> "Problem":
         """Return the queues at these positions of the flattened batch."""
         axes = len(self.batch_shape)

@@ -81,6 +81,21 @@ def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return nan_unless(*primals), jnp.where(good, moved, spoilt)
 
 
+def differentiable_where(known: Array, value: Array, source: Array) -> Array:
+    """Return the value. Where its derivative is not `known`, that is NaN in whatever moves `source`."""
+    return _with_derivative_of(lax.stop_gradient(value), nan_unless(known, value, source))
+
+
+@jax.custom_jvp
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    return value
+
+
+@_with_derivative_of.defjvp
+def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _with_derivative_of(*primals), tangents[1]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def as_result_of(function: Callable[[Tree], Array], arguments: Tree, value: Array) -> Array:
     """Return `value`, found without derivatives, as `function(arguments)`, which is traced only for a derivative.

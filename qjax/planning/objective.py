@@ -1,167 +1,179 @@
-"""A user's cost and targets as a differentiable function over candidate sizes."""
+"""A user's cost and limits as a differentiable function of the parameters, and of the sizes if they may be real."""
 
 import dataclasses
-import itertools
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from qjax import limits
+from qjax.engine.fractional import FractionalSolution, SizeBounds, checked_sizes, solve_between
 from qjax.engine.options import Options
 from qjax.engine.solution import Solution, solve, solve_problem
+from qjax.errors import Refusal
 from qjax.model.problem import build_chains
 from qjax.model.queue import SIDES, UNLIMITED, Queue, tracing_counts
-from qjax.numerics.arrays import Array, as_floats, clipped
+from qjax.numerics.arrays import Array, take
+from qjax.numerics.compilation import keep_programs
+from qjax.numerics.control_flow import over_lanes
 from qjax.numerics.devices import run_all
 from qjax.numerics.jax_compat import compiler_options
-from qjax.planning.augmented_lagrangian import Point
+from qjax.planning.descent import Point
+from qjax.planning.search_space import SIZES, Box, Region, plain_sizes
 from qjax.planning.targets import Targets
-from qjax.validation import as_counts
 
-_LANES = 8  # candidates in one compiled call
+_LANES = 8  # candidates in one compiled call. With real sizes, the neighbours of one fill a call
+_FORWARD = 8  # the most coordinates for which forward derivatives are used
+_INSIDE = 1e-9  # how far from its corners the box is probed, since a bound may be a value that no law takes
 
-_FORWARD = 6  # the most parameters for which forward derivatives are used
-_NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError)
-
-
-class Box:
-    """The parameters' bounds, mapped to the unit box. Positive ranges are mapped by their logarithm."""
-
-    def __init__(self, params: dict[str, tuple[float, float]]) -> None:
-        self.bounds = {name: as_floats(f"params[{name!r}]", pair) for name, pair in params.items()}
-        for name, pair in self.bounds.items():
-            if pair.shape != (2,) or not (np.isfinite(pair).all() and pair[0] <= pair[1]):
-                raise ValueError(f"params[{name!r}] must be finite bounds (low, high), not {params[name]!r}")
-        self.size = max(len(params), 1)
-
-    def values(self, x: Array) -> dict[str, Array]:
-        """Return the parameters by name, at positions in the unit box that lie along the last axis."""
-        by_name = {}
-        for place, (name, (low, high)) in enumerate(self.bounds.items()):
-            share = x[..., place]
-            value = low * (high / low) ** share if low > 0 else low + (high - low) * share
-            by_name[name] = clipped(value, low, high)
-        return by_name
+# What the users' functions raise if they use Python's logic on a traced value. A fault of their own comes back when
+# they are called with plain numbers.
+NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError, AttributeError, LookupError)
 
 
-def _choices(name: str, values: Any) -> list:
-    """Return the distinct candidates for a size, rising, with None for an unlimited capacity."""
-    listed = [values] if values is None or np.ndim(values) == 0 and not hasattr(values, "__len__") else list(values)
-    if not listed:
-        raise ValueError(f"{name} has no candidates")
-    endless = UNLIMITED if name == "capacity" else None
-    counts = as_counts(
-        name, [np.inf if value is None else value for value in listed], 1, limits.CAPACITY, infinite=endless
-    )
-    return [None if count == UNLIMITED else count for count in np.unique(counts).tolist()]
-
-
+@dataclasses.dataclass(frozen=True)
 class Objective:
-    """Evaluates candidates in compiled batches, in which their sizes are data."""
+    """What the user has asked of `optimize`. Its *scores* are the cost, and then the excess over each limit."""
 
-    def __init__(
-        self, build: Callable, cost: Callable, box: Box, targets: Targets, servers: Any, capacity: Any, method: str
-    ) -> None:
-        self.build, self.cost, self.box, self.targets, self.method = build, cost, box, targets, method
-        self.rough = False  # whether a program solves at a fixed width
-        self.offsets = np.zeros(1 + len(targets.bounds))  # correct its scores, by what a full solve has shown
-        pairs = itertools.product(_choices("servers", servers), _choices("capacity", capacity))
-        self.candidates = [pair for pair in pairs if pair[1] is None or pair[1] >= pair[0]]
-        if not self.candidates:
-            raise ValueError("every capacity is below every count of servers; capacity counts those in service too")
-        self.lanes = min(_LANES, len(self.candidates))
-        self.queues = [self.queue(np.full(box.size, 0.5), *pair) for pair in self.candidates]
-        counts = np.array([np.broadcast_arrays(*queue._counts()) for queue in self.queues])
-        self.counts = np.column_stack([counts[:, 0], counts[:, 1:].min(1)])
-        self.given = np.array([(servers, capacity or 0) for servers, capacity in self.candidates])
-        self.kinds = np.unique(
-            np.column_stack([self.given[:, 1] > 0, self.counts[:, 1] < UNLIMITED, counts[:, 2]]),
-            axis=0,
-            return_inverse=True,
-        )[1].ravel()
-        self.programs = {kind: self._program(np.flatnonzero(self.kinds == kind)) for kind in np.unique(self.kinds)}
+    build: Callable
+    cost: Callable
+    box: Box
+    targets: Targets
+    method: str
 
     def queue(self, x: Array, servers: Any, capacity: Any) -> Queue:
-        """Return the user's queue at a position in the unit box."""
-        queue = self.build(self.box.values(x), servers, capacity)
-        if not isinstance(queue, Queue) or queue._batch_shape():
-            raise ValueError(f"build must return one Queue, not {queue!r}")
+        """Return the user's queue, or batch of them, at a position."""
+        with tracing_counts():
+            queue = self.build(self.box.values(x), servers, capacity)
+        if not isinstance(queue, Queue):
+            raise ValueError(f"build must return a Queue, not {queue!r}")
         return queue
 
-    def measures(self, solution: Solution) -> dict[str, Array]:
-        """Return the metrics that have targets."""
+    def uniform_position(self, share: float) -> Float[np.ndarray, " coordinate"]:
+        """Return the position that has this share of every range."""
+        return np.full(self.box.size + SIZES, share)
+
+    def measures(self, solution: Solution | FractionalSolution) -> dict[str, Array]:
+        """Return the metrics that have limits."""
         times = self.targets.times
         return {
             name: solution._level(name, times[name]) if name in times else getattr(solution, name)
             for name in self.targets.bounds
         }
 
-    def scores(self, x: Array, servers: Any, capacity: Any, solution: Solution) -> Array:
-        """Return the cost, and then the logarithm of each metric over its limit; NaN if the solve failed."""
+    def one_cost(self, x: Array, servers: Any, capacity: Any, solution: Any) -> Array:
+        """Return the user's cost, which must be one number."""
         cost = self.cost(self.box.values(x), servers, capacity, solution)
         if np.shape(cost) != () or cost is None:
-            raise ValueError(f"cost must return one number, not {cost!r}")
+            remedy = ": for a batch of queues, take their sum or their mean" if np.shape(solution.status) else ""
+            raise ValueError(f"cost must return one number, not {cost!r}{remedy}")
+        return cost
+
+    def scores(self, x: Array, servers: Any, capacity: Any, solution: Solution | FractionalSolution) -> Array:
+        """Return the cost, and the logarithm of each metric over its limit in each queue; NaN if a solve failed."""
         excesses = self.targets.log_ratios(self.measures(solution), solution.utilization)
-        return jnp.where(solution.status == 0, jnp.stack([cost, *excesses]), jnp.nan)
+        scores = jnp.hstack([self.one_cost(x, servers, capacity, solution), *map(jnp.ravel, excesses)])
+        return jnp.where(jnp.all(solution.status == 0), scores, jnp.nan)
 
-    def _with_slopes(self, scores: Callable) -> Callable:
-        derivative = jax.jacfwd if self.box.size <= _FORWARD else jax.jacrev
-        return derivative(lambda *arguments: (scores(*arguments),) * 2, has_aux=True)
 
-    def _program(self, members: np.ndarray) -> Callable | None:
-        """Return one compiled program for these candidates, or None if the user's functions need concrete values."""
-        example, (most_servers, most_capacity) = self.queues[members[0]], self.counts[members].max(0)
-        has_capacity = self.candidates[members[0]][1] is not None
-        corners = [self.queue(np.full(self.box.size, end), *self.candidates[members[0]]) for end in (1e-9, 1 - 1e-9)]
-        if example._state_dependent:
-            return None
+class Scorer(NamedTuple):
+    """Gives the scores and their gradients at positions in regions that have one kind of room."""
 
-        def scores(x: Array, given: Array, counts: Array) -> Array:
-            sizes = given[0], given[1] if has_capacity else None
-            with tracing_counts():
-                queue = self.queue(x, *sizes)
-            for side in SIDES:
-                if any(getattr(corner, side)._size > getattr(queue, side)._size for corner in corners):
-                    raise ValueError("the number of phases depends on the parameters")
-            capacity = None if most_capacity == UNLIMITED else max(most_capacity, most_servers)
-            bounds = dataclasses.replace(queue, servers=most_servers, capacity=capacity, sources=example.sources)
-            problem = build_chains(bounds)._replace(counts=(counts[0], counts[1]))
-            # One fixed width is smooth in the parameters.
-            solution = solve_problem(problem, Options(self.method, rough=True), throw=False, warns=False)
-            self.rough |= solution._estimated
-            return self.scores(x, *sizes, solution)
+    call: Callable[[Region, np.ndarray], tuple[Array, Array]]  # takes `lanes` of each, and gives gradients and scores
+    lanes: int
+    is_compiled: bool
+    is_rough: bool  # whether it solves at a fixed width, so that a full solve may differ
 
-        lanes = np.resize(members, self.lanes)
-        try:
-            program = jax.jit(jax.vmap(self._with_slopes(scores)), compiler_options=compiler_options())
-            return program.lower(np.zeros((self.lanes, self.box.size)), self.given[lanes], self.counts[lanes]).compile()
-        except _NEEDS_VALUES:  # a fault of the user's own comes back when the candidates are run one by one
-            return None
+    def __call__(self, regions: Region, x: np.ndarray) -> Point:
+        def run(first: int) -> tuple[Array, Array]:
+            lanes = np.minimum(first + np.arange(self.lanes), len(x) - 1)
+            return jax.tree.map(np.asarray, self.call(take(regions, lanes), x[lanes]))
 
-    def _one(self, candidate: int, x: np.ndarray) -> tuple[Array, Array]:
-        """Return the gradients and the scores of one candidate, without a compiled program of its own."""
-        sizes = self.candidates[candidate]
-        return self._with_slopes(
-            lambda x: self.scores(x, *sizes, solve(self.queue(x, *sizes), self.method, throw=False))
-        )(x)
+        results = run_all(run, range(0, len(x), self.lanes), side_by_side=self.is_compiled)
+        slopes, values = (np.concatenate(parts)[: len(x)] for parts in zip(*results))
+        return Point(x=x, values=values, slopes=slopes)
 
-    def __call__(self, candidates: np.ndarray, x: np.ndarray) -> Point:
-        values = np.empty((len(x), 1 + len(self.targets.bounds)))
-        slopes = np.empty((*values.shape, self.box.size))
-        for kind, program in self.programs.items():
-            of_kind = np.flatnonzero(self.kinds[candidates] == kind)
-            if program is None:
-                for place in of_kind:
-                    slopes[place], values[place] = self._one(candidates[place], x[place])
-                continue
 
-            def run(places: np.ndarray, program: Callable = program) -> None:
-                lanes = np.resize(places, self.lanes)
-                outputs = program(x[lanes], self.given[candidates[lanes]], self.counts[candidates[lanes]])
-                slopes[lanes], values[lanes] = outputs
+def _with_slopes(scores: Callable[[Array], Array], x: Array, moving: int) -> tuple[Array, Array]:
+    """Return the gradients and the scores at a position, of which only the first `moving` coordinates matter."""
+    if moving == 0:
+        values = scores(x)
+        return jnp.zeros((len(values), len(x))), values
+    derivative = jax.jacfwd if moving <= _FORWARD else jax.jacrev
+    slopes, values = derivative(lambda part: (scores(jnp.append(part, x[moving:])),) * 2, has_aux=True)(x[:moving])
+    return jnp.pad(slopes, ((0, 0), (0, len(x) - moving))), values
 
-            run_all(run, [of_kind[first : first + self.lanes] for first in range(0, len(of_kind), self.lanes)])
-        return Point(x=x, values=values + self.offsets, slopes=slopes)
+
+def _require_fixed_laws(objective: Objective, queue: Queue, example: tuple[int, int | None]) -> None:
+    """Raise unless this traced queue can stand for those at all parameters."""
+    if queue._state_dependent:
+        raise Refusal("the tables of a state-dependent law depend on the sizes")
+    for share in (_INSIDE, 1 - _INSIDE):
+        corner = objective.queue(objective.uniform_position(share), *example)
+        if any(getattr(corner, side)._size > getattr(queue, side)._size for side in SIDES):
+            raise Refusal("the number of phases depends on the parameters")
+
+
+def _whole_solution(queue: Queue, bounds: SizeBounds, options: Options) -> Solution:
+    """Return the steady state of a queue whose whole sizes are traced."""
+    problem = build_chains(dataclasses.replace(queue, servers=bounds.servers, capacity=bounds.capacity))
+    capacity = UNLIMITED if queue.capacity is None else jnp.minimum(jnp.asarray(queue.capacity), UNLIMITED)
+    counts = jnp.asarray(queue.servers), jnp.minimum(jnp.asarray(capacity).astype(int), problem.chain.capacity)
+    batch = np.broadcast_shapes(problem.batch_shape, *map(np.shape, counts))
+    problem = problem.broadcast_to(batch)
+    servers, capacity = (jnp.broadcast_to(count.astype(int), batch) for count in counts)
+    return solve_problem(problem._replace(counts=(servers, capacity)), options, throw=False, warns=False)
+
+
+def compiled_scorer(objective: Objective, example: tuple[float, float], bounds: SizeBounds, real: bool) -> Scorer:
+    """Return one program for the candidates whose room is of the example's kind, with their sizes as data.
+
+    `bounds` are those of the queues that `build` returns. Unless the sizes are `real`, regions hold one candidate.
+    """
+    options = Options(objective.method, rough=True)  # one fixed width is smooth in the parameters
+    is_finite, estimated = example[1] < np.inf, []
+
+    def scores(region: Region, x: Array) -> Array:
+        if real:
+            servers, capacity = region.sizes_at(x)
+        else:
+            servers, capacity = region.least_servers.astype(int), region.least_capacity.astype(int)
+        sizes = servers, capacity if is_finite else None
+        queue = objective.queue(x, *sizes)
+        _require_fixed_laws(objective, queue, plain_sizes(*example))
+        solution: Solution | FractionalSolution
+        if real:
+            own_sizes = checked_sizes(queue.servers, None if bounds.capacity is None else queue.capacity, bounds)
+            solution = solve_between(queue, *own_sizes, bounds, options, throw=False)
+        else:
+            solution = _whole_solution(queue, bounds, options)
+        estimated.append(solution._estimated)
+        return objective.scores(x, *sizes, solution)
+
+    def lane(region: Region, x: Array) -> tuple[Array, Array]:
+        return _with_slopes(functools.partial(scores, region), x, objective.box.size + SIZES * real)
+
+    lanes = 1 if real else _LANES
+    keep_programs()
+    program = jax.jit(functools.partial(over_lanes, lane), compiler_options=compiler_options())
+    regions = Region.of_one(*(np.full(lanes, size) for size in example))
+    compiled = program.lower(regions, np.tile(objective.uniform_position(0.5), (lanes, 1))).compile()
+    return Scorer(call=compiled, lanes=lanes, is_compiled=True, is_rough=any(estimated))
+
+
+def plain_scorer(objective: Objective) -> Scorer:
+    """Return a scorer that calls the user's functions with plain whole sizes, one candidate at a time."""
+
+    def call(region: Region, x: np.ndarray) -> tuple[Array, Array]:
+        sizes = plain_sizes(region.least_servers[0], region.least_capacity[0])
+
+        def scores(x: Array) -> Array:
+            return objective.scores(x, *sizes, solve(objective.queue(x, *sizes), objective.method, throw=False))
+
+        slopes, values = _with_slopes(scores, x[0], objective.box.size)
+        return slopes[None], values[None]
+
+    return Scorer(call=call, lanes=1, is_compiled=False, is_rough=False)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from qjax.metrics.measures import Totals
 from qjax.model.chain import Chain, Keep, Shape
 from qjax.model.tail import Geometric, Tail
+from qjax.model.unused_phases import UnusedPhases
 from qjax.numerics.arrays import Array, Count, Flag, Scalar
 from qjax.numerics.fixed_point import Control
 from qjax.solvers.cost import Cost, SizeLimit, Sizes
@@ -32,6 +33,12 @@ class Task(NamedTuple):
     capacities: Int[Array, " slots"]  # ascending, then zeros; there are several only where the layout `shares`
     truncation: Truncation
     inputs: Any = None  # what the method's `Resolutions.inputs` made
+    unused: UnusedPhases | None = None  # if the queue may be differentiated
+
+    @property
+    def further_levels(self) -> Count | int:
+        """The levels that an unlimited room needs for its derivatives, past the cut-off of its values."""
+        return 0 if self.unused is None else self.unused.further_levels
 
 
 class Outcome(NamedTuple):

@@ -17,7 +17,7 @@ from qjax.metrics.measures import Levels, Totals, birth_death
 from qjax.model.chain import Shape
 from qjax.model.generator import Crossings, Level, States
 from qjax.model.tail import product_form, tail_states
-from qjax.numerics.arrays import Array, Count, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
 from qjax.numerics.control_flow import any_lane, fusion_barrier
 from qjax.numerics.fixed_point import ROUNDING, Review, as_fixed_point, iterate
 from qjax.solvers import Layout, Outcome, Task
@@ -25,6 +25,7 @@ from qjax.solvers.cost import Amount, Cost, Sizes, level_states, seconds
 from qjax.solvers.truncation import LEAST_ROOM, Frame, cutoff_error, first_cutoff, level_of
 
 _HOPELESS = 1e3  # a cut-off whose error is this many residuals will not be enough once they have vanished
+_LEAST_WEIGHT = 1e-150  # of a level in a derivative, whose square must not underflow
 
 Halves: TypeAlias = Float[Array, "2 arrival_phase configuration half"]  # the even levels, and the odd ones
 Pair: TypeAlias = Halves | tuple[States, States]
@@ -70,6 +71,21 @@ def _read(scheme: Scheme, shape: Shape, frame: Frame, x: Array) -> _Reading:
     return _Reading(totals=totals, mass=mass, offered=offered, unsettled=unsettled, bias=bias)
 
 
+def _scale_of_derivatives(scheme: Scheme, shape: Shape, task: Task, frame: Frame, x: Array) -> Array:
+    """Return the scale in which the derivative of the fixed point x is solved for.
+
+    With an unused phase, that of a rare level is huge, and would hide all others unless it is weighed by its mass.
+    """
+    if not scheme.probabilities:
+        return jnp.ones_like(x)
+    scale = jnp.sqrt(x + 1e-8)
+    if task.unused is None:
+        return scale
+    mass = jnp.maximum(_read(scheme, shape, lax.stop_gradient(frame), x).mass, _LEAST_WEIGHT)
+    weights = jnp.where(task.unused.in_either_law & (jnp.arange(len(mass)) <= frame.last), mass, 1)
+    return scale / jnp.stack(split_levels(weights[None, None]))
+
+
 def solve_levels(scheme: Scheme, shape: Shape, task: Task) -> Outcome:
     """Iterate a scheme to its fixed point, moving the cut-off of an unlimited room up as far as needed."""
     chain, tail = task.chain, task.tail
@@ -103,14 +119,17 @@ def solve_levels(scheme: Scheme, shape: Shape, task: Task) -> Outcome:
         )
 
     last = first_cutoff(lax.stop_gradient(chain), shape, lax.stop_gradient(tail))
+    too_few_levels: Flag | bool = False
     if shape.unlimited:
-        last = jnp.minimum(jnp.maximum(last, task.truncation.least), ceiling)
+        further = task.further_levels
+        too_few_levels = (further > 0) & (last + further > ceiling)
+        last = jnp.minimum(jnp.maximum(last + further, task.truncation.least), ceiling)
     start = scheme.encode(scheme.start(fixed(last)))
     fixed_point = iterate(step, review, start, task.control._replace(tol=tol), last, scheme.depth)
 
     frame = Frame(chain=chain, tail=tail, last=fixed_point.setting)
     x = scheme.decode(fixed_point.x)
-    scale = jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x)
+    scale = _scale_of_derivatives(scheme, shape, task, frame, x)
     x = as_fixed_point(functools.partial(scheme.step, 1), scheme.passes, frame, x, scale)
     reading = _read(scheme, shape, frame, x)
     joining = scheme.joining(frame, x) if scheme.joining else reading.offered[:, None]
@@ -126,7 +145,7 @@ def solve_levels(scheme: Scheme, shape: Shape, task: Task) -> Outcome:
         totals=reading.totals,
         error=fixed_point.error + rounding,
         iterations=fixed_point.iterations,
-        truncated=fixed_point.truncation_exceeded,
+        truncated=fixed_point.truncation_exceeded | too_few_levels,
         detail=levels,
     )
 

@@ -1,4 +1,4 @@
-"""Where an unlimited room is cut off: the first guess, the error that a cut-off causes, and how far a query reaches."""
+"""Where a room is cut off: the first guess, the error that it causes, and how far a query reaches."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,12 @@ from qjax.metrics.measures import Levels, Totals, truncation_error
 from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Level
 from qjax.model.tail import Tail, product_form
-from qjax.numerics.arrays import Array, Count, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Scalar, ratio, select
 from qjax.solvers.cost import Sizes, level_states
 
 LEAST_ROOM = 16  # levels above `steady_from`, at the start and in each move of the cut-off
 _QUEUE_DEVIATIONS = 6  # of an impatient queue's length, which leave a chance of about 1e-9
 _TAIL_E_FOLDS = 30  # of a geometric decay, which leave about 1e-13
-_UNUSED = 1e-4  # share of the time in a phase, below which the levels that it leads to may be out of sight
 _UNSETTLED_SAFETY = 4  # on the effect of unsettled rates
 
 # The first guess at the levels above `steady_from`. `benchmarks/costs.py` counts how often it is too low.
@@ -73,10 +72,8 @@ def first_cutoff(chain: Chain, shape: Shape, tail: Tail) -> Count:
     """Return the level to start from. For an impatient queue it lies past the point where abandonment ends overload."""
     if not shape.unlimited:
         return chain.capacity
-    # A derivative in the chance of entering an unused phase reaches levels that the value does not.
-    unused = shape.traced & (jnp.minimum(tail.service_phase.min(), tail.arrival_phase.min()) < _UNUSED)
     if shape.geometric:
-        return jnp.where(unused, shape.levels, chain.steady_from + LEAST_ROOM)
+        return chain.steady_from + LEAST_ROOM
     level = Level(chain, shape, chain.steady_from)
     x = product_form(level, tail)
     arrivals = (x * level.offered_rate).sum()
@@ -85,8 +82,21 @@ def first_cutoff(chain: Chain, shape: Shape, tail: Tail) -> Count:
     spread = _QUEUE_DEVIATIONS * jnp.sqrt(arrivals * chain.mean_patience)
     if_patient = _TAIL_E_FOLDS / jnp.abs(jnp.log(arrivals / completions))
     room = jnp.where(surplus > 0, surplus + spread, jnp.minimum(spread, if_patient))
-    room = jnp.where(unused, arrivals * chain.mean_patience + spread, room)  # as if nobody were served
     return chain.steady_from + LEAST_ROOM + lax.stop_gradient(jnp.minimum(room, 1e15)).astype(int)
+
+
+def with_rest_of_room(chain: Chain, totals: Totals, dropped: Count, service_rate: Scalar | None) -> Totals:
+    """Return the totals of a unit of time, from those of a room that is `dropped` places shorter and never crossed.
+
+    If it is overloaded, those places are always taken, and each server always works at its `service_rate`, if that is
+    known. Saying so keeps the rounding in the flows out of the derivatives, where the queue's length would multiply it.
+    """
+    saturated = totals._replace(queued=totals.queued + dropped, served_at_once=jnp.float64(0))
+    if service_rate is not None:
+        completions = chain.servers * service_rate
+        saturated = saturated._replace(busy=1.0 * chain.servers, delayed=completions, completions=completions)
+    is_overloaded = totals.lost > totals.served_at_once
+    return select(is_overloaded & (dropped > 0), saturated, totals)
 
 
 def cutoff_error(

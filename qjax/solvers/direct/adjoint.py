@@ -7,6 +7,7 @@ x(n) in each state, and the upward crossings y(n - 1) into the level. A change i
     s(n) = x(n) dL + y(n - 1) dE + (x(n - 1) dU + (s(n - 1) + x(n) dD) returns(n - 1)) E,
 
 which is carried upward like any other flow. That is linear in the change, and JAX transposes it into the adjoint solve.
+The totals are centred on the means of all the eliminated levels, which are held fixed.
 """
 
 import functools
@@ -21,6 +22,7 @@ from jaxtyping import Float
 from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Crossings, Level, States, apply_local_inverse
 from qjax.numerics.arrays import Array, Count, Scalar, ratio, select
+from qjax.solvers.centring import Means, centred
 from qjax.solvers.direct.cost import STEPPING
 from qjax.solvers.direct.elimination import (
     TOTALS,
@@ -75,17 +77,21 @@ def _level(chain: Chain, shape: Shape, n: Count, border: Count) -> Level:
 
 
 def _eliminate(chain: Chain, shape: Shape, border: Count) -> tuple[CensoredLevels, _Kept]:
+    """Return the levels under `border`, and what each of them used, with all totals centred on the final means."""
     sojourn_at = sojourns(chain, shape)
 
-    def keep(below: CensoredLevels, n: Count) -> tuple[CensoredLevels, _Kept]:
+    def keep(below: CensoredLevels, n: Count) -> tuple[CensoredLevels, tuple[_Kept, Means]]:
         level = _level(chain, shape, n, border)
         sojourn = sojourn_at(level)
         eliminated = eliminate_level(level, sojourn, below)
         growth = jnp.exp(eliminated.below.log_scale - below.log_scale)
         kept = _Kept(below=below, factors=sojourn.factors, entries=eliminated.entries, growth=growth)
-        return select(n < border, eliminated.below, below), kept
+        return select(n < border, eliminated.below, below), (kept, jnp.where(n < border, eliminated.shift, 0))
 
-    return lax.scan(keep, nothing_below(shape), jnp.arange(shape.levels))
+    below, (kept, shifts) = lax.scan(keep, nothing_below(shape), jnp.arange(shape.levels))
+    # The later shifts are summed, since a difference of two means would round them away.
+    totals = jax.vmap(centred)(kept.below.totals, lax.cumsum(shifts, reverse=True))
+    return below, kept._replace(below=kept.below._replace(totals=totals, means=None))
 
 
 def _substitute(chain: Chain, shape: Shape, border: Count, kept: _Kept, falling: States) -> _Occupied:
@@ -101,13 +107,13 @@ def _substitute(chain: Chain, shape: Shape, border: Count, kept: _Kept, falling:
     return lax.scan(descend, falling, (jnp.arange(shape.levels), kept), reverse=True)[1]
 
 
-def _moved(chain: Chain, shape: Shape, border: Count, n: Count, occupied: _Occupied) -> _Moved:
+def _moved(chain: Chain, shape: Shape, border: Count, means: Means | None, n: Count, occupied: _Occupied) -> _Moved:
     level, time = _level(chain, shape, n, border), occupied.time
     return _Moved(
         within=level.within(time, flow=True) - time * level.total_rate + level.enter(occupied.rising, flow=True),
         up=level.leave(time, flow=True).ravel(),
         down=level.down(time, flow=True),
-        totals=totals_of(level, (time * total_rates(level)).sum((0, 1))),
+        totals=centred(totals_of(level, (time * total_rates(level)).sum((0, 1))), means),
     )
 
 
@@ -158,7 +164,8 @@ def _close_jvp(
     occupied = _substitute(chain, shape, border, kept, ratio(solution.falling, solution.falling.sum()))
 
     def moved(chain: Chain) -> _Moved:
-        return jax.vmap(functools.partial(_moved, chain, shape, border))(jnp.arange(shape.levels), occupied)
+        of_level = functools.partial(_moved, chain, shape, border, below.means)
+        return jax.vmap(of_level)(jnp.arange(shape.levels), occupied)
 
     source, up, totals = _carry_up(chain, shape, border, kept, occupied, jax.jvp(moved, (chain,), (chain_change,))[1])
     # Since f sums to 1, these changes may stand in every row.

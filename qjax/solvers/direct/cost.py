@@ -112,5 +112,5 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
         levels=np.where(pairs, sizes.steady_from + 1, levels),
         keep=keep,
         route=np.select([pairs, doubles], [PAIR, DOUBLING], STEPPING),
-        shares=~(doubles | pairs),
+        shares=~(doubles | pairs | shape.unlimited),
     )

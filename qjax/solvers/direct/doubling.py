@@ -24,9 +24,10 @@ from jaxtyping import Float
 from qjax.metrics.measures import Totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Level, apply_local_inverse, local_inverse
-from qjax.numerics.arrays import Array, Count, select
+from qjax.numerics.arrays import Array, Count, Flag, select
 from qjax.numerics.control_flow import masked_while
 from qjax.numerics.gth import stationary, time_in_states
+from qjax.solvers.centring import centred
 from qjax.solvers.direct.elimination import (
     BoundarySolution,
     CensoredLevels,
@@ -112,7 +113,10 @@ def join(lower: LevelSegment, upper: LevelSegment, unused: Array) -> LevelSegmen
 
 
 def waiting_room(chain: Chain, shape: Shape) -> LevelSegment:
-    """Return the levels above `steady_from` and below the top as one segment."""
+    """Return the levels above `steady_from` and below the top as one segment.
+
+    For derivatives it ends once it is too long ever to be crossed, since their rounding grows with its length.
+    """
     level = Level(chain, shape, chain.steady_from + 1)
     single, unused = single_level(level), padding(level)
     wanted = chain.capacity - chain.steady_from - 1
@@ -122,14 +126,19 @@ def waiting_room(chain: Chain, shape: Shape) -> LevelSegment:
         leading = wanted >> jnp.maximum(lax.clz(segment.length) - lax.clz(wanted), 0)
         return join(segment, select(segment.length < leading, single, segment), unused)
 
-    return masked_while(
-        lambda segment: segment.length < wanted, grow, single, 2 * MOST_DOUBLINGS if shape.traced else None
-    )
+    def too_short(segment: LevelSegment) -> Flag:
+        if not shape.traced:
+            return segment.length < wanted
+        upward = jnp.where(unused, 0, segment.from_below.rises.sum(1)).max()
+        downward = jnp.where(jnp.tile(level.exists, shape.arrival_phases), segment.from_above.falls.sum(1), 0).max()
+        return (segment.length < wanted) & (upward > 0) & (downward > 0)
+
+    return masked_while(too_short, grow, single, 2 * MOST_DOUBLINGS if shape.traced else None)
 
 
 def accrued_in(below: CensoredLevels, exits: Exits) -> Array:
     """Return what accrues in the segment, and after a fall from it until the chain is back."""
-    return exits.totals * jnp.exp(-below.log_scale) + exits.falls @ flat(below.totals)
+    return centred(exits.totals, below.means) * jnp.exp(-below.log_scale) + exits.falls @ flat(below.totals)
 
 
 def solve_across_segment(chain: Chain, shape: Shape, segment: LevelSegment, below: CensoredLevels) -> BoundarySolution:
@@ -144,7 +153,7 @@ def solve_across_segment(chain: Chain, shape: Shape, segment: LevelSegment, belo
     top = Level(chain, shape, chain.steady_from + segment.length + 1, True)
     returns, totals = (part.reshape(*below.returns.shape[:2], -1) for part in watched(segment.from_above))
     factors = local_inverse(top)
-    from_top = round_trip(top, factors, returns, totals, below.log_scale)
+    from_top = round_trip(top, factors, below._replace(returns=returns, totals=totals))
     onward, accrues = (jnp.concatenate(pair) for pair in zip(watched(segment.from_below), from_top))
     shares = stationary(onward, jnp.tile(padding(top), 2))
     into_stretch, into_top = jnp.split(shares, 2)

@@ -20,9 +20,10 @@ from jaxtyping import Bool, Float
 from qjax.metrics.measures import Totals, level_totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Level, States, apply_local_inverse, local_inverse
-from qjax.numerics.arrays import Array, Count, Scalar
+from qjax.numerics.arrays import Array, Count, Scalar, clipped
 from qjax.numerics.control_flow import any_lane, masked_while
 from qjax.numerics.gth import stationary, time_in_states
+from qjax.solvers.centring import Means, centred, first_means, means_of, per_unit_time
 from qjax.solvers.direct.cost import NARROW_FROM, STEPPING
 
 TOTALS = len(Totals._fields)
@@ -37,6 +38,7 @@ class CensoredLevels(NamedTuple):
     returns: Float[Array, "arrival_phase configuration crossing"]  # by which crossing the chain next reaches level n
     totals: Float[Array, "arrival_phase configuration total"]  # what accrues until then, times exp(-log_scale)
     log_scale: Scalar
+    means: Means | None = None  # on which the totals are centred
 
 
 class LevelSojourn(NamedTuple):
@@ -48,11 +50,12 @@ class LevelSojourn(NamedTuple):
 
 
 class EliminatedLevel(NamedTuple):
-    """A level that has been eliminated. The product of the last two is the expected re-entries from below."""
+    """A level that has been eliminated. `comes_back` times `entries` is the expected re-entries from below."""
 
     below: CensoredLevels
     comes_back: Float[Array, "arrival_phase configuration crossing"]
     entries: Float[Array, "crossing crossing"]
+    shift: Means | None  # by which it has moved the means
 
 
 class BoundarySolution(NamedTuple):
@@ -65,10 +68,15 @@ class BoundarySolution(NamedTuple):
 
     @classmethod
     def of(cls, below: CensoredLevels, shares: Array, falling: Array, totals: Array) -> "BoundarySolution":
+        """Return the solution whose totals are centred and scaled as those of the levels below are."""
+        rising = shares * jnp.exp(-below.log_scale)
+        if below.means is not None:
+            rising = rising / totals[0]
+            totals = clipped(per_unit_time(totals, below.means), 0.0, jnp.inf)
         return cls(
             totals=Totals._make(totals),
             shares=shares,
-            rising=shares * jnp.exp(-below.log_scale),
+            rising=rising,
             falling=falling.reshape(*below.returns.shape[:2], 1),
         )
 
@@ -120,6 +128,7 @@ def nothing_below(shape: Shape) -> CensoredLevels:
         returns=jnp.zeros((*states, crossings(shape))),
         totals=jnp.zeros((*states, TOTALS)),
         log_scale=jnp.float64(0),
+        means=first_means(TOTALS, shape.traced),
     )
 
 
@@ -142,23 +151,29 @@ def eliminate_level(level: Level, sojourn: LevelSojourn, below: CensoredLevels) 
         return apply_local_inverse(level, sojourn.factors, level.down(x))
 
     comes_back = after_falling(below.returns)
-    accrues = totals_of(level, sojourn.accrued) * jnp.exp(-below.log_scale) + after_falling(below.totals)
+    in_level = centred(totals_of(level, sojourn.accrued), below.means)
+    accrues = in_level * jnp.exp(-below.log_scale) + after_falling(below.totals)
     rises = flat(level.enter(sojourn.rises))
     entries = time_in_states(flat(level.enter(comes_back)), rises.sum(1) + padding(level))
     returns = sojourn.rises + comes_back @ (entries @ rises)
     totals = accrues + comes_back @ (entries @ flat(level.enter(accrues)))
     scale = lax.stop_gradient(totals[..., 0].max())
+    shift = None if below.means is None else means_of(totals)
     below = CensoredLevels(
-        n=below.n + 1, returns=returns, totals=totals / scale, log_scale=below.log_scale + jnp.log(scale)
+        n=below.n + 1,
+        returns=returns,
+        totals=centred(totals, shift) / scale,
+        log_scale=below.log_scale + jnp.log(scale),
+        means=None if shift is None else shift + below.means,
     )
-    return EliminatedLevel(below=below, comes_back=comes_back, entries=entries)
+    return EliminatedLevel(below=below, comes_back=comes_back, entries=entries, shift=shift)
 
 
-def round_trip(top: Level, factors: Array, returns: Array, totals: Array, log_scale: Scalar) -> tuple[Array, Array]:
+def round_trip(top: Level, factors: Array, below: CensoredLevels) -> tuple[Array, Array]:
     """Return, for each crossing into the full level, where the fall from it leads and what accrues on the way."""
-    at_top = totals_of(top, _accrued(top, factors)) * jnp.exp(-log_scale)
-    onward = apply_local_inverse(top, factors, top.down(returns))
-    accrues = apply_local_inverse(top, factors, top.down(totals))
+    at_top = centred(totals_of(top, _accrued(top, factors)), below.means) * jnp.exp(-below.log_scale)
+    onward = apply_local_inverse(top, factors, top.down(below.returns))
+    accrues = apply_local_inverse(top, factors, top.down(below.totals))
     return flat(top.enter(onward)), flat(top.enter(at_top + accrues))
 
 
@@ -176,7 +191,7 @@ def solve_boundary(chain: Chain, shape: Shape, factors: Array | None, below: Cen
     """Put a full level on the levels below. Its `factors` may be known already."""
     top = Level(chain, shape, below.n, True)
     factors = local_inverse(top) if factors is None else factors
-    onward, accrues = round_trip(top, factors, below.returns, below.totals, below.log_scale)
+    onward, accrues = round_trip(top, factors, below)
     shares = stationary(onward, padding(top))
     return BoundarySolution.of(below, shares, fall_from(top, factors, shares), shares @ accrues)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Int
 
 from qjax.metrics.measures import Totals, truncation_error
-from qjax.model.chain import Chain, Shape
+from qjax.model.chain import Chain, Shape, plain_law, time_in_phases
 from qjax.model.generator import Level, local_inverse
 from qjax.numerics.arrays import Array, Count, Flag
 from qjax.numerics.control_flow import masked_cond, masked_while
@@ -29,7 +29,7 @@ from qjax.solvers.direct.elimination import (
     steady_sojourn,
 )
 from qjax.solvers.direct.unlimited import g_matrix, open_room, solve_unlimited
-from qjax.solvers.truncation import first_cutoff
+from qjax.solvers.truncation import first_cutoff, with_rest_of_room
 
 BASE_ERROR = 64 * ROUNDING  # of closing a queue and forming its metrics
 _LEVELS_THAT_ROUND = 4096  # rounding is taken to add up over the levels, at most this many
@@ -107,11 +107,19 @@ def solve(shape: Shape, task: Task) -> Outcome:
         segment = waiting_room(chain, shape)
         # Near load 1, rounding in the rates tilts a long room by this much.
         error += ROUNDING * jnp.minimum(segment.length, 1 / jnp.abs(1 - load))
-        return Outcome(totals=_close_under_room(solve_across_segment, shape, chain, segment).totals, error=error)
+        totals = _close_under_room(solve_across_segment, shape, chain, segment).totals
+        if shape.traced:
+            dropped = chain.capacity - chain.steady_from - 1 - segment.length
+            rate = None if shape.coupled else 1 / time_in_phases(plain_law(chain.service, chain.steady_from)).sum()
+            totals = with_rest_of_room(chain, totals, dropped, rate)
+        return Outcome(totals=totals, error=error)
     if not shape.unlimited:
         return Outcome(totals=_each_capacity(chain, shape, jnp.minimum(task.capacities, chain.capacity)), error=error)
     capacity, totals = enough_room(shape, task, shape.levels)
     error += truncation_error(totals)
+    truncated = (capacity == shape.levels) & (error > task.control.tol)
     if shape.traced:
-        totals = _each_capacity(chain, shape, capacity[None])
-    return Outcome(totals=totals, error=error, truncated=(capacity == shape.levels) & (error > task.control.tol))
+        capacity += task.further_levels
+        truncated |= capacity > shape.levels
+        totals = _each_capacity(chain, shape, jnp.minimum(capacity, shape.levels)[None])
+    return Outcome(totals=totals, error=error, truncated=truncated)

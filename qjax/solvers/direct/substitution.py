@@ -13,7 +13,7 @@ from qjax.metrics.measures import Levels, birth_death
 from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Level, States, apply_local_inverse, local_inverse
 from qjax.model.tail import tail_states
-from qjax.numerics.arrays import Array, Count
+from qjax.numerics.arrays import Array, Count, Flag
 from qjax.numerics.control_flow import masked_cond
 from qjax.solvers import Outcome, Task
 from qjax.solvers.direct.elimination import (
@@ -117,16 +117,18 @@ def solve(shape: Shape, task: Task) -> Outcome:
     chain, geometric = task.chain, task.tail.geometric
     ceiling = shape.levels - 1
     last: Count
+    too_few_levels: Flag | bool = False
     if shape.geometric:
         last = jnp.int64(ceiling)
+        too_few_levels = chain.steady_from + task.further_levels > ceiling
         x = conditional_probabilities(shape, chain, chain.steady_from + 1)
         x = jnp.asarray(x).at[..., -1:].set(tail_states(chain, shape, task.tail))
     else:
-        last = (
-            jnp.clip(task.truncation.least, enough_room(shape, task, ceiling)[0], ceiling)
-            if shape.unlimited
-            else chain.capacity
-        )
+        last = chain.capacity
+        if shape.unlimited:
+            last = enough_room(shape, task, ceiling)[0] + task.further_levels
+            too_few_levels = last > ceiling
+            last = jnp.clip(task.truncation.least, last, ceiling)
         x = jnp.asarray(conditional_probabilities(shape, chain, last))
 
     frame = Frame(chain=chain, tail=task.tail, last=last)
@@ -141,4 +143,5 @@ def solve(shape: Shape, task: Task) -> Outcome:
         geometric=geometric,
         unsettled=unsettled,
     )
-    return Outcome(totals=totals, error=error + BASE_ERROR, truncated=error > task.control.tol / 2, detail=levels)
+    truncated = (error > task.control.tol / 2) | too_few_levels
+    return Outcome(totals=totals, error=error + BASE_ERROR, truncated=truncated, detail=levels)

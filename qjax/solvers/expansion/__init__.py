@@ -13,8 +13,8 @@ with blocks that are small, dense and signed. The term j = 0 is the probability 
 else is kept. That term alone is exponential service, and all terms together are the exact chain.
 
 `basis` finds the directions that matter most, `terms` keeps the lightest products of them, and `blocks` forms a level.
-`elimination`, `doubling` and `geometric` solve at one width, and `distributions` answers queries. `widths` lists
-the widths that the engine refines over. The law is data, so one program serves every law at its width.
+`elimination`, `doubling`, `geometric` and `finite_room` solve at one width, and `distributions` answers queries.
+`widths` lists the widths that the engine refines over. The law is data, so one program serves every law at its width.
 """
 
 from typing import Any
@@ -27,7 +27,7 @@ from qjax.model.chain import Arrivals, Chain, Shape
 from qjax.numerics.arrays import Array, Scalar
 from qjax.solvers import Exactness, Outcome, Solver, Task
 from qjax.solvers.cost import DENSE_WIDTH, VISITED_LEVELS
-from qjax.solvers.expansion import cost, distributions, elimination, geometric, widths
+from qjax.solvers.expansion import cost, distributions, elimination, finite_room, geometric, widths
 
 
 def _with_one_restart(shape: Shape, chain: Chain) -> tuple[Shape, Chain]:
@@ -43,7 +43,8 @@ def _with_one_restart(shape: Shape, chain: Chain) -> tuple[Shape, Chain]:
 def solve(shape: Shape, task: Task) -> Outcome:
     """Return one queue's totals on the terms in `task.inputs`."""
     shape, chain = _with_one_restart(shape, task.chain)
-    return (geometric if shape.route == cost.GEOMETRIC else elimination).solve(shape, task._replace(chain=chain))
+    by_route = {cost.GEOMETRIC: geometric.solve, cost.FINITE_ROOM: finite_room.solve}
+    return by_route.get(shape.route, elimination.solve)(shape, task._replace(chain=chain))
 
 
 def answer(shape: Shape, query: str, chain: Chain, detail: Any, mean_wait: Scalar, points: Array) -> Array:

@@ -10,8 +10,9 @@ from qjax.solvers import Layout
 from qjax.solvers.cost import COMPILE_SECONDS, KEPT_MATRICES, Cost, Sizes, seconds
 from qjax.solvers.expansion.blocks import in_crossings
 
-# Routes: level by level; the same with repeating levels crossed by doubling; and an unlimited room in closed form.
-STEPPING, DOUBLING, GEOMETRIC = 0, 1, 2
+# Routes: level by level; the same with repeating levels crossed by doubling; an unlimited room in closed form; and a
+# finite room as one segment.
+STEPPING, DOUBLING, GEOMETRIC, FINITE_ROOM = 0, 1, 2, 3
 LEAST_DOUBLED = 32  # levels, from which doubling takes less time than stepping
 
 # A third of the usual limit, since the result and its copy for an answer are both held.
@@ -52,11 +53,11 @@ def _routes(shape: Shape, sizes: Sizes) -> np.ndarray:
     """Return each queue's route. The geometric one needs laws that no longer change once all servers are busy."""
     if shape.keep:
         return np.where(shape.geometric & (sizes.steady_from == sizes.servers), GEOMETRIC, STEPPING)
-    # A derivative in the law can raise the far end's tiny mass by a huge factor, which `elimination` would have to
-    # cancel in every mean. The geometric route has no far end.
-    if shape.traced_service and shape.geometric and not shape.traced_counts:
-        return np.full(len(sizes.servers), GEOMETRIC)
-    long_room = (sizes.levels - 1 - sizes.steady_from >= LEAST_DOUBLED) & (not shape.traced_counts)
+    # A derivative in a law can raise the tiny mass of the room's far end by a factor that overflows. So can the
+    # terms of an unused phase, which a traced service keeps also in the solves that choose its width.
+    if (shape.traced or shape.traced_service) and shape.repeats:
+        return np.full(len(sizes.servers), GEOMETRIC if shape.unlimited else FINITE_ROOM)
+    long_room = sizes.levels - 1 - sizes.steady_from >= LEAST_DOUBLED
     return np.where(shape.repeats & (shape.unlimited | long_room), DOUBLING, STEPPING)
 
 

@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from qjax import limits
-from qjax.metrics.measures import Levels, Totals
+from qjax.metrics.measures import Levels, Totals, log_weights
 from qjax.model.chain import Keep, Shape
 from qjax.model.queue import UNLIMITED
 from qjax.model.tail import no_geometric
@@ -28,6 +28,7 @@ from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio, select
 from qjax.numerics.control_flow import masked_cond, masked_while
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.solvers import Outcome, Task
+from qjax.solvers.centring import Means, centred, first_means, means_of, per_unit_time
 from qjax.solvers.expansion import doubling
 from qjax.solvers.expansion.blocks import Blocks, Model, conserved, from_entry, model_of, solve_regularised
 from qjax.solvers.expansion.cost import DEVIATIONS, DOUBLING, LEAST_DOUBLED, depth_of_floor
@@ -47,6 +48,7 @@ class EliminatedLevels(NamedTuple):
     returns: Float[Array, "state crossing"]
     accrued: Float[Array, "state sum"]  # the totals and the time at the floor, times exp(-log_scale)
     log_scale: Scalar
+    means: Means | None  # on which the sums are centred
 
 
 class KeptLevels(NamedTuple):
@@ -66,7 +68,11 @@ def _floor_of(shape: Shape, task: Task) -> Count:
         offered = chain.sources * offered / (1 + offered)
     busy = jnp.minimum(offered, jnp.minimum(chain.servers, chain.capacity))
     deviations = jnp.minimum(jnp.sqrt(-2 * jnp.log(_TRUNCATION * jnp.minimum(task.control.tol, 1))), DEVIATIONS)
-    return jnp.maximum(busy - depth_of_floor(shape, busy, deviations) * task.truncation.growth, 0).astype(int)
+    floor = jnp.maximum(busy - depth_of_floor(shape, busy, deviations) * task.truncation.growth, 0).astype(int)
+    if task.unused is None:
+        return floor
+    # An unused phase of the arrivals may be a pause in which the queue empties, and a derivative sees that.
+    return jnp.where(task.unused.in_arrivals, 0, floor)
 
 
 def nothing_below(shape: Shape, task: Task) -> EliminatedLevels:
@@ -78,13 +84,15 @@ def nothing_below(shape: Shape, task: Task) -> EliminatedLevels:
         returns=jnp.zeros((shape.width, shape.terms * shape.channels)),
         accrued=jnp.zeros((shape.width, SUMS)),
         log_scale=jnp.float64(0),
+        means=first_means(SUMS, shape.traced),
     )
 
 
 def accrued_at(level: Blocks, below: EliminatedLevels) -> Float[Array, "state sum"]:
     """Return what a unit of each state of level `below.n` adds to the sums, in it and below it."""
     at_floor = level.mass * ((level.n == below.floor) & (below.floor > 0))
-    return below.accrued + jnp.column_stack([level.totals, at_floor]) * jnp.exp(-below.log_scale)
+    in_level = centred(jnp.column_stack([level.totals, at_floor]), below.means)
+    return below.accrued + in_level * jnp.exp(-below.log_scale)
 
 
 class _LevelSolve(NamedTuple):
@@ -92,8 +100,8 @@ class _LevelSolve(NamedTuple):
 
     below: EliminatedLevels  # seen from the next level
     descent: Float[Array, "state _kept"]  # D(n + 1) K(n)^-1, which takes x(n + 1) to x(n), if it is kept
-    sums: Float[Array, " sum"]  # of the whole queue
-    x: Float[Array, " _kept"]  # x(n) in the scale of the sums times exp(log_scale), if it is kept
+    sums: Float[Array, " sum"]  # of the whole queue, for a unit of time
+    x: Float[Array, " _kept"]  # x(n) in any scale, if it is kept
 
 
 def _solve_level(
@@ -111,13 +119,15 @@ def _solve_level(
     after_falling = above.down_times(conserved(level, jnp.concatenate([rises, solved], 1), leak))
     returns, accrued, descent = jnp.split(after_falling, [rises.shape[1], rises.shape[1] + SUMS], 1)
     scale = lax.stop_gradient(jnp.abs(accrued[:, 0]).max())
+    shift = None if below.means is None else means_of(accrued[: shape.arrival_phases])
     higher = below._replace(
         n=above.n,
         returns=level.times_start(returns),
-        accrued=accrued / scale,
+        accrued=centred(accrued, shift) / scale,
         log_scale=below.log_scale + jnp.log(scale),
+        means=None if shift is None else shift + below.means,
     )
-    return _LevelSolve(below=higher, descent=descent, sums=sums, x=x)
+    return _LevelSolve(below=higher, descent=descent, sums=per_unit_time(sums, below.means), x=x)
 
 
 def eliminate_levels(
@@ -176,23 +186,22 @@ def _eliminate_by_doubling(
 
     count = jnp.where(unlimited & (count > 0), 2**MOST_DOUBLINGS, count)
     first = _Doubling(below=below, segment=doubling.neighbours(level), segments_left=count)
-    bound = 2 * MOST_DOUBLINGS if shape.traced else None
-    return masked_while(lambda state: state.segments_left > 0, use_or_double, first, bound).below
+    return masked_while(lambda state: state.segments_left > 0, use_or_double, first, None).below
 
 
-def substitute(descents: Array, top: Array, steps: Count, log_scale: Scalar) -> Float[Array, "levels state"]:
-    """Return x(n) of the levels that were kept, from that of the last one, which is `steps` above the first."""
+def substitute(descents: Array, top: Array, steps: Count) -> Float[Array, "levels state"]:
+    """Return x(n) of the levels that were kept, in any scale, from that of the last one, `steps` above the first."""
 
-    def descend(state: tuple[Array, Scalar], item: tuple[Count, Array]) -> tuple[tuple[Array, Scalar], Array]:
-        (x, log), (place, step) = state, item
-        x = jnp.where(place < steps, x @ step, x)
-        size = lax.stop_gradient(jnp.abs(x).max())
-        return (x / size, log + jnp.log(size)), x * jnp.exp(log)
+    def descend(x: Array, item: tuple[Count, Array]) -> tuple[Array, tuple[Array, Scalar]]:
+        place, descent = item
+        lower = jnp.where(place < steps, x @ descent, x)
+        size = jnp.where(place < steps, jnp.abs(lower).max(), 1)
+        return lower / size, (lower / size, -jnp.log(size))
 
-    start: tuple[Array, Scalar] = (top, -log_scale)
-    _, lower = lax.scan(descend, start, (jnp.arange(len(descents)), descents), reverse=True)
-    xs = jnp.concatenate([lower, top[None] * jnp.exp(-log_scale)])
-    return jnp.where((jnp.arange(len(xs)) <= steps)[:, None], xs, 0)
+    top = top / jnp.abs(top).max()
+    _, (lower, log_ratios) = lax.scan(descend, top, (jnp.arange(len(descents)), descents), reverse=True)
+    weights = jnp.where(jnp.arange(len(descents) + 1) <= steps, jnp.exp(log_weights(log_ratios)), 0)
+    return jnp.concatenate([lower, top[None]]) * weights[:, None]
 
 
 def stopped_short(active: Callable[[EliminatedLevels], Flag], below: EliminatedLevels) -> Scalar:
@@ -230,10 +239,15 @@ def _under(model: Model, shape: Shape, task: Task, top: Count) -> Callable[[Elim
     chain = task.chain
 
     def active(below: EliminatedLevels) -> Flag:
-        missed = Blocks(model, shape, below.n).offered.max() * _queueing_cut_off(task, below.n)
-        queued = jnp.abs(below.accrued[: shape.arrival_phases, _QUEUED]).min()
+        level, log_scale = Blocks(model, shape, below.n), below.log_scale
+        if shape.traced:  # at this level's decay, the mass must have been negligible `further_levels` before
+            decay = jnp.minimum(task.tail.arrival_phase @ level.offered / level.pace, 1)
+            log_scale += task.further_levels * jnp.log(decay)
+        missed = level.offered.max() * _queueing_cut_off(task, below.n)
+        accrued = below.accrued if below.means is None else centred(below.accrued, -below.means)
+        queued = jnp.abs(accrued[: shape.arrival_phases, _QUEUED]).min()
         allowed = _TRUNCATION * task.control.tol / task.truncation.growth**2
-        matters = missed * jnp.exp(-below.log_scale) > allowed * queued
+        matters = missed * jnp.exp(-log_scale) > allowed * queued
         needed = below.n <= jnp.maximum(chain.steady_from, task.truncation.least)
         return (below.n < top) & ((chain.capacity < UNLIMITED) | ((matters | needed) & (below.n < limits.LEVELS)))
 
@@ -276,12 +290,19 @@ def _scalars(model: Model, shape: Shape, task: Task) -> Outcome:
 
 
 def _kept_levels(model: Model, shape: Shape, first: Count, last: Count, xs: Array, totals: Totals) -> KeptLevels:
+    """Return the levels from `first` to `last`, from their x(n) in any scale and the totals of a unit of time."""
+
     def offered(n: Count) -> Array:
         return jnp.where(n < last, Blocks(model, shape, n).offered, Blocks(model, shape, n, full=True).offered)
 
     numbers = first + jnp.arange(len(xs))
-    xs = xs.reshape(len(xs), -1, shape.arrival_phases) / totals.time
+    xs = xs.reshape(len(xs), -1, shape.arrival_phases)
     arriving = (xs * jax.vmap(offered)(numbers)[:, None]).sum(2)
+    if shape.keep == Keep.LEVELS:
+        scale = 1 / xs[:, 0].sum()
+    else:  # the levels with a free server were not kept
+        scale = ratio(totals.delayed + totals.lost, arriving[:, 0].sum())
+    xs, arriving = xs * scale, arriving * scale
     levels = Levels(
         mass=xs[:, 0].sum(1),
         offered=arriving[:, 0],
@@ -290,7 +311,7 @@ def _kept_levels(model: Model, shape: Shape, first: Count, last: Count, xs: Arra
         geometric=no_geometric(),
         unsettled=jnp.float64(shape.unlimited),
     )
-    return KeptLevels(levels=levels, totals=Totals._make(total / totals.time for total in totals), model=model)
+    return KeptLevels(levels=levels, totals=totals, model=model)
 
 
 def solve(shape: Shape, task: Task) -> Outcome:
@@ -306,7 +327,10 @@ def solve(shape: Shape, task: Task) -> Outcome:
     first = below.n
     below, descents = eliminate_and_keep(model, shape, below, active)
     *_, sums, x = _solve_level(model, shape, below, full=True, keeping=True)
-    xs = substitute(descents, x, below.n - first, below.log_scale)
+    xs = substitute(descents, x, below.n - first)
     window = _kept_levels(model, shape, first, below.n, xs, Totals._make(sums[:-1]))
-    omitted = jnp.float64(0) if shape.unlimited else stopped_short(active, below)
-    return outcome_of(task, sums, below.n, omitted, window)
+    if not shape.unlimited:
+        return outcome_of(task, sums, below.n, stopped_short(active, below), window)
+    outcome = outcome_of(task, sums, below.n, jnp.float64(0), window)
+    short_for_derivatives = (task.further_levels > 0) & active(below)
+    return outcome._replace(truncated=outcome.truncated | short_for_derivatives)

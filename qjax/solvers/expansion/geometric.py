@@ -1,4 +1,4 @@
-"""The expansion with unlimited room and no patience, for its distributions and for derivatives in the service law.
+"""The expansion with unlimited room and no patience, for its distributions and its derivatives.
 
 Let f(n) = x(n) leave be the flow of crossings out of level n. From the first level c on which the blocks no longer
 change, a crossing spends the times Y in the states of the level above before it comes back, and so
@@ -20,6 +20,7 @@ from qjax.numerics.arrays import Array, Flag
 from qjax.numerics.control_flow import masked_while
 from qjax.numerics.dense import inverse
 from qjax.solvers import Outcome, Task
+from qjax.solvers.centring import centred, per_unit_time
 from qjax.solvers.expansion import doubling, elimination
 from qjax.solvers.expansion.blocks import Blocks, Model, from_entry, model_of, regularised
 from qjax.solvers.expansion.doubling import MOST_DOUBLINGS, Segment
@@ -72,11 +73,15 @@ def solve(shape: Shape, task: Task) -> Outcome:
     closing, staying, summing = lax.map(inverse, to_invert)  # one loop compiles faster than three
     x = border.pace * from_entry(border, closing)
     first = border.times_leaving(x[None])[0] * jnp.exp(-below.log_scale)
-    sums = x @ elimination.accrued_at(border, below) + first @ room.lower_sums
-
+    sums = x @ elimination.accrued_at(border, below) + first @ centred(room.lower_sums, below.means)
     time, lower = sums[0], None
+    sums = per_unit_time(sums, below.means)
+    totals = Totals._make(sums[:-1])
+
     if shape.keep == Keep.LEVELS:
-        lower = elimination.substitute(descents, x, chain.steady_from, below.log_scale) / time
+        lower = elimination.substitute(descents, x, chain.steady_from)
+        with_a_free_server = jnp.arange(len(lower)) < chain.servers
+        lower = lower * totals.served_at_once / (with_a_free_server @ lower @ border.on_mass(border.offered))
     times = higher.enter(staying)
     detail = Matrices(
         lower=lower,
@@ -84,7 +89,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
         onward=(first + first @ higher.times_leaving(higher.enter(summing))) / time,
         step=higher.times_leaving(times),
         time_above=times @ higher.mass,
-        totals=Totals._make(sums[:-1] / time),
+        totals=totals,
         model=model,
     )
     return elimination.outcome_of(task, sums, below.n, elimination.stopped_short(active, below), detail)

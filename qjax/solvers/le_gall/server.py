@@ -207,7 +207,11 @@ def horizon(server: Server) -> Array:
     """Return panel borders that cover all of a delayed customer's wait, however stiff the service."""
     chain = server.chain
     longest = 0 if chain.constants is None else chain.constants.values.max() / chain.servers
-    return (_QUADRATURE_E_FOLDS / (server.decay_rate * jnp.minimum(chain.servers, 2)) + longest) * _PANELS
+    decay_rate = server.decay_rate
+    if chain.constants is None:  # a phase that is never entered may be slower still, and a derivative sees it
+        service = _service(chain)
+        decay_rate = jnp.minimum(decay_rate, (service.exits + service.moves.sum(1)).min())
+    return (_QUADRATURE_E_FOLDS / (decay_rate * jnp.minimum(chain.servers, 2)) + longest) * _PANELS
 
 
 def mean_delay(server: Server) -> Scalar:

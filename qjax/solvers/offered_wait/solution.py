@@ -15,6 +15,7 @@ from qjax.model.chain import Chain, Shape
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
 from qjax.numerics.dense import inverse
 from qjax.solvers import Outcome, Task
+from qjax.solvers.centring import centred, per_unit_time
 from qjax.solvers.expansion import elimination
 from qjax.solvers.expansion.blocks import Blocks, from_entry, model_of, regularised
 from qjax.solvers.expansion.terms import Servers
@@ -94,7 +95,9 @@ def solve(shape: Shape, task: Task) -> Outcome:
         completions=0 * time,
         abandoned=endless.abandoning @ delayed,
     )
-    totals = Totals._make(free[:-1] + jnp.stack(of_the_waits))
+    sums = free + centred(jnp.append(jnp.stack(of_the_waits), 0), below.means)
+    delayed, sums = delayed / sums[0], per_unit_time(sums, below.means)
+    totals = Totals._make(sums[:-1])
     totals = totals._replace(completions=totals.served_at_once + staying @ delayed)
 
     at_edges = slice(None, None, 1 if table.is_stepped else 2)
@@ -110,7 +113,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
         delayed=_by_cell(table, delayed),
         served=_by_cell(table, staying * delayed),
     )
-    sums = jnp.append(jnp.stack(totals), free[-1])
+    sums = jnp.append(jnp.stack(totals), sums[-1])
     omitted = elimination.stopped_short(under_the_last_free, below)
     return elimination.outcome_of(task, sums, below.n, omitted, detail if shape.keep else None)
 

@@ -25,7 +25,7 @@ from jaxtyping import Bool, Float
 
 from qjax.model.chain import Chain, Service, Shape, time_in_phases
 from qjax.model.priority import Classes
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, is_traced, ratio
 from qjax.numerics.control_flow import masked_cond
 from qjax.numerics.dense import inverse
 from qjax.solvers import Outcome, Task
@@ -45,7 +45,8 @@ class ClassInputs(NamedTuple):
     servers: Servers
     rates: Float[Array, "*batch class"]  # 0 for a class that is unstable
     means: Float[Array, "*batch class"]
-    saturated: Bool[Array, " *batch"]  # whether the whole queue is unstable
+    stable: Bool[Array, "*batch class"]
+    followed: Bool[Array, "*batch class"]  # whose wait's distribution is wanted
     starting: Float[Array, "*batch class term term"] | None  # of each merged line's own law, if the laws differ
 
 
@@ -60,7 +61,9 @@ def inputs_of(terms: Terms, law: Service, basis: Basis, classes: Classes) -> Cla
         servers=servers_of(terms, law, basis),
         rates=classes.rates * classes.stable,
         means=classes.means,
-        saturated=~classes.stable[:, -1],
+        stable=classes.stable,
+        # The derivative in a rate of 0 takes in the wait of that class's first arrival.
+        followed=classes.stable if is_traced(classes.rates) else classes.present,
         starting=starting,
     )
 
@@ -70,8 +73,10 @@ class Lines(NamedTuple):
 
     model: Model  # of the first-come queue
     rates: Float[Array, " class"]  # of each class alone; 0 for one that is unstable
+    followed: Bool[Array, " class"]  # whose wait's distribution is wanted
     wait_probability: Scalar
     mean_waits: Float[Array, " class"]  # of each class alone, over all its arrivals; 0 for one without a rate
+    mean_queues: Float[Array, " class"]  # of each class alone. They have a derivative also at a rate of 0
     first: Float[Array, "class term"] | None  # x(0), without patience
     ratios: Float[Array, "class term term"] | None  # R, likewise
     ahead: Float[Array, "class place term"] | None  # x(n), with patience
@@ -134,7 +139,8 @@ def _impatient_line(shape: Shape, model: Model, source: Array, last: Count) -> t
     bottom = Blocks(model, shape, servers)
     block = jnp.negative(bottom.local + model.advance + above.returns).at[:, 0].set(bottom.pace * above.mass)
     right_side = (-jnp.exp(jnp.minimum(above.log_scale, _LARGEST_LOG_SCALE)) * source).at[0].set(bottom.pace)
-    from_the_top = elimination.substitute(steps, right_side @ inverse(block), last, above.log_scale)
+    from_the_top = elimination.substitute(steps, right_side @ inverse(block), last)
+    from_the_top = from_the_top / from_the_top[:, 0].sum()
     places = jnp.arange(shape.levels)
     ahead = jnp.where((places <= last)[:, None], from_the_top[jnp.maximum(last - places, 0)], 0)
     return places @ ahead[:, 0] / rate, ahead
@@ -156,11 +162,12 @@ def solve(shape: Shape, task: Task) -> Outcome:
 
     if shape.geometric:
         all_busy, last = outcome.detail.onward / total_rate, jnp.int64(0)
-        wait_probability = jnp.where(inputs.saturated, 1, all_busy[0])
-        busy = _given_busy(all_busy, wait_probability, mass, inputs.saturated)
+        saturated = ~inputs.stable[-1]
+        wait_probability = jnp.where(saturated, 1, all_busy[0])
+        busy = _given_busy(all_busy, wait_probability, mass, saturated)
         if inputs.starting is not None:  # an unstable class's line is the last stable one, with that one's law
-            is_own = (inputs.rates > 0) | (jnp.arange(len(inputs.rates)) == 0)
-            merged = merged[0], inputs.starting[lax.cummax(jnp.arange(len(is_own)) * is_own)]
+            last_stable = lax.cummax(jnp.where(inputs.stable, jnp.arange(len(inputs.stable)), 0))
+            merged = merged[0], inputs.starting[last_stable]
         waits, ratios = lax.map(lambda line: _geometric_line(shape, task, _merged_model(model, *line), busy), merged)
         first = busy - busy @ ratios
     else:
@@ -172,6 +179,17 @@ def solve(shape: Shape, task: Task) -> Outcome:
         waits, ahead = lax.map(lambda line: _impatient_line(shape, _merged_model(model, *line), source, last), merged)
 
     loads = inputs.rates * inputs.means
-    mean_waits = wait_probability * ratio(jnp.diff(jnp.cumsum(loads) * waits, prepend=0), loads)
-    lines = Lines(model, inputs.rates, wait_probability, mean_waits, first=first, ratios=ratios, ahead=ahead, last=last)
+    mean_queues = wait_probability * jnp.diff(jnp.cumsum(loads) * waits, prepend=0) / inputs.means
+    lines = Lines(
+        model=model,
+        rates=inputs.rates,
+        followed=inputs.followed,
+        wait_probability=wait_probability,
+        mean_waits=ratio(mean_queues, inputs.rates),
+        mean_queues=jnp.where(inputs.rates > 0, mean_queues, mean_queues - lax.stop_gradient(mean_queues)),
+        first=first,
+        ratios=ratios,
+        ahead=ahead,
+        last=last,
+    )
     return outcome._replace(detail=lines)

@@ -164,12 +164,12 @@ def _short_waits(shape: Shape, lines: Lines, t: Float[Array, "class point"]) -> 
 def answer(
     shape: Shape, query: str, chain: Chain, lines: Lines, mean_wait: Scalar, points: Float[Array, " points"]
 ) -> Float[Array, " points"]:
-    """Return a function of the wait at points that are given class by class. A class without a rate never waits.
+    """Return a function of the wait at points that are given class by class. One not `followed` never waits.
 
     Without patience, `shape.levels` are the places to follow, or 0 for the transform.
     """
     law: Callable = partial(_inverted_wait if shape.geometric else _impatient_wait, shape)
-    ranks, present = jnp.arange(len(lines.rates)), lines.rates > 0
+    ranks, present = np.arange(len(lines.rates)), lines.rates > 0
     if query == OVERALL_QUANTILE:
 
         def mixture(lines: Lines, t: Scalar) -> Wait:
@@ -190,4 +190,4 @@ def answer(
         values = read_off(query, _short_waits(shape, lines, by_class))
     else:
         values = lax.map(of_class, (ranks, by_class))
-    return jnp.where(present[:, None], values, 1.0 * (query == "service_level")).ravel()
+    return jnp.where(lines.followed[:, None], values, 1.0 * (query == "service_level")).ravel()

@@ -1,0 +1,53 @@
+"""Phases that a queue all but never enters, as at a Coxian's continuation probability of 0.
+
+They do not matter to its values. But the derivative in the chance of entering one reaches levels that have no mass, so
+a solve that is differentiated must take in more levels.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from qjax.model.chain import Chain, at_level
+from qjax.model.tail import Tail
+from qjax.numerics.arrays import Count, Flag
+from qjax.numerics.gth import off_diagonal
+
+_LEAST_SHARE = 1e-4  # of the time that a phase must have, for the levels of the values to do for the derivatives too
+_E_FOLDS = 30  # of the time in a phase, which leave a chance of about 1e-13
+_MOST_LEVELS = 1e15  # which still fit an integer
+
+
+class UnusedPhases(NamedTuple):
+    """Whether a queue has unused phases, and what follows for its derivatives."""
+
+    in_arrivals: Flag
+    in_either_law: Flag
+    further_levels: Count  # that an unlimited room needs past the cut-off of its values
+
+
+def unused_phases(chain: Chain, tail: Tail) -> UnusedPhases:
+    """Return what a queue's unused phases ask of its derivatives.
+
+    To first order, entering one holds up a single server or starts a single burst of arrivals. The queue then grows
+    until abandonment makes up for that, or until the phase is left.
+    """
+    chain, tail = lax.stop_gradient((chain, tail))
+    in_arrivals = tail.arrival_phase.min() < _LEAST_SHARE
+    in_either_law = in_arrivals | (tail.service_phase.min() < _LEAST_SHARE)
+
+    arrivals, service = at_level(chain.arrivals, chain.steady_from), at_level(chain.service, chain.steady_from)
+    arrival_rates = arrivals.exits.sum(-1)
+    surplus_rate = service.exits.max()
+    leaving_rate = (service.exits + service.moves.sum(-1)).min()
+    if arrivals.exits.shape[-1] > 1:  # only correlated arrivals can stay in a phase
+        changing = (arrivals.moves + off_diagonal(arrivals.exits @ arrivals.restart)).sum(-1)
+        burst_ends = jnp.where(arrival_rates == arrival_rates.max(), changing, jnp.inf).min()
+        surplus_rate += jnp.where(in_arrivals, arrival_rates.max(), 0)
+        leaving_rate = jnp.minimum(leaving_rate, jnp.where(in_arrivals, burst_ends, jnp.inf))
+
+    until_abandonment = surplus_rate * chain.mean_patience
+    until_it_is_left = _E_FOLDS * (1 + arrival_rates.max() / leaving_rate)
+    levels = jnp.ceil(jnp.minimum(jnp.minimum(until_abandonment, until_it_is_left), _MOST_LEVELS))
+    return UnusedPhases(in_arrivals, in_either_law, further_levels=jnp.where(in_either_law, levels, 0).astype(int))
