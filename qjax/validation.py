@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax.errors import figure, option, unknown, warn
-from qjax.numerics.arrays import Array, as_floats, concrete_or_none, is_traced
+from qjax.numerics.arrays import Array, as_floats, concrete_or_none, is_traced, without_derivatives
 
 
 class Rule(NamedTuple):
@@ -19,7 +19,7 @@ class Rule(NamedTuple):
     def check(self, name: str, value: Any, *others: Array) -> Array:
         """Return a user's value as floats that keep the rule."""
         number = as_floats(name, value)
-        return require(name, number, self.holds(number, *others), self.text)
+        return require(name, number, self.holds(*without_derivatives((number, *others))), self.text)
 
 
 POSITIVE = Rule("positive and finite", lambda value: (value > 0) & (value < np.inf))
@@ -61,8 +61,17 @@ def as_counts(name: str, value: Any, least: int, most: int, *, infinite: int | N
     return np.where(endless, infinite or 0, np.where(endless, 0, number).astype(np.int64))
 
 
+def require_concrete(function: str, *arguments: Any) -> None:
+    """Refuse traced arguments, for a search whose steps depend on its values."""
+    if is_traced(arguments):
+        remedy = "call it with plain numbers. For derivatives, use solve or solve_fractional"
+        raise ValueError(f"{function} is a search, and does not work under jit, vmap or grad: {remedy}")
+
+
 def one_number(name: str, value: Any, rule: Rule = NON_NEGATIVE) -> float:
     """Return a single number that keeps the rule."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be concrete, not traced: give a plain number, from outside jit, vmap and grad")
     if as_floats(name, value).ndim:
         raise ValueError(f"{name} must be one number, not {value!r}")
     return float(rule.check(name, value))

@@ -211,10 +211,11 @@ def optimize(
         Path | None, typer.Option(help="Write every solve to this table, for `qjax plot --kind path`.")
     ] = None,
     as_json: o.Json = False,
+    time_limit: Annotated[o.Number, o.duration("When to stop, and give the best system so far.")] = None,
 ) -> None:
     """Choose servers, capacity and service speeds by their costs.
 
-    FILE is TOML, with the bounds of each Coxian stage's rate.
+    FILE is TOML, with the bounds of each Coxian stage's rate, and of any chance of going on that is to be chosen.
     """
     from qjax.cli.stages import optimize_stages
     from qjax.tables.writing import check_target
@@ -222,7 +223,7 @@ def optimize(
     if history is not None:
         check_target(history, source=file)
     settings, seconds = read_settings(file, ("costs", "limits"))
-    best = optimize_stages(settings)
+    best = optimize_stages(settings, time_limit)
     sizes = {"servers": best.servers, "capacity": best.capacity}
     record = sizes | best.params | {"cost": best.cost}
     show_record(record | solution_record(best.solution) | error_record(best.solution), as_json, seconds=seconds)

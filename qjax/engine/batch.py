@@ -37,7 +37,7 @@ from qjax.numerics.arrays import (
     to_numpy,
     without_derivatives,
 )
-from qjax.numerics.compilation import staging
+from qjax.numerics.compilation import brief, staging
 from qjax.numerics.control_flow import as_result_of
 from qjax.numerics.devices import run_all
 from qjax.numerics.fixed_point import Control
@@ -50,6 +50,7 @@ _log = logging.getLogger(__name__)
 
 _LONGEST_KEY = 1000  # numbers in a queue's laws, past which comparing queues costs more than it saves
 _KEPT_BYTES = 2**28  # of solved chunks that a `Solution` holds
+_BRIEF_SECONDS = 2e-3  # of a differentiated job, whose many small operations on the host then outlast its programs
 _SOLO_NUMBERS = 10**7  # chunks that work on more than this run one at a time, to bound the memory
 
 Points: TypeAlias = dict[str, Float[Array, "queue _point"]]  # by query
@@ -218,7 +219,9 @@ class Batch:
         chunk = call.chunk
         control = Control(np.asarray(self.options.tol), np.asarray(self.options.max_iterations))
         arguments = screened, control, chunk.capacities, call.truncation, inputs, chunk.in_turn
-        return SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
+        job_seconds = float(np.max(chunk.cost.seconds)) * self.options.job_size
+        with brief(self.mode == Mode.DIFFERENTIATED and job_seconds < _BRIEF_SECONDS):
+            return SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
 
     def _answer(self, method: Solver, shape: Shape, query: str, solved: SolvedChunk, points: Array) -> Array:
         """Return one query's answers as [lane, point]."""

@@ -78,7 +78,10 @@ class ResultBuffer:
 
     def evaluation(self, queries: Points) -> Evaluation:
         """Return each queue's final results."""
-        report, answers = take(joined(self.parts), self.source)
+        if self.source.all():  # no queue is too large
+            report, answers = take(joined(self.parts[1:]), self.source - 1)
+        else:
+            report, answers = take(joined(self.parts), self.source)
         return Evaluation(
             report=report,
             answers={query: answers[query] for query in queries},

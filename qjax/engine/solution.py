@@ -21,7 +21,7 @@ from qjax.metrics.measures import METRICS
 from qjax.model.priority import PriorityQueue, build_classes
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array, Numbers, namespace, one_if_alike
+from qjax.numerics.arrays import Array, Numbers, namespace, one_if_alike, unstacked
 from qjax.numerics.sharding import unsharded
 from qjax.solvers import Exactness
 from qjax.solvers.registry import AUTO, METHODS, NAMES
@@ -221,13 +221,8 @@ def solve_problem(problem: Problem, options: Options, throw: bool, warns: bool =
 def solution_of(problem: Problem, options: Options, throw: bool, evaluation: Evaluation, memory: Memory) -> Solution:
     """Return the solution of a batch, from the evaluation of its queues in one row."""
     batch, report = problem.batch_shape, evaluation.report
-    values = [
-        *(report.metrics[:, i] for i in range(len(METRICS))),
-        report.status,
-        report.iterations,
-        report.error,
-        report.exact,
-    ]
+    metrics = unstacked(report.metrics.reshape(*batch, len(METRICS)))
+    facts = [fact.reshape(batch) for fact in (report.status, report.iterations, report.error, report.exact)]
     static, model = StaticFields.of(problem, options, throw, evaluation)
-    arrays = {name: public(value.reshape(batch)) for name, value in zip(_ARRAYS, values)}
+    arrays = {name: public(value) for name, value in zip(_ARRAYS, [*metrics, *facts])}
     return Solution(**arrays, _chain=model, _static=static, _memory=memory)

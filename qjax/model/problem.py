@@ -12,7 +12,7 @@ from qjax.model import features
 from qjax.model.chain import Arrivals, Chain, Constants, Service, Shape, steady_when_busy
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.tabulation import check_tables, phase_type, state_tables, with_state_axes
-from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace
+from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace, take
 from qjax.numerics.gth import exit_rates, off_diagonal
 from qjax.numerics.jax_compat import setting
 
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
         where = np.unravel_index(index, self.batch_shape) if axes else (np.newaxis,)
 
         def rows_of(leaf: Array) -> Array:
-            return leaf[where] if axes else leaf[where][np.zeros_like(index)]
+            return leaf[where] if axes else take(leaf[where], np.zeros_like(index))
 
         return self._replace(
             chain=jax.tree.map(rows_of, self.chain),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qjax.numerics.jax_compat import is_tracer
+from qjax.numerics.jax_compat import is_tracer, known_value
 
 Array: TypeAlias = jax.Array | np.ndarray  # a tracer is a `jax.Array` too
 Scalar: TypeAlias = Float[Array, ""]
@@ -43,9 +43,8 @@ def namespace(*trees: object) -> ModuleType:
 
 def concrete_or_none(value: Numbers) -> np.ndarray | None:
     """Return the value as a NumPy array, also under `grad`; or None where it is unknown, as under `jit`."""
-    if is_tracer(value):
-        value = jax.lax.stop_gradient(value)
-    return None if is_tracer(value) else np.asarray(value)
+    known = known_value(value)
+    return None if known is None else np.asarray(known)
 
 
 def to_numpy(value: Numbers) -> np.ndarray:
@@ -74,7 +73,12 @@ def select(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 def stop_gradient(value: Tree) -> Tree:
     """Return the value without its derivative."""
-    return jax.lax.stop_gradient(value) if is_traced(value) else value
+
+    def of_leaf(leaf: Any) -> Any:
+        known = known_value(leaf)
+        return jax.lax.stop_gradient(leaf) if known is None else known
+
+    return jax.tree.map(of_leaf, value) if is_traced(value) else value
 
 
 def clipped(value: Array, low: Array | float, high: Array | float) -> Array:
@@ -122,7 +126,18 @@ def one_if_alike(flags: Array) -> Any:
 
 def take(tree: Tree, index: np.ndarray) -> Tree:
     """Return these positions along the first axis of each leaf."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    in_order = np.ndim(index) == 1 and np.array_equal(index, np.arange(len(index))) and index.dtype != bool
+
+    def rows_of(leaf: Array) -> Array:
+        # Outside `jit`, even a copy of a traced array is compiled, and so is its derivative.
+        return leaf if in_order and is_tracer(leaf) and len(leaf) == len(index) else leaf[index]
+
+    return jax.tree.map(rows_of, tree)
+
+
+def unstacked(array: Array) -> list[Array]:
+    """Return the slices along the last axis. Those of a traced array take one operation together."""
+    return list(jnp.unstack(array, axis=-1) if is_tracer(array) else np.moveaxis(array, -1, 0))
 
 
 def joined(trees: list[Tree]) -> Tree:

@@ -1,11 +1,13 @@
 """Compiling top-level programs with settings that suit them, and keeping them between runs."""
 
 import contextlib
+import contextvars
+import dataclasses
 import functools
 import logging
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,8 +15,8 @@ import jax
 
 from qjax import limits
 from qjax.errors import warn
-from qjax.numerics.arrays import is_traced
-from qjax.numerics.jax_compat import compiler_options, is_whole_cache_entry, setting
+from qjax.numerics.arrays import is_traced, stop_gradient
+from qjax.numerics.jax_compat import compiler_options, is_whole_cache_entry, same_trace, setting
 
 _LEAST_SECONDS = 0.1  # of compiling, for a program to be kept. A script's own small programs are not worth a file each
 _ENTRIES = "*-cache"  # as JAX names them
@@ -23,6 +25,7 @@ _CHECKED = ".checked"  # lists the entries that were found whole, so that each i
 Function = TypeVar("Function", bound=Callable)
 
 _log = logging.getLogger(__name__)
+_is_brief = contextvars.ContextVar("is_brief", default=False)
 
 
 def private_folder() -> Path | None:
@@ -77,8 +80,82 @@ def staging() -> bool:
     return is_traced(jax.device_put(0.0))
 
 
+@contextlib.contextmanager
+def brief(is_brief: bool) -> Iterator[None]:
+    """Say whether the programs called inside run too briefly to be worth optimising."""
+    token = _is_brief.set(is_brief)
+    try:
+        yield
+    finally:
+        _is_brief.reset(token)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Split:
+    """A pytree whose leaves are parted into those that have a derivative, and the rest. Each is keyed by its place."""
+
+    moving: dict[int, Any]
+    fixed: dict[int, Any]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any, moves: Callable[[Any], bool]) -> "_Split":
+        leaves, structure = jax.tree.flatten(tree)
+        moving = {place: leaf for place, leaf in enumerate(leaves) if moves(leaf)}
+        return cls(moving, {place: leaf for place, leaf in enumerate(leaves) if place not in moving}, structure)
+
+    def tree(self, moving: dict[int, Any]) -> Any:
+        """Return the pytree with these leaves in place of its moving ones."""
+        leaves = self.fixed | moving
+        return jax.tree.unflatten(self.structure, [leaves[place] for place in range(len(leaves))])
+
+
+def _moves(leaf: Any) -> bool:
+    return is_traced(leaf) and leaf.dtype.kind in "fc"
+
+
+def _linearize(function: Callable, arguments: _Split) -> tuple[_Split, Callable]:
+    """Return a function's results, and the linear map from the changes in its moving arguments to those in them."""
+
+    def moving_results(moving: dict[int, Any]) -> tuple[dict[int, Any], _Split]:
+        example = next(iter(moving.values()))
+        results = _Split.of(function(*arguments.tree(moving)), lambda leaf: _moves(leaf) and same_trace(leaf, example))
+        return results.moving, dataclasses.replace(results, moving={})
+
+    moving, linear_map, results = jax.linearize(moving_results, arguments.moving, has_aux=True)
+    return dataclasses.replace(results, moving=moving), linear_map
+
+
+@jax.jit
+def _apply(linear_map: Callable, changes: dict[int, Any]) -> dict[int, Any]:
+    return linear_map(changes)
+
+
+def _differentiated(linearized: Callable, nested: Callable, arguments: _Split) -> Any:
+    """Return a program's results, for arguments whose values are known and that are being differentiated.
+
+    JAX allows no compiler options on a `jit` that it differentiates. So the program is `linearized` within a `jit` of
+    the values alone, and only the linear map is left to JAX. Higher derivatives go through the `nested` program.
+    """
+    results, linear_map = linearized(stop_gradient(arguments))
+
+    def of_moving(moving: dict[int, Any]) -> dict[int, Any]:
+        leaves = jax.tree.leaves(nested(*arguments.tree(moving)))
+        return {place: leaves[place] for place in results.moving}
+
+    def with_changes(primals: tuple, tangents: tuple) -> tuple[dict[int, Any], dict[int, Any]]:
+        if is_traced(primals):
+            return jax.jvp(of_moving, primals, tangents)
+        return results.moving, _apply(linear_map, *tangents)
+
+    known = jax.custom_jvp(of_moving)
+    known.defjvp(with_changes)
+    return results.tree(known(arguments.moving))
+
+
 def program(static: int, optimised: bool = True) -> Callable[[Function], Function]:
-    """Return a `jit` whose first arguments are static. Inside another transformation, that one's settings hold.
+    """Return a `jit` whose first arguments are static. Inside another `jit` or a `vmap`, that one's settings hold.
 
     A program that does very little is ready sooner if it is not `optimised`.
     """
@@ -89,15 +166,27 @@ def program(static: int, optimised: bool = True) -> Callable[[Function], Functio
             _log.info("compiling %s for %s", function.__name__, ", ".join(map(str, arguments[:static])))
             return function(*arguments)
 
+        def linearized(*arguments: Any) -> tuple[_Split, Callable]:
+            return _linearize(functools.partial(traced, *arguments[:static]), arguments[static])
+
+        linearized.__name__ = f"linearized_{function.__name__}"
+
         @functools.cache
-        def jitted(nested: bool) -> Callable:
+        def jitted(body: Callable, nested: bool, optimised: bool) -> Callable:
             keep_programs()
             options = None if nested else compiler_options(optimised)
-            return jax.jit(traced, static_argnums=range(static), compiler_options=options)
+            return jax.jit(body, static_argnums=range(static), compiler_options=options)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return jitted(is_traced(arguments) or staging())(*arguments)
+            fixed, data, is_staged = arguments[:static], arguments[static:], staging()
+            is_optimised = optimised and not _is_brief.get()
+            if not (is_staged or is_traced(data)):
+                return jitted(traced, False, is_optimised)(*arguments)
+            nested = functools.partial(jitted(traced, True, True), *fixed)
+            if is_staged or is_traced(stop_gradient(data)) or not (split := _Split.of(data, _moves)).moving:
+                return nested(*data)
+            return _differentiated(functools.partial(jitted(linearized, False, is_optimised), *fixed), nested, split)
 
         return cast(Function, call)
 

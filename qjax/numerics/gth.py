@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Shaped
 
-from qjax.numerics.arrays import Array, namespace, stop_gradient
+from qjax.numerics.arrays import Array, is_traced, namespace, stop_gradient
 
 _BLOCK = 8  # states, about the most for which pivoting one at a time beats matrix products
 _FAINT_LEAK = 1e-200  # far below the rounding of any rate, and far above underflow
@@ -133,9 +133,17 @@ def off_diagonal(matrix: Array) -> Array:
 
 def exit_rates(generator: Array) -> Array:
     """Return minus the row sums, with rounding errors below zero removed and derivatives kept."""
+    # Outside `jit`, each operation on a traced array would be compiled alone.
+    return _traced_exit_rates(generator) if is_traced(generator) else _exit_rates(generator)
+
+
+def _exit_rates(generator: Array) -> Array:
     exits = -generator.sum(-1)
     rounding = (exits < 0) & (exits >= -1e-9 * namespace(generator).abs(generator).sum(-1))
     return namespace(exits).where(rounding, exits - stop_gradient(exits), exits)
+
+
+_traced_exit_rates = jax.jit(_exit_rates)
 
 
 def solve_transient(generator: Array, values: Array) -> Array:

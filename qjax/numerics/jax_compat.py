@@ -26,6 +26,16 @@ def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def known_value(value: Any) -> Any:
+    """Return the value without any derivative; or None if it is unknown, as under `jit` and `vmap`."""
+    return value.to_concrete_value() if is_tracer(value) else value
+
+
+def same_trace(tracer: Any, other: Any) -> bool:
+    """Return whether one and the same transformation is the innermost to follow both values."""
+    return tracer._trace is other._trace
+
+
 def varying_axes(value: object) -> frozenset:
     """Return the axes of an enclosing `shard_map` along which the value varies."""
     return frozenset(jax.typeof(value).manual_axis_type.varying) if is_tracer(value) else frozenset()

@@ -33,7 +33,7 @@ from qjax.planning.evaluator import (
 from qjax.planning.search import ServerBounds, fewest_servers, fewest_slots, server_bounds
 from qjax.planning.targets import Targets
 from qjax.progress import working
-from qjax.validation import LEAST, as_counts, one_number, warn_of_mixed_units, whole
+from qjax.validation import LEAST, as_counts, one_number, require_concrete, warn_of_mixed_units, whole
 
 _MOST_SLOTS = 10**9  # waiting places that are considered
 _AT_ONCE = 16  # counts of servers, where each must be tried
@@ -280,6 +280,7 @@ def dimension(
     >>> dimension(exponential(rate=100 / 1800), exponential(mean=180), service_level=(0.8, 20)).servers
     14
     """
+    require_concrete("dimension", arrival, service, patience)
     room = _count("waiting_room", waiting_room)
     most = limits.SERVERS if max_servers is None else int(as_counts("max_servers", max_servers, 1, limits.SERVERS))
     queue: Any

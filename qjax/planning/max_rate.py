@@ -19,6 +19,7 @@ from qjax.planning.evaluator import CandidateEvaluator, CandidateMetrics
 from qjax.planning.search import mean_services
 from qjax.planning.targets import TIE, Measures, Targets, targets_from
 from qjax.progress import working
+from qjax.validation import require_concrete
 
 _RANGE = 4.0**20  # how far from a load of 1 the search goes
 _FIRST_STRIDE = 1.002  # the first factor on the rate after a rough search, about the error of its answer
@@ -133,6 +134,7 @@ def max_arrival_rate(
     5.084005
     """
     require_first_come("max_arrival_rate", queue)
+    require_concrete("max_arrival_rate", queue, patience)
     if not isinstance(queue, Queue) or queue._batch_shape() or callable(queue.arrival):
         raise ValueError(f"queue must be one Queue whose arrivals do not depend on the state, not {queue!r}")
     targets = targets_from(

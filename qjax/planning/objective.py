@@ -27,6 +27,7 @@ from qjax.planning.targets import Targets
 
 _LANES = 8  # candidates in one compiled call. With real sizes, the neighbours of one fill a call
 _FORWARD = 8  # the most coordinates for which forward derivatives are used
+_FAR_WITHIN = -30.0  # the least excess over a limit. That of a metric near 0 would have an endless slope
 _INSIDE = 1e-9  # how far from its corners the box is probed, since a bound may be a value that no law takes
 
 # What the users' functions raise if they use Python's logic on a traced value. A fault of their own comes back when
@@ -75,7 +76,8 @@ class Objective:
     def scores(self, x: Array, servers: Any, capacity: Any, solution: Solution | FractionalSolution) -> Array:
         """Return the cost, and the logarithm of each metric over its limit in each queue; NaN if a solve failed."""
         excesses = self.targets.log_ratios(self.measures(solution), solution.utilization)
-        scores = jnp.hstack([self.one_cost(x, servers, capacity, solution), *map(jnp.ravel, excesses)])
+        floored = [jnp.where(excess < _FAR_WITHIN, _FAR_WITHIN, excess).ravel() for excess in excesses]
+        scores = jnp.hstack([self.one_cost(x, servers, capacity, solution), *floored])
         return jnp.where(jnp.all(solution.status == 0), scores, jnp.nan)
 
 

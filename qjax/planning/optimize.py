@@ -21,7 +21,7 @@ from qjax.planning.size_probe import NeedsWholeSizes, bounds_of_queues, smooth_r
 from qjax.planning.size_search import OutOfTime, SizeSearch, Trials, largest_excess
 from qjax.planning.targets import targets_by_metric
 from qjax.progress import working
-from qjax.validation import POSITIVE_OR_ENDLESS, one_number, warn_of_mixed_units
+from qjax.validation import POSITIVE_OR_ENDLESS, one_number, require_concrete, warn_of_mixed_units
 
 _FEW_CANDIDATES = 100  # that are all tried, which takes no longer than a search by real sizes
 _CANDIDATES_A_REGION = 4  # on average, below which steps leave a gradient in the sizes nothing to do
@@ -305,7 +305,8 @@ def optimize(
     objective = Objective(build, cost, Box(params), targets_by_metric(limits or {}), method)
     grid = SizeGrid(servers, capacity)
     # A fault in `build` is the user's to see as it is, and not as a need for whole sizes.
-    objective.queue(objective.uniform_position(0.5), *plain_sizes(grid.servers[0], grid.capacities[-1]))
+    example = objective.queue(objective.uniform_position(0.5), *plain_sizes(grid.servers[0], grid.capacities[-1]))
+    require_concrete("optimize", params, example)
 
     with working("Optimising"):
         search, run = _prepared(objective, grid, deadline)

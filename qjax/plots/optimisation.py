@@ -9,16 +9,19 @@ from qjax.plots.axes import labelled_axes, require_numbers
 
 
 def path(optimum: Any, *, ax: Any = None) -> Any:
-    """Plot each candidate's cost over the steps of an optimisation. Give what `optimize` returned, or its history."""
+    """Plot the costs over the steps of an optimisation. Give what `optimize` returned, or its history."""
     history = getattr(optimum, "history", optimum)
     require_numbers(history, "step", "servers", "cost", "feasible")
     ax, feasible = labelled_axes(ax, "step", "cost"), history[history.feasible.astype(bool)]
     best = feasible.loc[feasible.cost.idxmin()]
-    steps = history.sort_values(["step", "feasible", "cost"], ascending=[True, False, True])
+    is_whole = (history[["servers", "capacity"]].round() == history[["servers", "capacity"]]).all(axis=1)
+    if len(between := history[~is_whole]):
+        ax.plot(between.step, between.cost, ".", color="C0", markersize=4, label="between whole sizes")
+    steps = history[is_whole].sort_values(["step", "feasible", "cost"], ascending=[True, False, True])
     labels = itertools.chain(["other candidates"], itertools.repeat(None))
     for size, rows in steps.drop_duplicates(["servers", "capacity", "step"]).groupby(["servers", "capacity"]):
         if size != (best.servers, best.capacity):
-            ax.plot(rows.step, rows.cost, color="0.75", linewidth=0.8, label=next(labels))
+            ax.plot(rows.step, rows.cost, ".-", color="0.75", linewidth=0.8, markersize=2, label=next(labels))
             continue
         ax.plot(rows.step, rows.cost, "k-", zorder=3, label=f"{best.servers:g} servers, capacity {best.capacity:g}")
         for within, face, label in ((True, "black", "within the limits"), (False, "white", "past a limit")):

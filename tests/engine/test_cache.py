@@ -12,7 +12,7 @@ SCRIPT = """
 import jax, qjax as qj
 jax.numpy.ones(3) + 1  # JAX has compiled before the cache is on
 {}
-qj.solve(qj.Queue(qj.exponential(rate=1), qj.exponential(mean=1), 1, 1))
+qj.solve(qj.Queue(qj.exponential(rate=1), qj.from_moments(1, 2), 3, 5))  # slow enough to compile that it is kept
 """
 
 
@@ -50,7 +50,8 @@ def test_a_script_and_the_command_share_a_cache_that_heals_and_has_a_limit(tmp_p
 
     ((entry, size),) = entries_after("-c", SCRIPT.format("")).items()
     entry.write_bytes(entry.read_bytes()[: size // 2])
-    healed = entries_after("-m", "qjax", "solve", "--arrival-rate=1", "--service-mean=1", "--servers=1", "--capacity=1")
+    queue = "--arrival-rate=1", "--service-mean=1", "--service-cv=2", "--servers=3", "--capacity=5"
+    healed = entries_after("-m", "qjax", "solve", *queue)
     assert healed == {entry: pytest.approx(size, rel=0.1)}
 
     older, other = tmp_path / "older-cache", tmp_path / "notes.txt"

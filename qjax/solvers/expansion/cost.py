@@ -35,6 +35,9 @@ _SLOTS = 64  # capacities of a lane, so that one program serves single queues an
 _LEAST_TERMS = 8  # of a program, since a narrower one is hardly faster
 SMALL_JOB_TERMS = 128  # of the one program in which a small job runs all its narrower widths
 _MASKING_TERMS = (32, 64, SMALL_JOB_TERMS)  # of such programs, for ever smaller jobs
+_FEW_LEVELS = 256  # that cost a derivative next to nothing if it skips them
+_LOOP_TERMS = 24  # that nearly every queue with two service phases reaches the default `tol` with
+_LOOP_SECONDS = 0.03  # of a job at that width, whose derivative then takes about as long as its work on the host
 _NARROW = 128  # states, up to which spare kept levels cost less than another program
 _LEAST_KEPT = 256  # levels of such a narrow program, if the room is unlimited
 
@@ -66,6 +69,8 @@ def _levels(shape: Shape, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
     busy = np.minimum(sizes.load, 1) * sizes.servers
     depth = np.minimum(sizes.servers - busy + depth_of_floor(shape, busy) * sizes.growth, sizes.servers)
     unknown = np.isnan(sizes.load) | (shape.keep == Keep.LEVELS) | shape.finite_source | shape.traced_counts
+    if shape.traced:  # so that a loop of gradient steps keeps its program, however the load moves
+        unknown |= sizes.servers <= _FEW_LEVELS
     low = np.where(unknown | (sizes.steady_from > sizes.servers), sizes.servers, depth)
     room = sizes.levels - sizes.servers
     if shape.unlimited and shape.impatient and shape.keep < Keep.LEVELS:
@@ -120,11 +125,21 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     )
 
 
+def _differentiated_terms(shape: Shape, sizes: Sizes) -> np.ndarray:
+    """Return the terms of the program that differentiates each queue with two service phases.
+
+    A loop of gradient steps needs now more terms and now fewer, so a small job has room for all that it may need.
+    Under `jit`, where the load is not known, a program serves one width alone.
+    """
+    is_small_job = cost(shape.but(terms=_LOOP_TERMS), sizes).seconds * sizes.job_lanes < _LOOP_SECONDS
+    return np.where(is_small_job & ~np.isnan(sizes.load), np.maximum(sizes.terms, _LOOP_TERMS), sizes.terms)
+
+
 def _program_terms(shape: Shape, sizes: Sizes) -> np.ndarray:
     """Return the terms of the program that each queue runs in. The rest of them are masked."""
-    if shape.traced:  # the program serves this width alone
-        return sizes.terms
     one_row = shape.service_phases <= 2
+    if shape.traced:
+        return _differentiated_terms(shape, sizes) if shape.service_phases == 2 else sizes.terms
     terms = round_up(sizes.terms, steps=2 if one_row else 1, least=_LEAST_TERMS if one_row else _MASKING_TERMS[0])
     for masking in _MASKING_TERMS[:1] if one_row else _MASKING_TERMS:
         wider = cost(shape.but(terms=masking), sizes)
