@@ -29,7 +29,7 @@ _KEYS = (
     "method",
 )
 _SINGLE_COSTS = ("server", "slot", "holding", "loss")
-_COSTS = (*_SINGLE_COSTS, "speed", "early_exit")  # the last two may have an entry for each stage
+_COSTS = (*_SINGLE_COSTS, "speed", "screening")  # the last two may have an entry for each stage
 
 
 def _arrival(settings: dict[str, Any]) -> Law:
@@ -89,7 +89,7 @@ def optimize_stages(settings: dict[str, Any], time_limit: float | None = None) -
     chances = _continue_probs(settings.get("continue_probs", []), len(rates))
     params = rates | {name: bounds for name, bounds in chances.items() if isinstance(bounds, tuple)}
     speed = _price_of_each(costs, "speed", len(rates), "stages")
-    early_exit = _price_of_each(costs, "early_exit", len(chances), "continue_probs")
+    screening = _price_of_each(costs, "screening", len(chances), "continue_probs")
     price = {name: one_number(f"the cost {name}", costs.get(name, 0)) for name in _SINGLE_COSTS}
 
     def stages(p: dict[str, Array]) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def optimize_stages(settings: dict[str, Any], time_limit: float | None = None) -
 
     def cost(p: dict[str, Array], servers: Array, capacity: Array, solution: Solution) -> Array:
         speeds, going_on = stages(p)
-        each_server = price["server"] + (speed * speeds).sum() + (early_exit * (1 - going_on)).sum()
+        each_server = price["server"] + (speed * speeds).sum() + (screening / jnp.where(screening > 0, going_on, 1)).sum()
         room = 0 if capacity is None else price["slot"] * (capacity - servers)
         missed = (solution.loss_probability + solution.abandon_probability) / np.asarray(arrival.mean)
         return servers * each_server + room + price["holding"] * solution.mean_in_system + price["loss"] * missed

@@ -16,8 +16,17 @@ from jaxtyping import Float, Int
 from qjax import progress
 from qjax.engine.batching import Chunk, lanes_a_chunk
 from qjax.engine.journal import current_journal, key_of
-from qjax.engine.kernels import Report, Screened, answer_chunk, needs_whole_level, screen, solve_chunk
+from qjax.engine.kernels import (
+    Report,
+    Screened,
+    answer_chunk,
+    derivative_underflows,
+    needs_whole_level,
+    screen,
+    solve_chunk,
+)
 from qjax.engine.options import Options
+from qjax.errors import warn
 from qjax.metrics.measures import Levels
 from qjax.metrics.queries import COUNTS
 from qjax.model.chain import Chain, Shape
@@ -52,6 +61,11 @@ _LONGEST_KEY = 1000  # numbers in a queue's laws, past which comparing queues co
 _KEPT_BYTES = 2**28  # of solved chunks that a `Solution` holds
 _BRIEF_SECONDS = 2e-3  # of a differentiated job, whose many small operations on the host then outlast its programs
 _SOLO_NUMBERS = 10**7  # chunks that work on more than this run one at a time, to bound the memory
+
+_UNDERFLOWING_DERIVATIVE = (
+    "the derivatives of a queue are NaN: it has a slow phase that is all but never entered, and entering it would take "
+    "the queue to lengths whose probability underflows. Give that phase at least 1e-4 of the time"
+)
 
 Points: TypeAlias = dict[str, Float[Array, "queue _point"]]  # by query
 
@@ -265,6 +279,10 @@ class Batch:
             solved = self._solve(call, *self._padded(call))
             if self.memory:
                 self.memory.keep(key, solved)
+        if self.mode == Mode.DIFFERENTIATED and np.any(
+            derivative_underflows(chunk.method, chunk.shape, solved.screened)
+        ):
+            warn(_UNDERFLOWING_DERIVATIVE)
         results = self._results(call, solved, self._points(call))
         advance(call.completed)
         return results, self._reach(call.rows, solved.detail)[chunk.member_lanes]

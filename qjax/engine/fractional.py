@@ -215,10 +215,12 @@ def _most(name: str, size: Array, bound: float | None) -> np.ndarray:
 
 def _neighbours(queue: Queue, servers: Array, capacity: Array | None, bounds: SizeBounds) -> tuple[Problem, Fractions]:
     """Return the neighbours of a queue at these sizes, on two further axes, and the queue's place between them."""
+    places = np.asarray(np.inf) if capacity is None else capacity - servers
     counts, server_fraction = _whole_numbers(servers)
-    rooms, place_fraction = _whole_numbers(np.asarray(np.inf) if capacity is None else capacity - servers)
+    rooms, place_fraction = _whole_numbers(places)
     counts, rooms = counts[..., :, None], rooms[..., None, :]
-    speeds = servers[..., None, None] / counts
+    # Sizes that are not valid make the speed NaN, and so their queue fails whatever counts stand for them.
+    speeds = servers[..., None, None] / counts + namespace(rooms).where(rooms >= 0, 0, np.nan)
 
     are_known = not is_traced(counts, rooms)
     if are_known:
@@ -234,7 +236,6 @@ def _neighbours(queue: Queue, servers: Array, capacity: Array | None, bounds: Si
     problem = problem.broadcast_to(shape, new_axes=2)
     chain = problem.chain.at_speed(namespace(speeds).broadcast_to(speeds, shape))
 
-    # A size that is not valid has made the speed NaN, and so its queue fails whatever counts stand for it.
     xp = namespace(counts, rooms)
     whole_servers = xp.clip(xp.nan_to_num(counts, nan=1), 1, chain.servers).astype(int)
     whole_rooms = xp.clip(xp.nan_to_num(rooms, nan=0), 0, UNLIMITED).astype(int)
@@ -261,8 +262,6 @@ def solve_between(
 
     A solve that is `rough` gives no warning, since its caller confirms what it finds.
     """
-    if queue._state_dependent:
-        raise Refusal("a law that depends on the state needs whole numbers of servers and places: use solve")
     problem, fractions = _neighbours(queue, servers, capacity, bounds)
     batch, memory = problem.batch_shape[:-2], Memory()
     evaluation = evaluate(problem.take(np.arange(math.prod(problem.batch_shape))), options, memory=memory)
@@ -286,7 +285,7 @@ def solve_between(
 
 
 def checked_sizes(servers: Numbers, capacity: Numbers | None, bounds: SizeBounds) -> tuple[Array, Array | None]:
-    """Return real servers and capacity as arrays. Where traced ones are not valid, the servers are NaN."""
+    """Return real servers and capacity as arrays. A traced one that is not valid is NaN."""
     servers = _SERVERS.check("servers", servers)
     if bounds.servers is not None:
         servers = require("servers", servers, servers <= bounds.servers, f"at most max_servers, {bounds.servers:g}")
@@ -297,8 +296,6 @@ def checked_sizes(servers: Numbers, capacity: Numbers | None, bounds: SizeBounds
     checked = validation.HOLDS_THE_SERVERS.check("capacity", capacity, servers)
     if bounds.capacity is not None:
         checked = require("capacity", checked, checked <= bounds.capacity, f"at most max_capacity, {bounds.capacity:g}")
-    if concrete_or_none(checked) is None:
-        servers = servers + jnp.where(jnp.isnan(checked), jnp.nan, 0)
     return servers, checked
 
 
@@ -331,6 +328,8 @@ def solve_fractional(
     >>> round(float(solve_fractional(exponential(rate=9.3), exponential(rate=1), 9.6).mean_wait), 3)
     2.963
     """
+    if callable(arrival) or callable(service):
+        raise Refusal("a law that depends on the state needs whole numbers of servers and places: use solve")
     options, queue = check_options(method, tol), Queue(arrival, service, 1, patience=patience)
     bounds = SizeBounds(
         servers=None if max_servers is None else one_number("max_servers", max_servers, _SERVERS),

@@ -80,8 +80,9 @@ def _trivial(chain: Chain, shape: Shape) -> Chain:
 
 def _screen_one(shape: Shape, chain: Chain) -> Screened:
     """Return the queue's status so far and its tail."""
-    # Uneven weights, since the changes in a law's entries often sum to zero.
-    weighted = [leaf.ravel() @ jnp.sqrt(jnp.arange(leaf.size) + 2.0 + i) for i, leaf in enumerate(_parameters(chain))]
+    # No two entries have the same weight, since the changes in a law's entries often sum to zero.
+    leaves = enumerate(_parameters(chain))
+    weighted = [leaf.ravel() @ jnp.sqrt(jnp.arange(leaf.size) + 2.0 + place / jnp.pi) for place, leaf in leaves]
     tangent_probe = sum(weighted[1:], weighted[0])
     valid, trivial = _valid(chain), _trivial(chain, shape)
     chain = select(valid, chain, trivial)
@@ -140,9 +141,15 @@ class Report(NamedTuple):
     truncated: Bool[Array, " *queue"]  # the queue needs more levels
 
 
-def _result(values: Array, good: Array, truncated: Flag | bool, screened: Screened) -> Array:
-    """Return the values, or NaN unless they are `good`. With too few levels they may be, but no derivative is."""
-    differentiable = differentiable_where(good & jnp.logical_not(truncated), values, screened.tangent_probe)
+def derivative_underflows(method: Solver, shape: Shape, screened: Screened) -> Array | bool:
+    """Return whether a derivative needs levels whose mass underflows. A room that is crossed in one piece does not."""
+    in_one_piece = shape.repeats and not method.iterates and (shape.geometric or not shape.keep)
+    return False if screened.unused is None or in_one_piece else screened.unused.reaches_underflow
+
+
+def _result(values: Array, good: Array, lacks_levels: Array | bool, screened: Screened) -> Array:
+    """Return the values, or NaN unless they are `good`. They may be so with too few levels, but no derivative is."""
+    differentiable = differentiable_where(good & jnp.logical_not(lacks_levels), values, screened.tangent_probe)
     return differentiable + jnp.where(good, 0, jnp.nan)
 
 
@@ -180,8 +187,9 @@ def solve_chunk(
             return jnp.broadcast_to(jax.lax.stop_gradient(fact), status.shape)
 
         good = (status == Status.OK)[:, None]
+        lacks_levels = outcome.truncated | derivative_underflows(method, shape, screened)
         report = Report(
-            metrics=_result(metrics, good, outcome.truncated, screened),
+            metrics=_result(metrics, good, lacks_levels, screened),
             status=status,
             iterations=each_slot(jnp.where(started, outcome.iterations, 0)),
             error=each_slot(jnp.where(started, outcome.error, jnp.nan)),
@@ -210,6 +218,6 @@ def answer_chunk(
         good = report.status[0] == Status.OK
         mean_wait = jnp.where(good, report.metrics[0, METRICS.index("mean_wait")], 1.0)
         values = method.answer(shape, query, screened.chain, detail, mean_wait, points)
-        return _result(values, good, report.truncated[0], screened)
+        return _result(values, good, report.truncated[0] | derivative_underflows(method, shape, screened), screened)
 
     return over_lanes(lane, screened, report, detail, points)

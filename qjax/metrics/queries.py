@@ -16,7 +16,7 @@ COUNTS = frozenset({"pmf", "arrival_pmf", "queue_tail"})
 WAITS = frozenset({"wait_tail", "wait_quantile", "service_level"})
 RESPONSES = frozenset({"response_tail", "response_quantile", "response_level"})  # the same for the time in the system
 TIMES = WAITS | RESPONSES
-# Of a queue with priority classes: the mean wait and the mean queue of each, and a quantile of the wait of all together.
+# Of a queue with priority classes: each one's mean wait and mean queue, and a quantile of the wait of all together.
 CLASS_WAIT, CLASS_QUEUE, OVERALL_QUANTILE = "class_wait", "class_queue", "overall_wait_quantile"
 
 # The rules for their arguments.

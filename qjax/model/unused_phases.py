@@ -10,12 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from qjax.model.chain import Chain, at_level
+from qjax.model.queue import UNLIMITED
 from qjax.model.tail import Tail
-from qjax.numerics.arrays import Count, Flag
+from qjax.numerics.arrays import Count, Flag, Scalar
 from qjax.numerics.gth import off_diagonal
 
 _LEAST_SHARE = 1e-4  # of the time that a phase must have, for the levels of the values to do for the derivatives too
 _E_FOLDS = 30  # of the time in a phase, which leave a chance of about 1e-13
+_NOTICED_E_FOLDS = 14  # of the time in a phase, which leave a chance of about 1e-6
+_UNDERFLOW_E_FOLDS = 700  # below the likeliest level, at which a level's mass underflows
 _MOST_LEVELS = 1e15  # which still fit an integer
 
 
@@ -25,6 +28,29 @@ class UnusedPhases(NamedTuple):
     in_arrivals: Flag
     in_either_law: Flag
     further_levels: Count  # that an unlimited room needs past the cut-off of its values
+    reaches_underflow: Flag  # whether a derivative has weight at levels whose own mass underflows
+
+
+def _reaches_underflow(chain: Chain, tail: Tail, until_it_is_left: Scalar, further_levels: Scalar) -> Flag:
+    """Return whether entering an unused phase takes a finite or impatient queue that far from its likely levels.
+
+    A server that is held up moves the queue far only if the others cannot keep up. So does a pause of the arrivals.
+    """
+    load, servers = tail.load, chain.servers
+    room = jnp.where(chain.capacity < UNLIMITED, chain.capacity - servers, jnp.inf)
+    is_held_up = (tail.service_phase.min() < _LEAST_SHARE) & (load * servers > servers - 1) & (load < 1)
+    fall_over_rise = (servers + chain.is_impatient) / (servers * load)
+    rise = jnp.minimum(room, jnp.minimum(further_levels, until_it_is_left * _NOTICED_E_FOLDS / _E_FOLDS))
+    upward = jnp.where(is_held_up | (tail.arrival_phase.min() < _LEAST_SHARE), rise * jnp.log(fall_over_rise), 0)
+
+    arrivals = at_level(chain.arrivals, chain.steady_from)
+    leaving_rates = arrivals.exits.sum(-1) + arrivals.moves.sum(-1)
+    pause = 1 / jnp.where(tail.arrival_phase < _LEAST_SHARE, leaving_rates, jnp.inf).min()
+    completion_rate = (tail.arrival_phase * arrivals.exits.sum(-1)).sum(-1).max() / load
+    surplus_rate = jnp.maximum(load - 1, 0) * completion_rate
+    queue = jnp.minimum(room, surplus_rate * jnp.minimum(chain.mean_patience, _MOST_LEVELS))
+    downward = jnp.minimum(queue, _NOTICED_E_FOLDS * pause * completion_rate) * jnp.log(load)
+    return jnp.maximum(upward, downward) > _UNDERFLOW_E_FOLDS
 
 
 def unused_phases(chain: Chain, tail: Tail) -> UnusedPhases:
@@ -50,4 +76,9 @@ def unused_phases(chain: Chain, tail: Tail) -> UnusedPhases:
     until_abandonment = surplus_rate * chain.mean_patience
     until_it_is_left = _E_FOLDS * (1 + arrival_rates.max() / leaving_rate)
     levels = jnp.ceil(jnp.minimum(jnp.minimum(until_abandonment, until_it_is_left), _MOST_LEVELS))
-    return UnusedPhases(in_arrivals, in_either_law, further_levels=jnp.where(in_either_law, levels, 0).astype(int))
+    return UnusedPhases(
+        in_arrivals=in_arrivals,
+        in_either_law=in_either_law,
+        further_levels=jnp.where(in_either_law, levels, 0).astype(int),
+        reaches_underflow=_reaches_underflow(chain, tail, until_it_is_left, levels),
+    )

@@ -222,7 +222,9 @@ def _nothing_feasible(search: SizeSearch) -> SolveError:
     try:
         solution = solve(objective.queue(nearest.x, servers, capacity), objective.method)
     except SolveError as error:
-        return TargetError(f"no candidate can be solved within the bounds; with {servers} servers, {error}", error.status)
+        return TargetError(
+            f"no candidate can be solved within the bounds; with {servers} servers, {error}", error.status
+        )
     if not np.isfinite(nearest.scores).all():
         return SolveError("cost, or a metric in limits, is undefined or infinite for every candidate", Status.INVALID)
     limit, scenario = divmod(int(nearest.scores[1:].argmax()), solution.status.size)

@@ -194,7 +194,9 @@ class SizeSearch:
         while frontier:
             visited |= frontier.keys()
             rows = [region._replace(least_servers=count, most_servers=count) for count in frontier]
-            starts = [row.position(x, count, count + places) for row, (count, (x, places)) in zip(rows, frontier.items())]
+            starts = [
+                row.position(x, count, count + places) for row, (count, (x, places)) in zip(rows, frontier.items())
+            ]
             regions = _stacked(rows)
             best = self._descend(regions, self.evaluate(regions, np.stack(starts)), lambda _: self.cheapest)
             bounds, (counts, capacities) = _feasible_costs(best.values), regions.sizes_at(best.x)

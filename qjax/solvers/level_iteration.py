@@ -18,7 +18,7 @@ from qjax.model.chain import Shape
 from qjax.model.generator import Crossings, Level, States
 from qjax.model.tail import product_form, tail_states
 from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
-from qjax.numerics.control_flow import any_lane, fusion_barrier
+from qjax.numerics.control_flow import any_lane, fusion_barrier, masked_cond
 from qjax.numerics.fixed_point import ROUNDING, Review, as_fixed_point, iterate
 from qjax.solvers import Layout, Outcome, Task
 from qjax.solvers.cost import Amount, Cost, Sizes, level_states, seconds
@@ -71,19 +71,32 @@ def _read(scheme: Scheme, shape: Shape, frame: Frame, x: Array) -> _Reading:
     return _Reading(totals=totals, mass=mass, offered=offered, unsettled=unsettled, bias=bias)
 
 
-def _scale_of_derivatives(scheme: Scheme, shape: Shape, task: Task, frame: Frame, x: Array) -> Array:
-    """Return the scale in which the derivative of the fixed point x is solved for.
+def _differentiable(scheme: Scheme, shape: Shape, task: Task, frame: Frame, x: Array) -> tuple[Array, _Reading]:
+    """Return the fixed point x as a function of the frame, and what it gives."""
 
-    With an unused phase, that of a rare level is huge, and would hide all others unless it is weighed by its mass.
-    """
-    if not scheme.probabilities:
-        return jnp.ones_like(x)
-    scale = jnp.sqrt(x + 1e-8)
-    if task.unused is None:
-        return scale
+    def in_scale(scale: Array) -> tuple[Array, _Reading]:
+        moving = as_fixed_point(functools.partial(scheme.step, 1), scheme.passes, frame, x, scale)
+        return moving, _read(scheme, shape, frame, moving)
+
+    scale = jnp.sqrt(x + 1e-8) if scheme.probabilities else jnp.ones_like(x)
+    if task.unused is None or not scheme.probabilities:
+        return in_scale(scale)
+
+    # With an unused phase, the derivative of a rare level is huge, and hides all others unless it is weighed by its
+    # mass. That leaves the loss with no more digits than its own mass, so it is taken without the weights.
+    has_unused = task.unused.in_either_law
     mass = jnp.maximum(_read(scheme, shape, lax.stop_gradient(frame), x).mass, _LEAST_WEIGHT)
-    weights = jnp.where(task.unused.in_either_law & (jnp.arange(len(mass)) <= frame.last), mass, 1)
-    return scale / jnp.stack(split_levels(weights[None, None]))
+    weights = jnp.where(has_unused & (jnp.arange(len(mass)) <= frame.last), mass, 1)
+    moving, reading = in_scale(scale / jnp.stack(split_levels(weights[None, None])))
+    if shape.unlimited:
+        return moving, reading
+
+    def unweighted_lost() -> Array:
+        totals = in_scale(scale)[1].totals
+        return totals.lost / totals.time * reading.totals.time
+
+    lost = masked_cond(has_unused, unweighted_lost, reading.totals.lost)
+    return moving, reading._replace(totals=reading.totals._replace(lost=lost))
 
 
 def solve_levels(scheme: Scheme, shape: Shape, task: Task) -> Outcome:
@@ -128,10 +141,7 @@ def solve_levels(scheme: Scheme, shape: Shape, task: Task) -> Outcome:
     fixed_point = iterate(step, review, start, task.control._replace(tol=tol), last, scheme.depth)
 
     frame = Frame(chain=chain, tail=tail, last=fixed_point.setting)
-    x = scheme.decode(fixed_point.x)
-    scale = _scale_of_derivatives(scheme, shape, task, frame, x)
-    x = as_fixed_point(functools.partial(scheme.step, 1), scheme.passes, frame, x, scale)
-    reading = _read(scheme, shape, frame, x)
+    x, reading = _differentiable(scheme, shape, task, frame, scheme.decode(fixed_point.x))
     joining = scheme.joining(frame, x) if scheme.joining else reading.offered[:, None]
     levels = Levels(
         mass=reading.mass,
