@@ -30,6 +30,7 @@ _REQUIRED_SECONDS = (1.0, 15.0)  # for one width of one queue that has no other 
 _FIXED_SECONDS = 0.1  # for the finest width under `jit`, where it is paid for whether it is needed or not
 _ROUGH_SECONDS = 0.01  # for the single width of a rough solve under `jit`
 _MOST_FIXED_DEGREE = 24  # of the terms under `jit`; enough for the default `tol` on nearly all queues
+_MOST_ROUGH_DEGREE = 15  # of a rough solve under `jit`, whose caller corrects it by a full one
 
 
 class ExactFallback(NamedTuple):
@@ -93,5 +94,6 @@ def is_worth_fixing(options: Options, degrees: np.ndarray, seconds: np.ndarray) 
 
     Each width has the terms up to a polynomial degree in `degrees`, and takes these `seconds`.
     """
-    allowed = min(_ROUGH_SECONDS, COMPILE_SECONDS / options.job_size) if options.rough else _FIXED_SECONDS
-    return (seconds <= allowed) & (degrees <= _MOST_FIXED_DEGREE)
+    if options.rough:
+        return (seconds <= min(_ROUGH_SECONDS, COMPILE_SECONDS / options.job_size)) & (degrees <= _MOST_ROUGH_DEGREE)
+    return (seconds <= _FIXED_SECONDS) & (degrees <= _MOST_FIXED_DEGREE)

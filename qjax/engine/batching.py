@@ -236,7 +236,7 @@ def _chunks(bucket: _Bucket, program: _Program, inlined: bool) -> Iterator[Chunk
     cost, keeping = bucket.typical_cost(program), bool(requests.shape.keep or requests.shape.traced)
     numbers, job_lanes = np.asarray(cost.working).item(), int(sizes.job_lanes.max())
     lanes = lanes_a_chunk(numbers, len(tallest), job_lanes, program.slots, keeping)
-    lanes = max(lanes, len(tallest)) if inlined and len(tallest) <= _INLINED_LANES else lanes
+    lanes = len(tallest) if inlined and len(tallest) <= _INLINED_LANES else lanes
     in_turn = lanes == 1 and job_lanes >= _MANY_LANES and 8 * numbers <= _CACHE_BYTES and not keeping
     lanes = _LANES_A_CALL if in_turn else lanes
     # A few lanes that would keep a whole chunk waiting for longer than compiling takes are run one by one.

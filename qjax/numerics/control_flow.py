@@ -58,7 +58,7 @@ def masked_while(active: Callable[[Tree], Flag], body: Callable[[Tree], Tree], s
     if bound <= _PLAIN_STEPS:
         return steps(jax.checkpoint(skipping(step), prevent_cse=False), bound, state)
     block = math.isqrt(bound)
-    blocks = skipping(lambda state: steps(jax.checkpoint(step, prevent_cse=False), block, state))
+    blocks = skipping(lambda state: steps(jax.checkpoint(skipping(step), prevent_cse=False), block, state))
     return steps(jax.checkpoint(blocks, prevent_cse=False), -(-bound // block), state)
 
 

@@ -22,6 +22,7 @@ from qjax.numerics.control_flow import over_lanes
 from qjax.numerics.devices import run_all
 from qjax.numerics.jax_compat import compiler_options
 from qjax.planning.descent import Point
+from qjax.planning.evaluator import for_a_search
 from qjax.planning.search_space import SIZES, Box, Region, plain_sizes
 from qjax.planning.targets import Targets
 
@@ -135,7 +136,6 @@ def compiled_scorer(objective: Objective, example: tuple[float, float], bounds: 
 
     `bounds` are those of the queues that `build` returns. Unless the sizes are `real`, regions hold one candidate.
     """
-    options = Options(objective.method, rough=True)  # one fixed width is smooth in the parameters
     is_finite, estimated = example[1] < np.inf, []
 
     def scores(region: Region, x: Array) -> Array:
@@ -146,6 +146,8 @@ def compiled_scorer(objective: Objective, example: tuple[float, float], bounds: 
         sizes = servers, capacity if is_finite else None
         queue = objective.queue(x, *sizes)
         _require_fixed_laws(objective, queue, plain_sizes(*example))
+        # One fixed width is smooth in the parameters.
+        options = for_a_search(Options(objective.method, rough=True), queue.service, bounds.servers or 0)
         solution: Solution | FractionalSolution
         if real:
             own_sizes = checked_sizes(queue.servers, None if bounds.capacity is None else queue.capacity, bounds)

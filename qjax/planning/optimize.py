@@ -217,7 +217,9 @@ def _beside_rivals(search: SizeSearch, winner: _Confirmed) -> _Confirmed:
 
 def _nothing_feasible(search: SizeSearch) -> SolveError:
     """Return the error that names the limit which the nearest candidate misses."""
-    objective, nearest = search.objective, take(search.best_of_each(), 0)
+    objective, trials = search.objective, search.best_of_each()
+    is_any_solved = np.isfinite(trials.scores[0]).all()
+    nearest = take(trials, 0 if is_any_solved else trials.servers.argmax())
     servers, capacity = plain_sizes(nearest.servers.item(), nearest.capacity.item())
     try:
         solution = solve(objective.queue(nearest.x, servers, capacity), objective.method)
@@ -225,7 +227,7 @@ def _nothing_feasible(search: SizeSearch) -> SolveError:
         return TargetError(
             f"no candidate can be solved within the bounds; with {servers} servers, {error}", error.status
         )
-    if not np.isfinite(nearest.scores).all():
+    if not is_any_solved:
         return SolveError("cost, or a metric in limits, is undefined or infinite for every candidate", Status.INVALID)
     limit, scenario = divmod(int(nearest.scores[1:].argmax()), solution.status.size)
     name = list(objective.targets.bounds)[limit]

@@ -43,6 +43,7 @@ _LONGEST_DELAYS = 1e4  # mean delays, after which nobody waits in a geometric ro
 _SLACK = 1.1  # on the pace, at which y could otherwise become exactly 0 while its derivative has not
 _FEW_TERMS = 12  # up to which sums of rows beat a matrix product
 _SHORT_LINE = 256  # places, that hold the line of most impatient queues
+_SHORT_CHOSEN_LINE = 96  # places, that hold most of the rooms which a search for the cheapest goes through
 _BITS = 64  # of a level's number
 
 
@@ -127,13 +128,14 @@ def _kept_wait(shape: Shape, with_service: bool, solved: KeptLevels, t: AtTimes)
 
 def stepped_wait(shape: Shape, with_service: bool, line: WaitingLine, t: AtTimes) -> Wait:
     """Return the law at one time, or at several, which then share their steps."""
-    if len(line.joining) <= 4 * _SHORT_LINE or shape.keep == Keep.LEVELS:
+    short = _SHORT_CHOSEN_LINE if shape.traced_counts else _SHORT_LINE
+    if len(line.joining) <= (2 if shape.traced_counts else 4) * short or shape.keep == Keep.LEVELS:
         return _uniformized(shape, with_service, line, t)
     # Under `jit` there is room for a far longer line than most queues have, and every step would go through all of it.
     return lax.cond(
-        any_lane(line.last >= _SHORT_LINE),
+        any_lane(line.last >= short),
         lambda: _uniformized(shape, with_service, line, t),
-        lambda: _uniformized(shape, with_service, line._replace(joining=line.joining[:_SHORT_LINE]), t),
+        lambda: _uniformized(shape, with_service, line._replace(joining=line.joining[:short]), t),
     )
 
 
