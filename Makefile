@@ -51,7 +51,7 @@ bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py
 
 bench-all: bench
-	for name in level costs plans trust honesty constants patience classes shifts intervals shape logs days spells growth gradients scale large papers; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in level costs plans trust honesty constants patience classes shifts intervals shape logs days spells growth gradients optimisation scale large papers; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -60,6 +60,11 @@ def python(*arguments: str, **environment: str) -> Process:
     return Process(seconds, peak / (1e9 if sys.platform == "darwin" else 1e6), output, cpu_seconds)
 
 
+def start_of_jax() -> float:
+    """Return the seconds of a process that only imports JAX, by which times are compared between machines."""
+    return warm(lambda _: python("-c", "import jax"))[0]
+
+
 def machine() -> str:
     import jax
 

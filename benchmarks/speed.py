@@ -17,7 +17,7 @@ import baseline
 import numpy as np
 import pandas as pd
 import workloads
-from measuring import machine, python, report, warm
+from measuring import machine, python, report, start_of_jax, warm
 
 import qjax as qj
 
@@ -28,10 +28,6 @@ _MOST_PROGRAMS = 12
 
 
 @functools.cache
-def _start_of_jax() -> float:
-    return warm(lambda _: python("-c", "import jax"))[0]
-
-
 def _baseline_seconds(table: pd.DataFrame, timed_rows: int = _SAMPLE, checked_rows: int = 32) -> float:
     """Return the baseline's time for all the queues, from a sample, after checking our answers against it."""
     sample = table.sample(min(len(table), timed_rows), random_state=0)
@@ -111,7 +107,7 @@ def _first_sweep(name: str, call: str, most_seconds: float, most_error: float, j
     code = _FIRST_SWEEP.format(call, judged)
     run = python("-W", "ignore", "-c", code, "1")
     _, programs, error = json.loads(run.output)
-    figure = f"{run.seconds:.3g} s, {run.seconds / _start_of_jax():.0f} times `import jax`; {programs} programs; "
+    figure = f"{run.seconds:.3g} s, {run.seconds / start_of_jax():.0f} times `import jax`; {programs} programs; "
     figure += f"{run.gigabytes:.2f} GB; error {error:.0e}"
     met = run.seconds <= most_seconds and run.gigabytes <= 1 and programs <= _MOST_PROGRAMS and error <= most_error
     report(f"{name}, cold", figure, f"{most_seconds} s, {most_error:.0e}", met)
@@ -193,7 +189,7 @@ def command() -> None:
     arguments = shlex.split("-m qjax solve --arrival-rate 14 --service-mean 1 --service-cv 2 --servers 16")
     with tempfile.TemporaryDirectory() as cache:
         seconds = warm(lambda _: python(*arguments, QJAX_CACHE=cache))[0]
-    bare = _start_of_jax()
+    bare = start_of_jax()
     report(
         "qjax solve",
         f"{seconds / bare:.2g} times `import jax`: {seconds:.2g} s against {bare:.2g} s",
@@ -211,7 +207,7 @@ print({}(14.0))
 
 
 def script() -> None:
-    bare = _start_of_jax()
+    bare = start_of_jax()
     for name, function, target in (("value", "wait", 3), ("gradient", "jax.grad(wait)", 5)):
         code = _SCRIPT.format(function)
         with tempfile.TemporaryDirectory() as cache:
@@ -232,7 +228,7 @@ assert np.isfinite(jax.jit(jax.vmap(waits))(np.linspace(0.8, 1.1, 5))).all()
 
 def mapped() -> None:
     run = python("-c", _MAPPED)
-    figure = f"{run.cpu_seconds:.0f} CPU s, {run.seconds / _start_of_jax():.0f} times `import jax`"
+    figure = f"{run.cpu_seconds:.0f} CPU s, {run.seconds / start_of_jax():.0f} times `import jax`"
     report("jit(vmap) of waits", figure, "25 CPU s", run.cpu_seconds <= 25)
 
 

@@ -100,7 +100,9 @@ def optimize_stages(settings: dict[str, Any], time_limit: float | None = None) -
 
     def cost(p: dict[str, Array], servers: Array, capacity: Array, solution: Solution) -> Array:
         speeds, going_on = stages(p)
-        each_server = price["server"] + (speed * speeds).sum() + (screening / jnp.where(screening > 0, going_on, 1)).sum()
+        each_server = (
+            price["server"] + (speed * speeds).sum() + (screening / jnp.where(screening > 0, going_on, 1)).sum()
+        )
         room = 0 if capacity is None else price["slot"] * (capacity - servers)
         missed = (solution.loss_probability + solution.abandon_probability) / np.asarray(arrival.mean)
         return servers * each_server + room + price["holding"] * solution.mean_in_system + price["loss"] * missed

@@ -72,7 +72,7 @@ def _along_last_axis(values: Array, fraction: Array, query: str) -> Array:
     # A service level is the complement of a probability that falls like a tail.
     is_level = query in SERVICE_LEVELS
     tails = 1 - values if is_level else values
-    is_positive = (tails > 0).all(-1)
+    is_positive = jnp.all(tails > 0, -1)
     logs = jnp.log(jnp.where(is_positive[..., None], tails, 1))
     growth = fraction * (logs[..., -1] - logs[..., 0])
     geometric = lower - tails[..., 0] * jnp.expm1(growth) if is_level else lower * jnp.exp(growth)
@@ -102,7 +102,7 @@ def _answer_between(query: str, answers: ByNeighbour, fractions: Fractions) -> A
 
 
 @program(static=0, optimised=False)
-def _metrics_between(given: dict[str, ByNeighbour], servers: Array, fractions: Fractions) -> dict[str, Array]:
+def _metrics_between(given: dict[str, ByNeighbour], servers: Array, fractions: Fractions) -> dict[str, Any]:
     """Return the scalar metrics at the fractional sizes. Those that count customers follow from Little's law."""
     neighbours = {name: _solved(values) for name, values in given.items()}
     interpolated = ("mean_wait", "wait_probability", "loss_probability", "abandon_probability", "tail_decay")

@@ -93,7 +93,7 @@ def _screen_one(shape: Shape, chain: Chain) -> Screened:
         load = (joint_tail(chain, shape) if shape.coupled else long_run(chain, chain.steady_from)).load
         stable = load < HIGHEST_LOAD
         status = jnp.where(stable, status, jnp.where(jnp.isnan(load), Status.NOT_CONVERGED, Status.UNSTABLE))
-        chain, solved_load = select(stable, (chain, load), (trivial, _TRIVIAL_LOAD))
+        chain, solved_load = select(stable, (chain, load), (trivial, jnp.float64(_TRIVIAL_LOAD)))
         tail = joint_tail(chain, shape) if shape.coupled else product_tail(chain, solved_load)
     else:
         tail = long_run(chain, jnp.minimum(chain.servers, chain.capacity) - 1)

@@ -134,7 +134,8 @@ def _rank(
         narrow = (shape.service_phases == 2) & (sizes.servers <= FEW_SERVERS) & (seconds <= QUICK_SECONDS)
         first = (narrow | (options.job_size * seconds <= _AT_ONCE_SECONDS)) & (not options.expansion_first)
         first |= shape.service_phases == 1
-    if abstract and method.exactness == Exactness.EXACT and not options.rough:  # the expansion could not be refined
+    # The expansion could not be refined. But with traced sizes, an exact method would pay for their bounds each time.
+    if abstract and method.exactness == Exactness.EXACT and not (options.rough or shape.traced_counts):
         first |= seconds <= QUICK_SECONDS
     if method.exactness == Exactness.EXACT:
         return np.where(first, 1, 3)

@@ -124,20 +124,20 @@ def one_if_alike(flags: Array) -> Any:
     return bool(known.all()) if len(np.unique(known)) <= 1 else known
 
 
-def take(tree: Tree, index: np.ndarray) -> Tree:
+def take(tree: Tree, index: np.ndarray | int) -> Tree:
     """Return these positions along the first axis of each leaf."""
-    in_order = np.ndim(index) == 1 and np.array_equal(index, np.arange(len(index))) and index.dtype != bool
 
     def rows_of(leaf: Array) -> Array:
         # Outside `jit`, even a copy of a traced array is compiled, and so is its derivative.
-        return leaf if in_order and is_tracer(leaf) and len(leaf) == len(index) else leaf[index]
+        is_whole = is_tracer(leaf) and np.array_equal(index, np.arange(len(leaf)))
+        return leaf if is_whole else leaf[index]
 
     return jax.tree.map(rows_of, tree)
 
 
 def unstacked(array: Array) -> list[Array]:
     """Return the slices along the last axis. Those of a traced array take one operation together."""
-    return list(jnp.unstack(array, axis=-1) if is_tracer(array) else np.moveaxis(array, -1, 0))
+    return list(jnp.unstack(array, axis=-1) if is_tracer(array) else np.moveaxis(np.asarray(array), -1, 0))
 
 
 def joined(trees: list[Tree]) -> Tree:

@@ -27,7 +27,8 @@ _LEAST_GAIN = 1e-12  # of the cost, that a step must promise
 _LEAST_STEP = 1e-8  # below which a problem is stuck, as at a kink
 _LONGEST_STEP = 0.3  # of the box's width, so that a steep start does not jump into instability
 _PENALTY = 10.0  # in the augmented Lagrangian, on costs and limits that are scaled to slopes of about 1
-_SLACK_PRICE = 1e4  # in that scale, of passing a linearised limit that no step can keep
+_SLACK_PRICE = 1e3  # in that scale, of passing a linearised limit that no step can keep
+_FLATTEST = 1e4  # the largest eigenvalue of an inverse Hessian. A larger one costs the quadratic programme its digits
 _LEAST_SHARE = 1e-4  # of the gain that the slope promises, which a step must bring
 _LEAST_CURVATURE = 0.2  # times the model's own, that one trial may show. This is Powell's damping
 _GRACE = 4  # steps before a problem can be dropped
@@ -86,7 +87,10 @@ def _quadratic_programme(
 
 
 class _Descent:
-    """One problem's descent. `trial` is the position that it wants scored next."""
+    """One problem's descent. `trial` is the position that it wants scored next.
+
+    It `is_restoring` while no step within its radius keeps the linearised limits, and then heads for them.
+    """
 
     def __init__(self, start: Point) -> None:
         steepness, cost = np.linalg.norm(start.slopes, axis=1), abs(start.values[0])
@@ -105,14 +109,18 @@ class _Descent:
         return np.append(1, self.multipliers) @ point.slopes
 
     def _merit(self, point: Point) -> tuple[float, np.ndarray]:
-        """Return the augmented Lagrangian, and its gradient."""
+        """Return the augmented Lagrangian and its gradient; or while restoring, the cost with the slack's price."""
+        if self.is_restoring:
+            gradient = self._lagrangian_gradient(point)
+            return point.values[0] + _SLACK_PRICE * point.values[1:].max(initial=0), gradient
         pull = np.maximum(self.multipliers + _PENALTY * point.values[1:], 0)
         return point.values[0] + pull @ pull / (2 * _PENALTY), np.append(1, pull) @ point.slopes
 
     def _step(self, may_pass_limits: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the step that minimises the model, and the limits' multipliers.
 
-        If it `may_pass_limits`, it does so by a slack at a high price, which is one more variable.
+        If it `may_pass_limits`, it does so by a slack at a high price, which is one more variable. The Hessian, which
+        was learnt at other multipliers, is then left out.
         """
         x, values, slopes = self.point
         size, limits = len(x), len(values) - 1
@@ -120,10 +128,9 @@ class _Descent:
         bounds = np.concatenate([-values[1:], np.minimum(1 - x, self.radius), np.minimum(x, self.radius)])
         inverse_hessian, gradient = self.inverse_hessian, slopes[0]
         if may_pass_limits:
-            rows = np.column_stack([rows, np.where(np.arange(len(rows)) < limits, -1.0, 0)])
-            inverse_hessian = np.pad(inverse_hessian, (0, 1))
-            inverse_hessian[-1, -1] = 1 / _SLACK_PRICE
-            gradient = np.append(gradient, 0)
+            rows, bounds = np.pad(rows, ((0, 1), (0, 1))), np.append(bounds, 0)
+            rows[[*range(limits), -1], -1] = -1
+            inverse_hessian, gradient = np.eye(size + 1), np.append(gradient, _SLACK_PRICE)
         step, multipliers = _quadratic_programme(inverse_hessian, gradient, rows, bounds)
         return step[:size], multipliers[:limits]
 
@@ -155,14 +162,16 @@ class _Descent:
             weight = (1 - _LEAST_CURVATURE) * modelled / (modelled - seen)
             change = weight * change + (1 - weight) * expected
         self.memory, inverse_hessian = _learn(self.memory, step, change)
-        self.inverse_hessian = np.asarray(inverse_hessian)
+        values, vectors = np.linalg.eigh(np.asarray(inverse_hessian))
+        self.inverse_hessian = vectors * np.clip(values, 0, _FLATTEST) @ vectors.T
 
     def advance(self, scored: Point) -> None:
         """Accept or reject the trial, whose scores these are, and choose the next."""
         step = scored.x - self.point.x
         if not scored.is_defined:
             self.radius = np.abs(step).max() / 4
-            return self._aim()
+            self._aim()
+            return
         trial = self._scaled(scored)
         (before, gradient), (after, _) = self._merit(self.point), self._merit(trial)
         is_accepted = after <= before + _LEAST_SHARE * min(gradient @ step, 0) + _LEAST_GAIN * abs(before) / 100
@@ -172,7 +181,7 @@ class _Descent:
             self.point = trial
             self.radius = min(max(self.radius, 2 * np.abs(step).max()), _LONGEST_STEP)
         else:
-            self.radius = np.abs(step).max() / 2
+            self.radius = np.abs(step).max() / 3
         self._aim()
 
     def optimistic_cost(self) -> float:
@@ -190,7 +199,7 @@ def descend(evaluate: Callable[[np.ndarray, np.ndarray], Point], start: Point, t
     `to_beat()`.
     """
     movable = start.is_defined & (start.slopes != 0).any((1, 2))
-    descents = {problem: _Descent(take(start, problem)) for problem in np.flatnonzero(movable)}
+    descents = {problem: _Descent(take(start, problem)) for problem in np.flatnonzero(movable).tolist()}
     for step in range(_STEPS):
         highest = to_beat() if step >= _GRACE else np.inf
         descents = {

@@ -33,7 +33,7 @@ _INSIDE = 1e-9  # how far from its corners the box is probed, since a bound may 
 
 # What the users' functions raise if they use Python's logic on a traced value. A fault of their own comes back when
 # they are called with plain numbers.
-NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError, AttributeError, LookupError)
+NEEDS_VALUES = (TypeError, ValueError, AttributeError, LookupError, AssertionError)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """`optimize`: the cheapest continuous parameters, servers and capacity."""
 
 import dataclasses
+import logging
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from qjax.planning.size_search import OutOfTime, SizeSearch, Trials, largest_exc
 from qjax.planning.targets import targets_by_metric
 from qjax.progress import working
 from qjax.validation import POSITIVE_OR_ENDLESS, one_number, require_concrete, warn_of_mixed_units
+
+_log = logging.getLogger(__name__)
 
 _FEW_CANDIDATES = 100  # that are all tried, which takes no longer than a search by real sizes
 _CANDIDATES_A_REGION = 4  # on average, below which steps leave a gradient in the sizes nothing to do
@@ -97,9 +100,6 @@ def _scorers_of_real_sizes(objective: Objective, grid: SizeGrid) -> tuple[dict[b
 
 def _scorers_of_whole_sizes(objective: Objective, grid: SizeGrid) -> dict[bool, Scorer]:
     """Return scorers that hand the user's functions whole sizes, which are traced if the functions can take that."""
-    if len(grid.servers) * len(grid.capacities) > size_limits.CANDIDATES:
-        cause = f"build or cost needs whole sizes, so all {grid.count:,} candidates would be tried"
-        raise ValueError(f"{cause}: give ranges with a larger step, or write both smoothly with jax.numpy")
     candidates, scorers = grid.coarse_to_fine(), {}
     for kind in _capacities_by_room(grid):
         servers, capacity = candidates[(candidates[:, 1] < np.inf) == kind].T
@@ -111,13 +111,20 @@ def _scorers_of_whole_sizes(objective: Objective, grid: SizeGrid) -> dict[bool, 
     return scorers
 
 
+def _tries_all(grid: SizeGrid) -> str:
+    return f"build or cost needs whole sizes, so all {grid.count:,} candidates must be tried"
+
+
 def _prepared(objective: Objective, grid: SizeGrid, deadline: float) -> tuple[SizeSearch, Callable[[], None]]:
     """Return a search, and the function that runs it: by real sizes where that pays and is possible."""
     if grid.count > _FEW_CANDIDATES:
         try:
             scorers, regions = _scorers_of_real_sizes(objective, grid)
-        except (*NEEDS_VALUES, AssertionError):
-            pass
+        except NEEDS_VALUES as error:
+            _log.info("every candidate is tried, since real sizes gave %r", error)
+            if len(grid.servers) * len(grid.capacities) > size_limits.CANDIDATES:
+                remedy = "give ranges with a larger step, or write both smoothly with jax.numpy"
+                raise ValueError(f"{_tries_all(grid)}, which is too many: {remedy}") from error
         else:
             search = SizeSearch(objective, grid, scorers, deadline)
             return search, lambda: search.branch_and_bound(regions)
@@ -129,9 +136,8 @@ def _prepared(objective: Objective, grid: SizeGrid, deadline: float) -> tuple[Si
         nonlocal has_warned
         seconds = (time.monotonic() - started) * (grid.count - done) / done
         if seconds > _LONG_SECONDS and deadline == np.inf and not has_warned:
-            cause = f"build or cost needs whole sizes, so all {grid.count:,} candidates are tried"
             remedy = f"write both smoothly with jax.numpy, or give {option('time_limit')}"
-            warn(f"{cause}, which may take {seconds / 60:,.0f} minutes more: {remedy}")
+            warn(f"{_tries_all(grid)}, which may take {seconds / 60:,.0f} minutes more: {remedy}")
             has_warned = True
 
     return search, lambda: search.try_every_candidate(warn_of_long_search)
@@ -219,7 +225,7 @@ def _nothing_feasible(search: SizeSearch) -> SolveError:
     """Return the error that names the limit which the nearest candidate misses."""
     objective, trials = search.objective, search.best_of_each()
     is_any_solved = np.isfinite(trials.scores[0]).all()
-    nearest = take(trials, 0 if is_any_solved else trials.servers.argmax())
+    nearest = take(trials, 0 if is_any_solved else int(trials.servers.argmax()))
     servers, capacity = plain_sizes(nearest.servers.item(), nearest.capacity.item())
     try:
         solution = solve(objective.queue(nearest.x, servers, capacity), objective.method)

@@ -22,8 +22,8 @@ SIZES = 2  # the last coordinates of a position
 def _lows_and_highs(name: str, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a parameter's bounds as two arrays of its shape."""
     subject = f"params[{name!r}]"
-    if np.iterable(bounds) and len(bounds) == 2:
-        lows, highs = (np.asarray(as_floats(subject, end)) for end in bounds)
+    if np.iterable(bounds) and len(ends := list(bounds)) == 2:
+        lows, highs = (np.asarray(as_floats(subject, end)) for end in ends)
         if lows.shape == highs.shape or 0 in (lows.ndim, highs.ndim):
             lows, highs = np.broadcast_arrays(lows, highs)
             if np.isfinite([lows, highs]).all() and (lows <= highs).all():
@@ -79,7 +79,7 @@ class Region(NamedTuple):
         least, most = (xp.where(is_finite, end, 0) - servers for end in (self.least_capacity, self.most_capacity))
         return xp.log1p(xp.where(least >= 0, least, 0)), xp.log1p(xp.where(most >= 0, most, 0))
 
-    def sizes_at(self, x: Float[Array, "*position coordinate"]) -> tuple[Array, Array]:
+    def sizes_at(self, x: Float[Array, "*position coordinate"]) -> tuple[Any, Any]:
         """Return the servers and the capacity at these positions. Servers and places rise geometrically."""
         xp = namespace(self, x)
         servers = self.least_servers * (self.most_servers / self.least_servers) ** x[..., -2]

@@ -63,7 +63,7 @@ def bounds_of_queues(objective: Objective, servers: np.ndarray, capacity: np.nda
     return SizeBounds(servers=float(np.ceil(counts.max())), capacity=most_capacity)
 
 
-def _numbers_and_slopes(objective: Objective, servers: np.ndarray, capacity: np.ndarray) -> tuple[Array, Array]:
+def _numbers_and_slopes(objective: Objective, servers: np.ndarray, capacity: np.ndarray) -> tuple[Any, Any]:
     """Return the cost and all numbers of the queue as [size, number], and their slopes as [size, number, 2]."""
     x, is_finite = objective.uniform_position(0.5), capacity[0] < np.inf
 

@@ -1,6 +1,6 @@
 """The search of `optimize` among its candidate sizes, and the record of all that it has tried.
 
-Few candidates are all descended on. Many are searched by branch and bound:
+Few candidates are all descended on, before step 4 below. Many are searched by branch and bound:
 
 1. Descend in the parameters and the real sizes together.
 2. Take the counts of servers on either side of that optimum. For each, descend in the parameters and the real capacity,
@@ -26,7 +26,7 @@ from qjax.planning.descent import Point, descend
 from qjax.planning.objective import Objective, Scorer
 from qjax.planning.search_space import SIZES, Region, SizeGrid, adjacent, either_side
 
-_BLOCK = 512  # candidates that descend side by side, where every one is tried
+_BLOCKS = (16, 512)  # candidates that descend side by side, where every one is tried: at first, and at most
 _CALLS_AT_ONCE = 16  # of a scorer, between two looks at the clock
 _SEGMENTS = 3  # of the servers, that each have a descent of their own, since the cost may have several valleys
 _NEGLIGIBLE_GAIN = 1e-6  # of the cost, for which a valley is not followed further
@@ -140,10 +140,10 @@ class SizeSearch:
         spread = qmc.Halton(size, scramble=False).random(2 * size + 1)[1:]
         return np.vstack([even, np.pad(spread, ((0, 0), (0, SIZES)))])
 
-    def _best_starts(self, regions: Region, x: Float[np.ndarray, "region start coordinate"]) -> Point:
-        """Return for each region the best of its starts: the cheapest within the limits, or the nearest to them."""
-        count, starts, _ = x.shape
-        points = self.evaluate(take(regions, np.repeat(np.arange(count), starts)), x.reshape(count * starts, -1))
+    def _best_starts(self, regions: Region, x: Float[np.ndarray, "start coordinate"]) -> Point:
+        """Return for each region the best of these starts: the cheapest within the limits, or the nearest to them."""
+        count, starts = len(regions.least_servers), len(x)
+        points = self.evaluate(take(regions, np.repeat(np.arange(count), starts)), np.tile(x, (count, 1)))
         excess = np.where(points.is_defined, largest_excess(points.values), np.inf)
         best = np.lexsort((points.values[:, 0].reshape(count, -1), excess.reshape(count, -1)))[:, 0]
         return take(points, np.arange(count) * starts + best)
@@ -151,13 +151,15 @@ class SizeSearch:
     def try_every_candidate(self, after_a_block: Callable[[int], None]) -> None:
         """Descend in the parameters at every candidate. `after_a_block` is told how many are done."""
         candidates, starts = self.grid.coarse_to_fine(), self._parameter_starts()
-        for first in range(0, len(candidates), _BLOCK):
-            block = candidates[first : first + _BLOCK]
+        done = 0
+        while done < len(candidates):
+            block = candidates[done : done + np.clip(done, *_BLOCKS)]
             regions = Region.of_one(*block.T)
-            start = self._best_starts(regions, np.tile(starts, (len(block), 1, 1)))
-            self._descend(regions, start, lambda _: self.cheapest)
-            self.descended |= set(map(tuple, block.tolist()))
-            after_a_block(first + len(block))
+            self._descend(regions, self._best_starts(regions, starts), lambda _: self.cheapest)
+            done += len(block)
+            after_a_block(done)
+        if self.objective.box.size:  # from the winner's parameters, a neighbour may reach a better local optimum
+            self.settle()
 
     def _descend_at(self, starts: dict[Sizes, np.ndarray]) -> None:
         """Descend in the parameters at each of these candidates that is new, from the position given for it."""
@@ -174,14 +176,13 @@ class SizeSearch:
         pairs = itertools.pairwise(borders) if len(borders) > 1 else [(borders[0], borders[0])]
         return [region._replace(least_servers=least, most_servers=most) for least, most in pairs]
 
-    def _starts_in(self, region: Region) -> Float[np.ndarray, "start coordinate"]:
-        """Return starts at candidates of a region, so that a system is at hand however soon the time is up."""
+    def _starts_with_sizes(self) -> Float[np.ndarray, "start coordinate"]:
+        """Return the starts of a descent in real sizes: at a region's largest candidate, and spread over it."""
         params = self._parameter_starts()
         spread = qmc.Halton(SIZES, scramble=False).random(max(len(params), 4) + 1)[1:]
         # The largest system is the likeliest to be stable, and to keep the limits.
         shares = np.vstack([np.ones((len(params), SIZES)), spread])
-        nearest = [self.grid.around(*sizes)[-1] for sizes in zip(*region.sizes_at(shares))]
-        return region.position(np.resize(params, (len(shares), params.shape[1])), *np.transpose(nearest))
+        return np.hstack([np.resize(params, (len(shares), params.shape[1]))[:, :-SIZES], shares])
 
     def _is_worth_trying(self, bound: float) -> bool:
         return bound < np.inf and (self.cheapest == np.inf or bound < self.cheapest - _NEGLIGIBLE_GAIN * abs(bound))
@@ -222,7 +223,7 @@ class SizeSearch:
         count = -(-_SEGMENTS // len(smooth_regions))
         wholes, segments = zip(*((whole, part) for whole in smooth_regions for part in self._segments(whole, count)))
         regions = _stacked(segments)
-        start = self._best_starts(regions, np.stack([self._starts_in(segment) for segment in segments]))
+        start = self._best_starts(regions, self._starts_with_sizes())
         best = self._descend(regions, start, lambda best: _feasible_costs(best.values).min())
         bounds = _feasible_costs(best.values)
         for place in np.argsort(bounds):
@@ -262,6 +263,6 @@ class SizeSearch:
         """Score the candidates around the cheapest real sizes so far, whatever the time."""
         self.deadline, trials = np.inf, self.trials()
         costs = _feasible_costs(trials.scores)
-        if not trials.is_candidate[best := costs.argmin()] and costs[best] < np.inf:
+        if not trials.is_candidate[best := int(costs.argmin())] and costs[best] < np.inf:
             around = self.grid.around(trials.servers[best], trials.capacity[best])
             self.evaluate(Region.of_one(*np.transpose(around)), np.tile(trials.x[best], (len(around), 1)))

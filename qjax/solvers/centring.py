@@ -31,10 +31,13 @@ def centred(totals: Float[Array, "*states total"], means: Means | None) -> Float
     return totals if means is None else totals - totals[..., :1] * means
 
 
-def means_of(totals: Float[Array, "*states total"]) -> Means:
-    """Return the means of the totals of all these states together."""
+def moved_means(totals: Float[Array, "*states total"], means: Means | None) -> tuple[Means | None, Means | None]:
+    """Return the means of these states' centred totals together, and by how much they differ from the old means."""
+    if means is None:
+        return None, None
     summed = totals.reshape(-1, totals.shape[-1]).sum(0)
-    return ratio(summed * (np.arange(len(summed)) > 0), summed[0])
+    shift = ratio(summed * (np.arange(len(summed)) > 0), summed[0])
+    return means + shift, shift
 
 
 def per_unit_time(totals: Float[Array, " total"], means: Means | None) -> Float[Array, " total"]:

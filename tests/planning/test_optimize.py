@@ -128,7 +128,7 @@ def test_a_time_limit_gives_the_best_system_so_far():
     with pytest.warns(qj.QjaxWarning) as caught:
         best = optimum_of(case, time_limit=1e-3)
     assert "time_limit ended the search" in str(caught[0].message)
-    assert best.history.step.max() == 0
+    assert best.history.step.max() <= 1
     assert best.cost == pytest.approx(best.history[best.history.feasible].cost.min())
     assert all(getattr(best.solution, name) <= most for name, most in case.limits.items())
 

@@ -80,12 +80,13 @@ def _eliminate(chain: Chain, shape: Shape, border: Count) -> tuple[CensoredLevel
     """Return the levels under `border`, and what each of them used, with all totals centred on the final means."""
     sojourn_at = sojourns(chain, shape)
 
-    def keep(below: CensoredLevels, n: Count) -> tuple[CensoredLevels, tuple[_Kept, Means]]:
+    def keep(below: CensoredLevels, n: Count) -> tuple[CensoredLevels, Any]:
         level = _level(chain, shape, n, border)
         sojourn = sojourn_at(level)
         eliminated = eliminate_level(level, sojourn, below)
         growth = jnp.exp(eliminated.below.log_scale - below.log_scale)
         kept = _Kept(below=below, factors=sojourn.factors, entries=eliminated.entries, growth=growth)
+        assert eliminated.shift is not None
         return select(n < border, eliminated.below, below), (kept, jnp.where(n < border, eliminated.shift, 0))
 
     below, (kept, shifts) = lax.scan(keep, nothing_below(shape), jnp.arange(shape.levels))

@@ -23,7 +23,7 @@ from qjax.model.generator import Level, States, apply_local_inverse, local_inver
 from qjax.numerics.arrays import Array, Count, Scalar, clipped
 from qjax.numerics.control_flow import any_lane, masked_while
 from qjax.numerics.gth import stationary, time_in_states
-from qjax.solvers.centring import Means, centred, first_means, means_of, per_unit_time
+from qjax.solvers.centring import Means, centred, first_means, moved_means, per_unit_time
 from qjax.solvers.direct.cost import NARROW_FROM, STEPPING
 
 TOTALS = len(Totals._fields)
@@ -158,13 +158,13 @@ def eliminate_level(level: Level, sojourn: LevelSojourn, below: CensoredLevels) 
     returns = sojourn.rises + comes_back @ (entries @ rises)
     totals = accrues + comes_back @ (entries @ flat(level.enter(accrues)))
     scale = lax.stop_gradient(totals[..., 0].max())
-    shift = None if below.means is None else means_of(totals)
+    means, shift = moved_means(totals, below.means)
     below = CensoredLevels(
         n=below.n + 1,
         returns=returns,
         totals=centred(totals, shift) / scale,
         log_scale=below.log_scale + jnp.log(scale),
-        means=None if shift is None else shift + below.means,
+        means=means,
     )
     return EliminatedLevel(below=below, comes_back=comes_back, entries=entries, shift=shift)
 

@@ -11,7 +11,7 @@ that repeat are crossed by doubling, and an unlimited room ends where it is all 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio, select
 from qjax.numerics.control_flow import masked_cond, masked_while
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.solvers import Outcome, Task
-from qjax.solvers.centring import Means, centred, first_means, means_of, per_unit_time
+from qjax.solvers.centring import Means, centred, first_means, moved_means, per_unit_time
 from qjax.solvers.expansion import doubling
 from qjax.solvers.expansion.blocks import Blocks, Model, conserved, from_entry, model_of, solve_regularised
 from qjax.solvers.expansion.cost import DEVIATIONS, DOUBLING, LEAST_DOUBLED, depth_of_floor
@@ -119,13 +119,13 @@ def _solve_level(
     after_falling = above.down_times(conserved(level, jnp.concatenate([rises, solved], 1), leak))
     returns, accrued, descent = jnp.split(after_falling, [rises.shape[1], rises.shape[1] + SUMS], 1)
     scale = lax.stop_gradient(jnp.abs(accrued[:, 0]).max())
-    shift = None if below.means is None else means_of(accrued[: shape.arrival_phases])
+    means, shift = moved_means(accrued[: shape.arrival_phases], below.means)
     higher = below._replace(
         n=above.n,
         returns=level.times_start(returns),
         accrued=centred(accrued, shift) / scale,
         log_scale=below.log_scale + jnp.log(scale),
-        means=None if shift is None else shift + below.means,
+        means=means,
     )
     return _LevelSolve(below=higher, descent=descent, sums=per_unit_time(sums, below.means), x=x)
 
@@ -192,16 +192,16 @@ def _eliminate_by_doubling(
 def substitute(descents: Array, top: Array, steps: Count) -> Float[Array, "levels state"]:
     """Return x(n) of the levels that were kept, in any scale, from that of the last one, `steps` above the first."""
 
-    def descend(x: Array, item: tuple[Count, Array]) -> tuple[Array, tuple[Array, Scalar]]:
+    def descend(x: jax.Array, item: tuple[Count, Array]) -> tuple[jax.Array, Any]:
         place, descent = item
         lower = jnp.where(place < steps, x @ descent, x)
         size = jnp.where(place < steps, jnp.abs(lower).max(), 1)
         return lower / size, (lower / size, -jnp.log(size))
 
-    top = top / jnp.abs(top).max()
-    _, (lower, log_ratios) = lax.scan(descend, top, (jnp.arange(len(descents)), descents), reverse=True)
+    unit = jnp.divide(top, jnp.abs(top).max())
+    _, (lower, log_ratios) = lax.scan(descend, unit, (jnp.arange(len(descents)), descents), reverse=True)
     weights = jnp.where(jnp.arange(len(descents) + 1) <= steps, jnp.exp(log_weights(log_ratios)), 0)
-    return jnp.concatenate([lower, top[None]]) * weights[:, None]
+    return jnp.concatenate([lower, unit[None]]) * weights[:, None]
 
 
 def stopped_short(active: Callable[[EliminatedLevels], Flag], below: EliminatedLevels) -> Scalar:

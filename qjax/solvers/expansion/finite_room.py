@@ -87,7 +87,7 @@ def _closed(level: Blocks, likelier: _End, rarer: _End) -> Float[Array, " sum"]:
     block = likelier.block - jnp.exp(likelier.log_across + rarer.log_across) * visits @ rarer.across
     # The block is singular. As in `blocks.regularised`, mass is taken out and enters the states of term 0 again.
     entry = level.mass / shape.arrival_phases
-    x = level.pace * entry @ inverse(block + level.pace * jnp.outer(level.mass, entry))
+    x = level.pace * entry @ inverse(block + level.pace * level.mass[:, None] * entry)
     log_of_rarer = likelier.log_across + rarer.log_sums
     log_scale = jnp.maximum(likelier.log_sums, log_of_rarer)
     of_likelier = x @ likelier.sums * jnp.exp(likelier.log_sums - log_scale)
