@@ -1,6 +1,7 @@
 """Which methods can take a queue, and the order in which `auto` tries them.
 
 1. `direct`, if the service is exponential, or has two phases on few servers, or if it solves the whole job at once.
+   But not for traced sizes with wide bounds.
 2. The expansion.
 3. The exact methods, the cheapest first, where `accuracy` finds that the expansion has fallen short.
 4. For a patience that is not exponential, the offered wait. For constant times, the extrapolation. For what
@@ -26,6 +27,7 @@ from qjax.solvers.cost import Cost, Sizes
 from qjax.solvers.registry import AUTO, METHODS, candidates
 
 FEW_SERVERS = 40  # with two phases, up to which one exact pass is faster than the expansion's several widths
+_MANY_LEVELS = 1024  # under the bounds of traced sizes, past which the expansion is the faster
 _AT_ONCE_SECONDS = 0.1  # in which a whole job is solved too soon for a faster method to matter
 _PROGRAM_SECONDS = 0.01  # a queue's share of compiling an exact method, which from three phases on few queues share
 _ITERATION_MARGIN = 3  # on the cost of a fixed point, whose iterations are a guess, so that close calls go to `direct`
@@ -134,6 +136,8 @@ def _rank(
         narrow = (shape.service_phases == 2) & (sizes.servers <= FEW_SERVERS) & (seconds <= QUICK_SECONDS)
         first = (narrow | (options.job_size * seconds <= _AT_ONCE_SECONDS)) & (not options.expansion_first)
         first |= shape.service_phases == 1
+        if shape.traced_counts:  # it would visit every level up to their bounds, where the expansion skips most
+            first &= (sizes.servers if shape.unlimited else sizes.levels) <= _MANY_LEVELS
     # The expansion could not be refined. But with traced sizes, an exact method would pay for their bounds each time.
     if abstract and method.exactness == Exactness.EXACT and not (options.rough or shape.traced_counts):
         first |= seconds <= QUICK_SECONDS

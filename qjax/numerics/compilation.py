@@ -16,7 +16,7 @@ import jax
 from qjax import limits
 from qjax.errors import warn
 from qjax.numerics.arrays import is_traced, stop_gradient
-from qjax.numerics.jax_compat import compiler_options, is_whole_cache_entry, same_trace, setting
+from qjax.numerics.jax_compat import compiler_options, is_whole_cache_entry, same_transformation, setting
 
 _LEAST_SECONDS = 0.1  # of compiling, for a program to be kept. A script's own small programs are not worth a file each
 _ENTRIES = "*-cache"  # as JAX names them
@@ -120,7 +120,8 @@ def _linearize(function: Callable, arguments: _Split) -> tuple[_Split, Callable]
 
     def moving_results(moving: dict[int, Any]) -> tuple[dict[int, Any], _Split]:
         example = next(iter(moving.values()))
-        results = _Split.of(function(*arguments.tree(moving)), lambda leaf: _moves(leaf) and same_trace(leaf, example))
+        returned = function(*arguments.tree(moving))
+        results = _Split.of(returned, lambda leaf: _moves(leaf) and same_transformation(leaf, example))
         return results.moving, dataclasses.replace(results, moving={})
 
     moving, linear_map, results = jax.linearize(moving_results, arguments.moving, has_aux=True)

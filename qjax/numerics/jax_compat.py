@@ -31,9 +31,9 @@ def known_value(value: Any) -> Any:
     return value.to_concrete_value() if is_tracer(value) else value
 
 
-def same_trace(tracer: Any, other: Any) -> bool:
-    """Return whether one and the same transformation is the innermost to follow both values."""
-    return tracer._trace is other._trace
+def same_transformation(tracer: Any, other: Any) -> bool:
+    """Return whether the innermost transformations that follow two values are of one kind, such as a derivative."""
+    return type(tracer) is type(other)
 
 
 def varying_axes(value: object) -> frozenset:

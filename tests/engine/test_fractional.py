@@ -31,7 +31,7 @@ def test_it_follows_erlangs_formula_between_whole_numbers(load, servers, in_valu
     assert_allclose(slope, difference, rtol=in_slope)
 
 
-@pytest.mark.parametrize(("capacity", "patience"), [(12, None), (4, None), (None, None), (12, 1.5), slow(None, 1.5)])
+@pytest.mark.parametrize(("capacity", "patience"), [(12, 1.5), (4, None), (None, None), slow(12, None), slow(None, 1.5)])
 def test_at_whole_numbers_it_equals_solve(capacity, patience):
     whole = qj.solve(qj.Queue(ARRIVALS, VARIED, 4, capacity, patience=patience))
     # The second queue makes the first one take its upper neighbours along.
@@ -83,7 +83,7 @@ POINTS = np.array([[4.4, 11.7, 2, 0.5, 0.25], [1.5, 1.8, 3, 1, 0.6], [5.9, 15.2,
 BOUNDS = {"max_servers": 6, "max_capacity": 16}
 
 
-@pytest.mark.parametrize("method", ["auto", slow("expansion")])
+@pytest.mark.parametrize("method", [slow("auto"), slow("expansion")])
 def test_gradients_match_differences_also_under_jit_and_vmap(method):
     steps = 1e-5 * np.eye(5)
     expected = [[(mixture(p + step) - mixture(p - step)) / 2e-5 for step in steps] for p in POINTS]

@@ -30,7 +30,7 @@ def optimum_of(case, **options):
     return qj.optimize(build, cost, params, servers=case.servers, capacity=case.capacity, limits=case.limits, **options)
 
 
-@pytest.mark.parametrize("seed", [seed if seed in (3, 5, 8, 11) else slow(seed) for seed in range(30)])
+@pytest.mark.parametrize("seed", [seed if seed in (5, 11) else slow(seed) for seed in range(30)])
 def test_it_equals_brute_force_in_few_solves(seed):
     case = cheapest_systems.problem(seed)
     best = optimum_of(case)
@@ -39,6 +39,14 @@ def test_it_equals_brute_force_in_few_solves(seed):
     assert len(best.history) < 300
     assert (best.history.servers % 1 != 0).any()
     assert_allclose(best.history[best.history.feasible].cost.min(), best.cost, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_million_times_the_candidates_change_neither_the_result_nor_the_work():
+    case = cheapest_systems.problem(2)
+    best = optimum_of(case._replace(servers=range(1, 5000), capacity=range(2, 10**6)))
+    assert_allclose(best.cost, cheapest_systems.least_cost(case._replace(capacity=range(2, 96))), rtol=1e-6)
+    assert len(best.history) < 300
 
 
 def plain_queue(p, servers, capacity):
@@ -94,6 +102,7 @@ def test_build_may_derive_its_own_sizes_and_laws_from_the_candidates():
     assert_allclose(best.cost, least_by_grid(build, smooth, 1e-4), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_scenarios_share_the_sizes_and_each_keeps_the_limits():
     def build(p, servers, capacity):
         return qj.Queue(qj.exponential(rate=jnp.array([6.0, 12.0])), qj.exponential(rate=p["speeds"]), servers)
@@ -113,6 +122,7 @@ def test_scenarios_share_the_sizes_and_each_keeps_the_limits():
         qj.optimize(build, lambda p, c, k, solution: solution.mean_wait, bounds, servers=[20, 30])
 
 
+@pytest.mark.slow
 def test_an_unlimited_room_competes_with_finite_ones():
     def cost(p, servers, capacity, solution):
         return servers + solution.mean_in_queue + (0.5 if capacity is None else 0.1 * capacity)

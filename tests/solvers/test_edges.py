@@ -49,7 +49,7 @@ def check_edges(method, servers, capacity, patience=None, seed=0):
 @with_approximations
 @pytest.mark.parametrize(
     ("method", "capacity"),
-    [run if run in [("direct", 60), ("expansion", 60)] else slow(*run) for run in every_method_and_room(60)],
+    [run if run == ("expansion", 60) else slow(*run) for run in every_method_and_room(60)],
 )
 def test_each_method_at_the_edges(method, capacity):
     check_edges(method, 4, capacity)
@@ -57,7 +57,7 @@ def test_each_method_at_the_edges(method, capacity):
 
 @pytest.mark.parametrize(
     ("servers", "capacity", "patience"),
-    [slow(30, 300, None), (90, 400, None), slow(30, None, 5.0), slow(90, None, 5.0), slow(90, None, None)],
+    [slow(30, 300, None), slow(90, 400, None), slow(30, None, 5.0), slow(90, None, 5.0), slow(90, None, None)],
 )
 def test_auto_at_the_edges_on_both_sides_of_40_servers(servers, capacity, patience):
     check_edges("auto", servers, capacity, patience, seed=servers)
@@ -99,6 +99,7 @@ QUICK = [("long room", "expansion"), ("very long room", "expansion"), ("patience
     ],
 )
 @pytest.mark.parametrize("of_the_wait", [False, slow(True)])
+@pytest.mark.filterwarnings("ignore:this queue is so lightly loaded")  # nobody waits until a burst comes
 def test_the_chance_of_entering_a_phase_that_is_never_entered(case, method, of_the_wait):
     def measure(p, method):
         solution = qj.solve(NEVER_ENTERED[case](p[0]), method, tol=1e-11)
@@ -140,7 +141,7 @@ def test_a_derivative_that_needs_levels_whose_mass_underflows_is_nan_and_warns(d
         assert np.isnan(derivative(lambda p: qj.solve(model(p)).mean_in_system)(0.0))
 
 
-@pytest.mark.parametrize("method", ["direct", "expansion"])
+@pytest.mark.parametrize("method", ["direct", slow("expansion")])
 @pytest.mark.parametrize("capacity", [1e7, 1e13, 1e15])
 def test_an_overloaded_room_of_any_length(method, capacity):
     """Its free places are an M/M/1 queue with the roles of arrivals and completions exchanged."""
