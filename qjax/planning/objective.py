@@ -110,12 +110,11 @@ def _with_slopes(scores: Callable[[Array], Array], x: Array, moving: int) -> tup
     return jnp.pad(slopes, ((0, 0), (0, len(x) - moving))), values
 
 
-def _require_fixed_laws(objective: Objective, queue: Queue, example: tuple[int, int | None]) -> None:
-    """Raise unless this traced queue can stand for those at all parameters."""
+def _require_fixed_laws(queue: Queue, corners: list[Queue]) -> None:
+    """Raise unless this traced queue can stand for those at all parameters, such as the corners of their box."""
     if queue._state_dependent:
         raise Refusal("the tables of a state-dependent law depend on the sizes")
-    for share in (_INSIDE, 1 - _INSIDE):
-        corner = objective.queue(objective.uniform_position(share), *example)
+    for corner in corners:
         if any(getattr(corner, side)._size > getattr(queue, side)._size for side in SIDES):
             raise Refusal("the number of phases depends on the parameters")
 
@@ -137,6 +136,9 @@ def compiled_scorer(objective: Objective, example: tuple[float, float], bounds: 
     `bounds` are those of the queues that `build` returns. Unless the sizes are `real`, regions hold one candidate.
     """
     is_finite, estimated = example[1] < np.inf, []
+    corners = [
+        objective.queue(objective.uniform_position(end), *plain_sizes(*example)) for end in (_INSIDE, 1 - _INSIDE)
+    ]
 
     def scores(region: Region, x: Array) -> Array:
         if real:
@@ -145,7 +147,7 @@ def compiled_scorer(objective: Objective, example: tuple[float, float], bounds: 
             servers, capacity = region.least_servers.astype(int), region.least_capacity.astype(int)
         sizes = servers, capacity if is_finite else None
         queue = objective.queue(x, *sizes)
-        _require_fixed_laws(objective, queue, plain_sizes(*example))
+        _require_fixed_laws(queue, corners)
         # One fixed width is smooth in the parameters.
         options = for_a_search(Options(objective.method, rough=True), queue.service, bounds.servers or 0)
         solution: Solution | FractionalSolution

@@ -33,6 +33,7 @@ _MOST_CONFIRMED = 20  # trials that are solved in full, before the limits count 
 _MOST_ROUNDS = 3  # of descending again after a full solve has moved the limits
 _DESCENDED_AGAIN = 8  # of the best candidates, in each such round
 _PLACED = 1e-4  # the relative error in a limit that is not worth another round, if it errs on the safe side
+_NEAR_A_LIMIT = -1.0  # the excess below which the error of a metric says nothing of its error at the limit
 _OVERSHOOT = 0.05  # of a correction, to the safe side, since it was measured at the winner before
 _RIVALS_MARGIN = 2  # times the errors of a fixed width at the winner, that another candidate's scores may have
 
@@ -175,8 +176,9 @@ def _confirmed_best(search: SizeSearch) -> _Confirmed | None:
 
 
 def _correct(search: SizeSearch, confirmed: _Confirmed) -> None:
-    """Move the search's limits by what a full solve has shown."""
-    shift = np.nan_to_num(confirmed.errors) * (np.arange(len(confirmed.scores)) > 0)
+    """Move the search's limits by what a full solve has shown of those that it is near."""
+    is_near = np.maximum(confirmed.scores, confirmed.trial.scores) > _NEAR_A_LIMIT
+    shift = np.where(is_near & (np.arange(len(is_near)) > 0), confirmed.errors, 0)
     search.correct(search.offsets + shift + _OVERSHOOT * np.abs(shift))
 
 

@@ -148,6 +148,15 @@ class SizeGrid:
         """Return the capacities on either side of a real one, among those that hold these servers."""
         return either_side(self.capacities[self.capacities >= servers], capacity)
 
+    def twice_as_far(self, start: tuple[float, float], end: tuple[float, float]) -> list[tuple[float, float]]:
+        """Return the candidate that lies twice as far past `end` as that does past `start`, if there is one."""
+        sizes = []
+        for values, first, second in zip((self.servers, self.capacities), start, end):
+            before, place = np.searchsorted(values, [first, second])
+            sizes.append(float(values[np.clip(place + 2 * (place - before), 0, len(values) - 1)]))
+        servers, capacity = sizes
+        return [(servers, capacity)] if servers <= capacity else []
+
     def neighbours(self, servers: float, capacity: float) -> list[tuple[float, float]]:
         """Return the candidates that are at most one step from this one in either size."""
         counts, rooms = adjacent(self.servers, servers), adjacent(self.capacities, capacity)

@@ -234,12 +234,17 @@ class SizeSearch:
 
     def settle(self) -> None:
         """Descend at the best candidate and at its neighbours, until none of those is better."""
+        before: Sizes | None = None
         while True:
             best = take(self.best_of_each(), 0)
-            neighbours = self.grid.neighbours(float(best.servers), float(best.capacity))
+            sizes = float(best.servers), float(best.capacity)
+            neighbours = self.grid.neighbours(*sizes)
             if self.descended.issuperset(neighbours):
                 return
-            self._descend_at(dict.fromkeys(neighbours, best.x))
+            # A long way, as along capacities that cost the same, is gone in strides that double.
+            further = [] if before is None else self.grid.twice_as_far(before, sizes)
+            self._descend_at(dict.fromkeys(neighbours + further, best.x))
+            before = sizes
 
     def correct(self, offsets: np.ndarray) -> None:
         """Correct all scores by these offsets from now on."""

@@ -31,7 +31,9 @@ def test_it_follows_erlangs_formula_between_whole_numbers(load, servers, in_valu
     assert_allclose(slope, difference, rtol=in_slope)
 
 
-@pytest.mark.parametrize(("capacity", "patience"), [(12, 1.5), (4, None), (None, None), slow(12, None), slow(None, 1.5)])
+@pytest.mark.parametrize(
+    ("capacity", "patience"), [(12, 1.5), (4, None), (None, None), slow(12, None), slow(None, 1.5)]
+)
 def test_at_whole_numbers_it_equals_solve(capacity, patience):
     whole = qj.solve(qj.Queue(ARRIVALS, VARIED, 4, capacity, patience=patience))
     # The second queue makes the first one take its upper neighbours along.

@@ -79,6 +79,14 @@ def test_steps_in_the_cost_do_not_mislead_it(name):
     assert_allclose(qj.optimize(plain_queue, cost, {}, **SIZES).cost, least_by_grid(plain_queue, cost), rtol=1e-9)
 
 
+def test_among_equal_costs_it_takes_the_least_capacity():
+    sizes = {"servers": range(1, 41), "capacity": range(2, 1001)}
+    best = qj.optimize(plain_queue, lambda p, servers, *_: servers, {}, **sizes, limits={"loss_probability": 1e-3})
+    design = qj.dimension(qj.exponential(rate=12), UNIT, max_loss=1e-3, max_mean_wait=10)  # 12 servers need 1,007
+    assert (best.servers, best.capacity) == (design.servers, design.capacity)
+    assert len(best.history) < 300
+
+
 def test_a_function_with_python_logic_never_sees_a_fraction():
     seen = []
 
