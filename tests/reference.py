@@ -21,6 +21,7 @@ CASES = {case["name"]: case for case in EXACT["cases"] + EXACT["large"]}
 SCALARS = [name for name in EXACT["cases"][0]["expect"] if name not in ("wait_tail", "service_level", "tail_decay")]
 EXACT_METHODS = [method.name for method in METHODS if method.exactness == Exactness.EXACT and not method.needs]
 TIMES = {"mean_wait": 1, "mean_response": 1, "throughput": -1}  # powers of the unit of time
+KEEP_EVERY_PROGRAM = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}  # however fast this machine compiles it
 with_approximations = pytest.mark.filterwarnings("ignore:method .* approximates")
 
 

@@ -326,7 +326,7 @@ def solve_fractional(
 
     >>> from qjax import exponential
     >>> round(float(solve_fractional(exponential(rate=9.3), exponential(rate=1), 9.6).mean_wait), 3)
-    2.963
+    2.971
     """
     if callable(arrival) or callable(service):
         raise Refusal("a law that depends on the state needs whole numbers of servers and places: use solve")

@@ -71,7 +71,8 @@ def keep_programs() -> None:
         with contextlib.suppress(OSError):  # another process may be doing the same
             tidy(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import pytest
-from reference import ROOT
+from reference import KEEP_EVERY_PROGRAM, ROOT
 
 import qjax as qj
 from qjax.numerics.compilation import private_folder, tidy
@@ -12,7 +12,7 @@ SCRIPT = """
 import jax, qjax as qj
 jax.numpy.ones(3) + 1  # JAX has compiled before the cache is on
 {}
-qj.solve(qj.Queue(qj.exponential(rate=1), qj.from_moments(1, 2), 3, 5))  # slow enough to compile that it is kept
+qj.solve(qj.Queue(qj.exponential(rate=1), qj.exponential(mean=1), 1, 1))
 """
 
 
@@ -21,6 +21,7 @@ qj.solve(qj.Queue(qj.exponential(rate=1), qj.from_moments(1, 2), 3, 5))  # slow 
 )
 def test_a_script_keeps_its_programs_unless_jax_has_a_cache(tmp_path, line, folders):
     environment = {name: value for name, value in os.environ.items() if not name.endswith(("_CACHE_DIR", "QJAX_CACHE"))}
+    environment |= KEEP_EVERY_PROGRAM
     code = SCRIPT.format(line.format(own=str(tmp_path / "own")))
     subprocess.run(
         [sys.executable, "-c", code], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, cwd=ROOT, check=True
@@ -41,6 +42,7 @@ def test_a_cache_that_is_off_or_that_others_can_write_to_is_not_used(tmp_path, m
 
 def test_a_script_and_the_command_share_a_cache_that_heals_and_has_a_limit(tmp_path, monkeypatch):
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_CACHE_DIR")}
+    environment |= KEEP_EVERY_PROGRAM
 
     def entries_after(*arguments):
         subprocess.run(
@@ -50,8 +52,7 @@ def test_a_script_and_the_command_share_a_cache_that_heals_and_has_a_limit(tmp_p
 
     ((entry, size),) = entries_after("-c", SCRIPT.format("")).items()
     entry.write_bytes(entry.read_bytes()[: size // 2])
-    queue = "--arrival-rate=1", "--service-mean=1", "--service-cv=2", "--servers=3", "--capacity=5"
-    healed = entries_after("-m", "qjax", "solve", *queue)
+    healed = entries_after("-m", "qjax", "solve", "--arrival-rate=1", "--service-mean=1", "--servers=1", "--capacity=1")
     assert healed == {entry: pytest.approx(size, rel=0.1)}
 
     older, other = tmp_path / "older-cache", tmp_path / "notes.txt"
