@@ -119,8 +119,8 @@ class _Descent:
     def _step(self, may_pass_limits: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the step that minimises the model, and the limits' multipliers.
 
-        If it `may_pass_limits`, it does so by a slack at a high price, which is one more variable. The Hessian, which
-        was learnt at other multipliers, is then left out.
+        If it `may_pass_limits`, it may stay past those that it is past, by a slack at a high price, which is one more
+        variable. The Hessian, which was learnt at other multipliers, is then left out.
         """
         x, values, slopes = self.point
         size, limits = len(x), len(values) - 1
@@ -129,7 +129,7 @@ class _Descent:
         inverse_hessian, gradient = self.inverse_hessian, slopes[0]
         if may_pass_limits:
             rows, bounds = np.pad(rows, ((0, 1), (0, 1))), np.append(bounds, 0)
-            rows[[*range(limits), -1], -1] = -1
+            rows[[*np.flatnonzero(values[1:] > 0), -1], -1] = -1
             inverse_hessian, gradient = np.eye(size + 1), np.append(gradient, _SLACK_PRICE)
         step, multipliers = _quadratic_programme(inverse_hessian, gradient, rows, bounds)
         return step[:size], multipliers[:limits]

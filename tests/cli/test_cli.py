@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from reference import DATA, ROOT
+from reference import DATA, KEEP_EVERY_PROGRAM, ROOT
 
 from qjax.tables.writing import write_table
 
@@ -142,7 +142,7 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, source):
     run(*pip, "install", *offline, "--target", site, next(tmp_path.glob("*.whl"), f"git+{copy.as_uri()}"))
     (tmp_path / "grid.toml").write_text("load = 0.5\nservice_mean = 1\nservers = 1\ncapacity = 1")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment |= {"PYTHONPATH": str(site), "QJAX_CACHE": str(tmp_path / "cache")}
+    environment |= {"PYTHONPATH": str(site), "QJAX_CACHE": str(tmp_path / "cache")} | KEEP_EVERY_PROGRAM
     output = run(site / "bin/qjax", "sweep", "grid.toml", cwd=tmp_path, env=environment)
     assert table(output).loss_probability.item() == pytest.approx(1 / 3)
     assert (site / "qjax/py.typed").exists()
