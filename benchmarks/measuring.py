@@ -1,5 +1,6 @@
 """Timing, in this process and in fresh ones."""
 
+import functools
 import os
 import platform
 import subprocess
@@ -60,6 +61,7 @@ def python(*arguments: str, **environment: str) -> Process:
     return Process(seconds, peak / (1e9 if sys.platform == "darwin" else 1e6), output, cpu_seconds)
 
 
+@functools.cache
 def start_of_jax() -> float:
     """Return the seconds of a process that only imports JAX, by which times are compared between machines."""
     return warm(lambda _: python("-c", "import jax"))[0]

@@ -27,7 +27,6 @@ _PEER_SECONDS = 30
 _MOST_PROGRAMS = 12
 
 
-@functools.cache
 def _baseline_seconds(table: pd.DataFrame, timed_rows: int = _SAMPLE, checked_rows: int = 32) -> float:
     """Return the baseline's time for all the queues, from a sample, after checking our answers against it."""
     sample = table.sample(min(len(table), timed_rows), random_state=0)
