@@ -13,14 +13,8 @@ _USUAL_START = 1.5  # seconds of `import jax`, for which the targets are set
 _COARSE_GRID_COST = 114.673  # the least that a coarse grid found for Real
 
 _REAL = """
-import json, sys, jax.numpy as jnp, qjax as qj
-def build(p, c, K):
-    return qj.Queue(qj.exponential(rate=100), qj.coxian(jnp.array([p["a"], p["b"]]), jnp.array([p["p"]])), c, K)
-def cost(p, c, K, s):
-    return 3 * s.mean_in_queue + c * (0.3 + 0.15 * p["a"]**2 + 1.5 * p["b"]**2 + 0.02 / p["p"]) + 0.05 * (K - c)
-sizes = {"servers": range(50, int(sys.argv[1]) + 1), "capacity": range(80, int(sys.argv[2]) + 1)}
-bounds = {"a": (1, 5), "b": (0.2, 2), "p": (0.05, 0.6)}
-best = qj.optimize(build, cost, bounds, **sizes, limits={"loss_probability": 1e-4})
+import json, sys, workloads
+best = workloads.real(0, *map(int, sys.argv[1:]))
 print(json.dumps([best.cost, len(best.history)]))
 """
 

@@ -1,8 +1,11 @@
 """The workloads. Each takes a `turn`, which changes its rates, so that no call can reuse another's answers."""
 
+from __future__ import annotations  # so that `qj.Optimum` imports Optax only where it is used
+
 import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -37,9 +40,37 @@ def scatter(turn: int, method: str = "auto", tol: float = 1e-9) -> pd.DataFrame:
     return qj.solve_table(pd.DataFrame(queues), method, tol=tol)
 
 
-def big(turn: int) -> pd.DataFrame:
+def rows(turn: int) -> pd.DataFrame:
+    rng, count = np.random.default_rng(0), 20_000
+    servers = np.round(np.exp(rng.uniform(np.log(4), np.log(256), count))).astype(int)
+    queues = {
+        "load": (1 - rng.uniform(0.3, 1.5, count) / np.sqrt(servers + 1)) * (1 - turn / 1000),
+        "arrival_cv": rng.uniform(1, 2.5, count),
+        "service_mean": 1.0,
+        "service_cv": rng.uniform(0.8, 3, count),
+        "servers": servers,
+    }
+    return qj.solve_table(pd.DataFrame(queues), tol=1e-4)
+
+
+def big(turn: int, method: str = "auto") -> pd.DataFrame:
     rate = 0.9 * 128 * (1 + turn / 1000)
-    return qj.sweep(arrival_rate=rate, arrival_cv=2, service_mean=1, service_cv=2, servers=128, capacity=512)
+    laws = {"arrival_rate": rate, "arrival_cv": 2, "service_mean": 1, "service_cv": 2}
+    return qj.sweep(**laws, servers=128, capacity=512, method=method)
+
+
+def real(turn: int, most_servers: int = 200, most_capacity: int = 280) -> qj.Optimum:
+    def build(p: dict, servers: int, capacity: int) -> qj.Queue:
+        service = qj.coxian(jnp.array([p["a"], p["b"]]), jnp.array([p["p"]]))
+        return qj.Queue(qj.exponential(rate=100 * (1 + turn / 1000)), service, servers, capacity)
+
+    def cost(p: dict, servers: int, capacity: int, solution: qj.Solution) -> float:
+        price = 0.3 + 0.15 * p["a"] ** 2 + 1.5 * p["b"] ** 2 + 0.02 / p["p"]
+        return 3 * solution.mean_in_queue + servers * price + 0.05 * (capacity - servers)
+
+    sizes = {"servers": range(50, most_servers + 1), "capacity": range(80, most_capacity + 1)}
+    bounds = {"a": (1, 5), "b": (0.2, 2), "p": (0.05, 0.6)}
+    return qj.optimize(build, cost, bounds, **sizes, limits={"loss_probability": 1e-4})
 
 
 def unlimited(turn: int, servers: int) -> pd.DataFrame:
