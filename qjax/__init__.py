@@ -25,15 +25,15 @@ if _typing.TYPE_CHECKING:
     from qjax.batch.store import load
     from qjax.batch.sweep import solve_table, sweep
     from qjax.fitting.fit import Fit, fit
-    from qjax.planning.dimension import Design, dimension
-    from qjax.planning.max_rate import max_arrival_rate
-    from qjax.planning.optimize import Optimum, optimize
-    from qjax.planning.packet_buffer import packet_buffer
-    from qjax.planning.profile import profile
-    from qjax.planning.schedule import Schedule, schedule
-    from qjax.planning.staffing import assess, staff
     from qjax.simulation.results import Replay, Simulation
     from qjax.simulation.simulate import replay, simulate
+    from qjax.sizing.dimension import Design, dimension
+    from qjax.sizing.max_rate import max_arrival_rate
+    from qjax.sizing.optimize import Optimum, optimize
+    from qjax.sizing.packet_buffer import packet_buffer
+    from qjax.workforce.profile import profile
+    from qjax.workforce.schedule import Schedule, schedule
+    from qjax.workforce.staffing import assess, staff
 
 _jax.config.update("jax_enable_x64", True)
 
@@ -45,21 +45,21 @@ _ON_DEMAND = {
     "solve_table": "batch.sweep",
     "sweep": "batch.sweep",
     "fit": "fitting.fit",
-    "dimension": "planning.dimension",
-    "optimize": "planning.optimize",
-    "packet_buffer": "planning.packet_buffer",
-    "profile": "planning.profile",
-    "assess": "planning.staffing",
-    "staff": "planning.staffing",
-    "schedule": "planning.schedule",
-    "Schedule": "planning.schedule",
-    "max_arrival_rate": "planning.max_rate",
+    "dimension": "sizing.dimension",
+    "optimize": "sizing.optimize",
+    "packet_buffer": "sizing.packet_buffer",
+    "profile": "workforce.profile",
+    "assess": "workforce.staffing",
+    "staff": "workforce.staffing",
+    "schedule": "workforce.schedule",
+    "Schedule": "workforce.schedule",
+    "max_arrival_rate": "sizing.max_rate",
     "replay": "simulation.simulate",
     "simulate": "simulation.simulate",
     "plots": "plots",
-    "Design": "planning.dimension",
+    "Design": "sizing.dimension",
     "Fit": "fitting.fit",
-    "Optimum": "planning.optimize",
+    "Optimum": "sizing.optimize",
     "Replay": "simulation.results",
     "Simulation": "simulation.results",
 }

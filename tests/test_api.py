@@ -17,7 +17,7 @@ import qjax as qj
 from qjax.cli.main import app
 
 LAYERS = """errors limits numerics progress display validation units distributions presets model metrics solvers
-engine transient fitting tables batch simulation planning plots cli"""
+engine transient fitting tables batch simulation sizing workforce plots cli"""
 
 
 def signature(function):

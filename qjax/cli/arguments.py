@@ -17,7 +17,7 @@ from qjax.units import WithUnit, has_unit, parse_quantity
 from qjax.validation import INVERTIBLE, non_negative, positive
 
 if TYPE_CHECKING:
-    from qjax.planning.call_model import CallModel
+    from qjax.workforce.call_model import CallModel
 
 _TIMES = ("arrival_rate", "service_mean", "patience", "max_mean_wait", "within", "answer_within", "respond_within")
 
@@ -160,7 +160,7 @@ def service_level_of(context: typer.Context, classes: ClassNames | None) -> Any:
 
 def call_model_of(context: typer.Context, carry_over: bool) -> "CallModel":
     """Return what a command's options assume of a forecast's calls."""
-    from qjax.planning.call_model import call_model
+    from qjax.workforce.call_model import call_model
 
     given = context.params
     service = None if given["service"] is None else find_law(given["service"])

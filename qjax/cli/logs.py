@@ -199,9 +199,9 @@ def profile(
     ] = None,
 ) -> None:
     """Turn a log of calls into a forecast: start, calls and aht."""
-    from qjax.planning.profile import ProfileOptions, profile_sheet
     from qjax.tables.datetimes import without_dummy_date
     from qjax.tables.writing import check_target
+    from qjax.workforce.profile import ProfileOptions, profile_sheet
 
     if out is not None:
         check_target(out, source=file)

@@ -75,8 +75,8 @@ def _dimension_log(
     context: typer.Context, file: Path, asked: dict[str, Any], classes: ClassNames | None, as_json: bool
 ) -> None:
     """Print the fewest servers for a log. `asked` holds the keywords of `qjax.dimension`."""
-    from qjax.planning.classes import planning_targets
-    from qjax.planning.log_replay import fewest_for_log
+    from qjax.sizing.classes import planning_targets
+    from qjax.sizing.log_replay import fewest_for_log
     from qjax.tables.classes import table_classes
 
     if classes is not None and context.params["class_column"] is None:
@@ -217,7 +217,7 @@ def optimize(
 
     FILE is TOML, with the bounds of each Coxian stage's rate, and of any chance of going on that is to be chosen.
     """
-    from qjax.cli.stages import optimize_stages
+    from qjax.sizing.stages import optimize_stages
     from qjax.tables.writing import check_target
 
     if history is not None:

@@ -16,10 +16,10 @@ from qjax.units import readable, spoken
 if TYPE_CHECKING:
     import pandas as pd
 
-    from qjax.planning.call_model import CallModel
-    from qjax.planning.schedule import Schedule
-    from qjax.planning.shift_patterns import ShiftRules
-    from qjax.tables.forecast_options import Forecast
+    from qjax.workforce.call_model import CallModel
+    from qjax.workforce.reading.forecast import Forecast
+    from qjax.workforce.schedule import Schedule
+    from qjax.workforce.shift_patterns import ShiftRules
 
 _MOST_DAYS = 31  # that a terminal shows one by one
 STARTS = {
@@ -116,8 +116,8 @@ def _show_summary(assumptions: dict[str, Any], totals: "pd.DataFrame") -> None:
 
 def show_plan(context: typer.Context, forecast: "Forecast", model: "CallModel", results: dict[str, Any]) -> None:
     """Print or write the forecast with these columns added. Unless it is printed for a program, add its summary."""
-    from qjax.planning.summary import totals
     from qjax.tables.sheet import with_results
+    from qjax.workforce.summary import totals
 
     given, out = context.params, context.params["out"] and Path(context.params["out"])
     table = with_results(forecast.tidy, results)
@@ -133,9 +133,9 @@ def show_schedule(
     context: typer.Context, forecast: "Forecast", model: "CallModel", rules: "ShiftRules", plan: "Schedule"
 ) -> None:
     """Write the intervals if there is a file for them, and print the summary, and the shifts unless it holds them."""
-    from qjax.planning.summary import totals
     from qjax.tables.workbook import SHIFTS
     from qjax.tables.writing import json_records
+    from qjax.workforce.summary import totals
 
     given, out = context.params, context.params["out"] and Path(context.params["out"])
     added = plan.intervals.loc[:, "required":]

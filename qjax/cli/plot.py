@@ -142,9 +142,9 @@ def plot(
     from qjax.batch.files import read_results
     from qjax.plots.axes import literal
     from qjax.plots.days import draw_day, draw_schedule
-    from qjax.tables.forecast_options import ForecastOptions
-    from qjax.tables.forecasts import read_forecast
     from qjax.tables.sheet import Dialect
+    from qjax.workforce.reading.columns import read_forecast
+    from qjax.workforce.reading.forecast import ForecastOptions
 
     if not (kind or data or x or axes) and _is_a_schedule(result, Dialect.among(context.params)):
         kind = "schedule"

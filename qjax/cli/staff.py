@@ -11,8 +11,8 @@ from qjax.cli.output import libraries_silenced, say
 from qjax.cli.plans import STARTS, show_plan, show_schedule
 
 if TYPE_CHECKING:
-    from qjax.planning.call_model import CallModel
-    from qjax.tables.forecast_options import Forecast
+    from qjax.workforce.call_model import CallModel
+    from qjax.workforce.reading.forecast import Forecast
 
 HandleCv = Annotated[
     o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
@@ -28,9 +28,9 @@ def _forecast(
     context: typer.Context, file: Path, out: Path | None, with_agents: bool = False, needs: bool = False
 ) -> "Forecast":
     """Return the forecast in a file, once it is clear that its result can be written to `out`."""
-    from qjax.tables.forecast_options import ForecastOptions
-    from qjax.tables.forecasts import read_forecast
     from qjax.tables.writing import check_content, check_target
+    from qjax.workforce.reading.columns import read_forecast
+    from qjax.workforce.reading.forecast import ForecastOptions
 
     if out is not None:
         check_target(out, source=file)
@@ -100,8 +100,8 @@ def staff(
     Calls are Poisson. Each interval is taken to be in steady state, unless --carry-over is given. FILE has the
     columns start, calls and aht. A time without a unit is in seconds.
     """
-    from qjax.planning.classes import planning_targets
-    from qjax.planning.staffing import staffed
+    from qjax.sizing.classes import planning_targets
+    from qjax.workforce.staffing import staffed
 
     targets = planning_targets(**_targets_of(context))
     model = call_model_of(context, carry_over)
@@ -150,7 +150,7 @@ def assess(
 
     FILE is a forecast as for `qjax staff`, with a column of agents: those on the phones, after any shrinkage.
     """
-    from qjax.planning.staffing import assessed
+    from qjax.workforce.staffing import assessed
 
     model = call_model_of(context, carry_over)
     forecast = _forecast(context, file, out, with_agents=True)
@@ -223,12 +223,12 @@ def schedule(
     With a target, FILE is a forecast as for `qjax staff`. Without one, its column of agents is the need, as in the
     output of `qjax staff`. -o plan.xlsx writes the intervals, a summary and the shifts.
     """
-    from qjax.planning.classes import planning_targets
-    from qjax.planning.schedule import TIME_LIMIT, scheduled
-    from qjax.planning.shift_patterns import ShiftRules
+    from qjax.sizing.classes import planning_targets
     from qjax.tables.files import check_writable
     from qjax.tables.sheet import Dialect
-    from qjax.tables.shifts import read_shifts
+    from qjax.workforce.reading.shifts import read_shifts
+    from qjax.workforce.schedule import TIME_LIMIT, scheduled
+    from qjax.workforce.shift_patterns import ShiftRules
 
     targets = None
     if any(bound is not None for bound in (service_level, max_mean_wait, max_utilization, max_abandon)):

@@ -10,19 +10,19 @@ import pandas as pd
 from matplotlib import dates, pyplot, ticker
 
 from qjax.errors import option, unknown
-from qjax.planning.call_model import MODEL_ARGUMENTS, CallModel, call_model
-from qjax.planning.classes import levels_within
-from qjax.planning.staffing import achieved
 from qjax.plots.axes import DASHES, labelled_axes, literal
+from qjax.sizing.classes import levels_within
 from qjax.tables.datetimes import has_no_date, has_only_weekdays
-from qjax.tables.forecast_options import Forecast, ForecastOptions
-from qjax.tables.forecasts import forecast_in
 from qjax.tables.numbers import numbers
-from qjax.tables.timeline import timeline_of
 from qjax.units import SECONDS
+from qjax.workforce.call_model import MODEL_ARGUMENTS, CallModel, call_model
+from qjax.workforce.reading.columns import forecast_in
+from qjax.workforce.reading.forecast import Forecast, ForecastOptions
+from qjax.workforce.reading.timeline import timeline_of
+from qjax.workforce.staffing import achieved
 
 if TYPE_CHECKING:  # it imports SciPy's optimisers, which no picture needs
-    from qjax.planning.schedule import Schedule
+    from qjax.workforce.schedule import Schedule
 
 _FEW_DAYS = 2, 15  # between which each day has a mark with its weekday
 

@@ -14,13 +14,13 @@ from reference import DATA
 
 import qjax as qj
 from qjax.batch.files import read_queues
-from qjax.tables.forecasts import ForecastOptions, read_forecast
 from qjax.tables.log_units import LogUnits
 from qjax.tables.logs import durations, in_one_unit, only_column
 from qjax.tables.reading import read_table
 from qjax.tables.sheet import Dialect
 from qjax.tables.writing import write_table
 from qjax.units import parse_quantity
+from qjax.workforce.reading.columns import ForecastOptions, read_forecast
 
 CLEAN = (DATA / "forecast.csv").read_text()
 

@@ -1,1 +1,0 @@
-"""Searches for the cheapest system that meets its targets."""

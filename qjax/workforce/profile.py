@@ -1,0 +1,315 @@
+"""`profile`: a log of calls as a forecast."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qjax import limits
+from qjax.errors import option, unknown, warn
+from qjax.model.class_names import ClassNames, class_times, require_one_value
+from qjax.tables import KEPT_PREFIX, filters, logs
+from qjax.tables.classes import class_labels, class_ranks, table_classes
+from qjax.tables.datetimes import DAY, NO_DATE, NO_WEEK, from_epoch, has_no_date, in_zone, without_dummy_date
+from qjax.tables.log_units import LogUnits
+from qjax.tables.sheet import Dialect, Sheet, sheet_of
+from qjax.tables.zones import interval_starts, wall_clock
+from qjax.units import in_seconds, spoken
+from qjax.validation import POSITIVE, one_number
+from qjax.workforce.reading.names import OBSERVED
+
+TYPICAL = ("week", "day")
+_ROUNDING = 1e-9  # relative, by which a change of unit may move a wait past the time that it equals
+_SURELY_OPEN = 12  # calls on a usual day, from which a day without any is no accident: its chance is under 1e-5
+
+
+def _as_dates(sheet: Sheet, arrivals: str, times: logs.Times) -> pd.Series:
+    """Return each row's arrival as a date and time. Bare numbers count from the epoch."""
+    if times.dates is not None:
+        return times.dates
+    seconds = times.values.where(np.isfinite(times.values))
+    dates = from_epoch(seconds)
+    return pd.to_datetime(seconds, unit="s") if dates is None else in_zone(sheet, arrivals, dates)
+
+
+class Waits(NamedTuple):
+    """The waits that say something of the callers' patience."""
+
+    seconds: np.ndarray
+    answered: np.ndarray  # whose patience was longer than their wait
+
+
+class Profile(NamedTuple):
+    """What a log comes to."""
+
+    table: pd.DataFrame  # that of `profile`
+    load: str  # as a sentence
+    waits: Waits | None
+
+
+def _waits(sheet: Sheet, waits: pd.Series, hung_up: pd.Series) -> Waits:
+    """Return the waits. A hang-up without one says nothing of the patience, and one with a wait of 0 never queued."""
+    known = (waits >= 0) & (waits < np.inf)
+    gave_up = hung_up & known & (waits > 0)
+    if left_out := int((hung_up & ~gave_up).sum()):
+        effect = "are left out of the patience" if gave_up.any() else "the log says nothing of the patience"
+        cause = f"{left_out:,} of {hung_up.sum():,} hang-ups have no wait or a wait of 0"
+        warn(f"{sheet.source}: {cause}, {'and' if gave_up.any() else 'so'} {effect}")
+    if gave_up.any() and (untimed := ~known & ~hung_up).any():
+        warn(f"{sheet.source}: {untimed.sum():,} rows have no wait, from row {untimed.idxmax()}; they count as 0")
+    counted = gave_up | (known & ~hung_up)
+    return Waits(seconds=waits[counted].to_numpy(float), answered=~gave_up[counted].to_numpy(bool))
+
+
+def _slots(times: pd.Series, interval: float) -> tuple[np.ndarray, pd.Series]:
+    """Return each time's interval, and the starts of all from the first to the last. They count from midnight."""
+    own, length = interval_starts(times, interval), pd.Timedelta(seconds=interval)
+    count = (own.max() - own.min()) // length + 1
+    if count > limits.ROWS_IN_MEMORY:
+        span = (
+            f"{count:,} intervals from {times.min()} to {times.max()} are past the limit of {limits.ROWS_IN_MEMORY:,}"
+        )
+        raise ValueError(f"{span}: use a longer {option('interval')}, or keep fewer rows with {option('where')}")
+    probes = pd.Series(pd.date_range(own.min(), own.max(), freq=length))
+    starts = pd.concat([interval_starts(probes, interval, origin=times.min().tz_localize(None).normalize()), own])
+    starts = starts.drop_duplicates().sort_values(ignore_index=True)
+    return starts.searchsorted(own), starts
+
+
+def _typical_slots(
+    sheet: Sheet, slots: np.ndarray, starts: pd.Series, interval: float, typical: str
+) -> tuple[np.ndarray, pd.Series, np.ndarray]:
+    """Return each call's interval of a typical week or day, their starts as text, and how often the log covers each.
+
+    The log covers the intervals from its first call to its last, except on a busy kind of day that had no call at all.
+    """
+    clock = wall_clock(starts)
+    if DAY.total_seconds() % interval:
+        raise ValueError(
+            f"{option('typical')} needs an {option('interval')} that divides a day, not {spoken(interval)}"
+        )
+    if typical == "week" and (has_no_date(clock) or clock.min().year == 1970):
+        remedy = f"give the dates too, as in {option('arrivals', 'DATE+TIME')}, or take {option('typical', 'day')}"
+        raise ValueError(f"{sheet.source}: the arrivals have no dates, and so no weekdays: {remedy}")
+    dates = clock.dt.normalize()
+    first_days = NO_WEEK + clock.dt.day_of_week * DAY if typical == "week" else pd.Series(NO_DATE, clock.index)
+    daily_calls = pd.Series(np.bincount(slots)).groupby(dates).transform("sum")
+    usual_calls = daily_calls.where(daily_calls > 0).groupby(first_days).transform("median")
+    covered = ~((daily_calls == 0) & (usual_calls >= _SURELY_OPEN))
+    places, typical_starts = (first_days + (clock - dates))[covered].factorize(sort=True)
+    counts = np.bincount(places)
+    times = " to ".join(dict.fromkeys(map(str, (counts.min(), counts.max()))))
+    sheet.notes.append(f"a typical {typical}, each of whose intervals the log covers {times} times")
+    if not covered.all():
+        closed = dates[~covered].drop_duplicates()
+        sheet.notes.append(f"days without a call left out: {len(closed):,}, from {closed.iloc[0]:%Y-%m-%d}")
+    return places[np.cumsum(covered.to_numpy())[slots] - 1], without_dummy_date(pd.Series(typical_starts)), counts
+
+
+def _hung_up(sheet: Sheet, conditions: list[filters.Condition]) -> pd.Series:
+    """Return which rows meet any of the conditions."""
+    left = pd.Series(False, sheet.cells.index)
+    for condition in conditions:
+        if not (matching := filters.meets(sheet, condition)).any():
+            warn(filters.none_meets(sheet, condition))
+        left |= matching
+        sheet.used.update(sheet.columns(condition.name))
+    return left
+
+
+def _served(sheet: Sheet, durations: str, lengths: logs.Times) -> pd.Series:
+    """Return which calls, of those who did not hang up, have a duration."""
+    served = (lengths.values >= 0) & (lengths.values < np.inf)
+    if not (lengths.values[served] > 0).any():
+        raise ValueError(f"{sheet.source}: {durations!r} has no durations above 0")
+    unknown = ~served if lengths.still_open is None else ~served & ~lengths.still_open
+    if unknown.any():
+        cause = f"{unknown.sum():,} rows have an empty or negative duration, from row {unknown.idxmax()}"
+        warn(f"{sheet.source}: {cause}; they count as calls, and not in aht")
+    if still_open := int((~served & ~unknown).sum()):
+        sheet.notes.append(f"{still_open:,} still open, which count as calls and not in aht")
+    logs.warn_of_zeros(sheet, lengths.values, "hung_up")
+    return served
+
+
+class ProfileOptions(NamedTuple):
+    """What to count in a log. Each field is the argument of `profile` with its name, and times are in seconds."""
+
+    arrivals: str
+    durations: str
+    interval: float
+    hung_up: Iterable[str] | str | None = None
+    waits: str | None = None
+    typical: str | None = None
+    within: Any = None
+    class_column: str | None = None
+    classes: Any = None
+
+    def columns(self) -> list[str | None]:
+        """Return the user's names of the log's columns."""
+        conditions = filters.conditions("hung_up", self.hung_up)
+        return [self.arrivals, self.durations, self.waits, self.class_column, *(each.name for each in conditions)]
+
+    def check(self) -> None:
+        if self.typical not in (None, *TYPICAL):
+            raise unknown(option("typical"), self.typical, TYPICAL)
+        if self.within is not None and not self.waits:
+            raise ValueError(f"{option('within')} needs {option('waits')}, the column of all callers' waits")
+        if self.waits and self.within is None and not self.hung_up:
+            cause = f"{option('waits')} needs {option('hung_up', 'NAME=VALUE')}, which says who gave up waiting"
+            raise ValueError(f"{cause}; or {option('within')}, for the service level that the log had")
+        if self.classes is not None and self.class_column is None:
+            raise ValueError(f"{option('classes')} needs {option('class_column')}, the column of each call's class")
+
+
+def _classes(sheet: Sheet, options: ProfileOptions) -> tuple[ClassNames | None, np.ndarray]:
+    """Return the log's classes, and each call's place among them. Unless the user lists them, they are sorted."""
+    if options.class_column is None:
+        return None, np.zeros(len(sheet.cells), np.int64)
+    given = options.classes
+    if given is None:
+        given = list(
+            {label.casefold(): label for label in sorted(class_labels(sheet, options.class_column).unique())}.values()
+        )
+    classes = table_classes(given, options.class_column)
+    assert classes is not None
+    return classes, class_ranks(sheet, options.class_column, classes)
+
+
+def _outcomes(sheet: Sheet, waits: pd.Series, hung_up: pd.Series, within: np.ndarray) -> dict[str, pd.Series]:
+    """Return what each call adds to the sums behind the observed metrics. `within` is the time for each."""
+    known = (waits >= 0) & (waits < np.inf)
+    if (unknown := ~known & ~hung_up).any():
+        warn(f"{sheet.source}: {unknown.sum():,} rows have no wait, from row {unknown.idxmax()}; they count as 0")
+    seconds = waits.where(known, 0)
+    in_time = ~hung_up & (seconds <= within * (1 + _ROUNDING))
+    return {"in_time": in_time, "hung_up": hung_up, "waited": seconds, "timed": known | ~hung_up}
+
+
+def _table(sums: dict[str, np.ndarray], counts: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns as [interval, class], from sums over the calls of `counts` intervals each."""
+
+    def over(amount: str, base: str) -> np.ndarray:
+        return sums[amount] / np.where(sums[base] > 0, sums[base], np.nan)
+
+    # An interval in which nobody was served still needs a handle time, and gets that of its class in the whole log.
+    work, answered = sums["work"].sum(0), sums["answered"].sum(0)
+    usual = np.where(work > 0, work / np.maximum(answered, 1), work.sum() / answered.sum())
+    aht = np.where(sums["work"] > 0, over("work", "answered"), np.where(sums["calls"] > 0, usual, np.nan))
+    columns = {"calls": sums["calls"] if (counts == 1).all() else sums["calls"] / counts[:, None], "aht": aht}
+    if "in_time" in sums:
+        observed = over("in_time", "calls"), over("hung_up", "calls"), over("waited", "timed")
+        columns |= dict(zip(OBSERVED, observed))
+    return columns
+
+
+def profile_sheet(sheet: Sheet, options: ProfileOptions, units: LogUnits) -> Profile:
+    """Return the profile of a log that has been read."""
+    options.check()
+    arrivals, durations, waits = options.arrivals, options.durations, options.waits
+    interval, gave_up = (
+        one_number("interval", options.interval, POSITIVE),
+        filters.conditions("hung_up", options.hung_up),
+    )
+    stamps = logs.points(sheet, arrivals, "arrivals")
+    if (unstamped := ~np.isfinite(stamps.columns[0].values)).all():
+        raise ValueError(f"{sheet.source}: {arrivals!r} has no times")
+    if unstamped.any():
+        sheet = filters.skipping(sheet, unstamped, "without an arrival time")
+        warn(f"{sheet.source}: {sheet.notes[-1]}")
+    left = _hung_up(sheet, gave_up)
+    wanted = [stamps, logs.durations(sheet.keeping(~left), durations, "durations", units.scale)]
+    wanted += [logs.durations(sheet, waits, "waits")] if waits else []
+    arrived, lengths, *waited = logs.in_one_unit(dataclasses.replace(units, meets_seconds=True), *wanted)
+    times, seconds = _as_dates(sheet, arrivals, arrived)[~unstamped], lengths.values
+    served = _served(sheet.keeping(~left), durations, lengths).reindex(left.index, fill_value=False)
+
+    classes, ranks = _classes(sheet, options)
+    by_call = {"calls": None, "answered": served, "work": seconds.reindex(left.index).where(served, 0)}
+    if options.within is not None:
+        if classes is None:
+            require_one_value(within=options.within)
+        within = class_times(classes or ClassNames(("",)), "within", options.within)
+        by_call |= _outcomes(sheet, waited[0].values, left, np.array(within)[ranks])
+
+    slots, starts = _slots(times, interval)
+    counts = np.ones(len(starts))
+    if options.typical is not None:
+        slots, starts, counts = _typical_slots(sheet, slots, starts, interval, options.typical)
+    shape = len(starts), len(classes.names) if classes else 1
+    cells = np.ravel_multi_index((slots, ranks), shape)
+    sums = {name: np.bincount(cells, values, math.prod(shape)).reshape(shape) for name, values in by_call.items()}
+    columns = _table(sums, counts)
+    table = pd.DataFrame({"start": starts.repeat(shape[1]).reset_index(drop=True)})
+    table = table.assign(**{name: values.ravel() for name, values in columns.items()})
+    if classes:
+        name = sheet.column(str(options.class_column))
+        table.insert(1, KEPT_PREFIX * (name in table) + name, np.tile(np.array(classes.names, object), shape[0]))
+    sheet.notes.append(f"{shape[0]:,} intervals of {spoken(interval)}")
+    if borrowed := int(((sums["calls"] > 0) & (sums["work"] == 0)).sum()):
+        sheet.notes.append(f"{borrowed:,} with no call served have the mean aht")
+    if gave_up:
+        sheet.notes.append(f"{left.sum():,} hung up")
+    seen = _waits(sheet, waited[0].values, left) if waits and gave_up else None
+    if seen is not None:  # an exponential patience has the mean of all the waiting, over those who gave up on it
+        gone = int((~seen.answered).sum())
+        table.attrs["patience"] = float(seen.seconds.sum() / gone) if gone else np.nan if left.any() else np.inf
+    span = (times.max() - times.min()).total_seconds() or interval
+    statement = logs.load_statement(len(times), span, sums["work"].sum() / sums["answered"].sum(), "seconds")
+    busiest = np.nansum(columns["calls"] * columns["aht"], 1).max() / interval
+    return Profile(table, f"{statement}, and {busiest:.4g} in the busiest interval", seen)
+
+
+def profile(
+    log: pd.DataFrame,
+    arrivals: str,
+    durations: str,
+    *,
+    interval: float | str = 1800,
+    hung_up: str | Iterable[str] | None = None,
+    waits: str | None = None,
+    where: str | Iterable[str] | None = None,
+    unit: str | None = None,
+    day_first: bool | None = None,
+    clock: str | None = None,
+    timezone: str | None = None,
+    typical: str | None = None,
+    within: float | str | Mapping[str, float] | None = None,
+    class_column: str | None = None,
+    classes: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Return a log of calls as a forecast for `staff`: `start`, `calls` and `aht`, in seconds, for every interval.
+
+    Args:
+        log: One row a call.
+        arrivals: The column of arrival times, or "date+time" for two.
+        durations: The column of handle times, "talk+wrap" for a sum, or "out-in" for the time between two stamps.
+        interval: Seconds, or text such as "30min".
+        hung_up: A condition such as "outcome=abandoned", or several of which any will do. Those calls count as
+            offered, and are kept out of `aht`.
+        waits: The column of all callers' waits. `attrs["patience"]` is then their mean patience, or NaN if
+            no hang-up has a wait.
+        where: A condition that rows must meet, with =, !=, < or >; or several.
+        unit: Of bare numbers, such as "minutes". By default a heading's, or seconds.
+        day_first: How to read 03/04/2026.
+        clock: How to read a duration such as 3:00: "mm:ss" or "hh:mm".
+        timezone: The zone of stamps that have none, and the one in which hours are compared and shown.
+        typical: "week" for the mean of each weekday and time, or "day" for that of each time. `start` is then text.
+        within: With `waits`, adds `observed_service_level` within this time, `observed_abandon` and
+            `observed_mean_wait`.
+        class_column: The column of priority classes, each of which then has a row in every interval.
+        classes: Their names, if you want them checked and in this order.
+
+    >>> log = pd.DataFrame({"at": ["2026-03-02 09:05", "2026-03-02 09:20", "2026-03-02 10:10"], "took": [60, 120, 30]})
+    >>> profile(log, "at", "took").calls.tolist()
+    [2, 0, 1]
+    """
+    hung_up = hung_up if hung_up is None or isinstance(hung_up, str) else list(hung_up)
+    sheet = sheet_of("log", log, Dialect(day_first=day_first, clock=clock, timezone=timezone))
+    length = one_number("interval", in_seconds("interval", interval), POSITIVE)
+    time = in_seconds("within", within)
+    options = ProfileOptions(arrivals, durations, length, hung_up, waits, typical, time, class_column, classes)
+    return profile_sheet(logs.rows_that_count(sheet, options.columns(), where), options, LogUnits(unit)).table

@@ -1,0 +1,1 @@
+"""Reading the tables that only a workforce has: forecasts and shifts."""

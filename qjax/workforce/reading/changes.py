@@ -1,0 +1,205 @@
+"""What a planner does to a forecast before staffing it: merge its rows, pool its queues, set hours, and grow it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from qjax.errors import option, warn
+from qjax.tables.datetimes import DAY, NO_DATE, without_dummy_date
+from qjax.tables.header import is_datum
+from qjax.tables.zones import earliest, interval_starts, wall_clock, warn_if_utc
+from qjax.units import SECONDS, spoken
+from qjax.workforce.reading.forecast import Forecast, ForecastOptions
+from qjax.workforce.reading.intervals import queue_labels
+
+_HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?(?::00)? ?(?:[-–]|to) ?(\d\d?)(?::([0-5]\d))?(?::00)?")
+CLOSED = pd.Timedelta(hours=4)  # a gap between rows from which they are closed hours, and not rows without calls
+_SLACK = pd.Timedelta(seconds=0.5)  # by which rounding may move a start
+_WHOLE_DAY = 23 * 3600  # seconds in the shortest day, on which the clocks go forward
+_FOLLOWS_THE_DAY = 0.25  # of a day, the longest handle time with which the load follows the hours of the calls
+
+
+def _seconds(lengths: np.ndarray, like: pd.Series) -> pd.Series:
+    return pd.Series(pd.to_timedelta(lengths, unit="s"), like.index)
+
+
+def _merged_starts(forecast: Forecast, starts: pd.Series, merge: float) -> pd.Series:
+    """Return the start of each row's merged interval. They count from midnight, or else from the first row."""
+    last_moments = starts + _seconds(forecast.lengths, starts) - 2 * _SLACK
+    for origin in (wall_clock(starts).min().normalize(), starts.min()):
+        first, last = (interval_starts(times, merge, origin) for times in (starts + _SLACK, last_moments))
+        if (first == last).all():
+            return first
+    row = int((first != last).to_numpy().argmax())
+    cause = (
+        f"row {starts.index[row]} lasts {spoken(forecast.lengths[row])}, and does not fit into one of {spoken(merge)}"
+    )
+    raise ValueError(f"{forecast.sheet.source}: {cause}: give {option('merge')} a multiple of the rows' length")
+
+
+def _queues(forecast: Forecast, starts: pd.Series, options: ForecastOptions) -> pd.Series:
+    """Return a label for each row, which is the same for those that may be summed."""
+    if options.class_column and not options.pool and forecast.shares is not None:
+        twice = pd.DataFrame({"start": starts, "rank": forecast.shares.argmax(1)}).duplicated()
+        if twice.any():
+            cause = f"row {twice.idxmax()} has the start and the class of an earlier one"
+            remedy = f"give {option('pool', True)} if one team answers them, or keep one queue with {option('where')}"
+            raise ValueError(f"{forecast.sheet.source}: {cause}: {remedy}")
+    if options.pool or options.class_column or not starts.duplicated().any():
+        return pd.Series("", starts.index)
+    if (labels := queue_labels(forecast.sheet, starts)) is None:
+        remedy = f"give {option('pool', True)} if one team answers them, or keep one queue with {option('where')}"
+        raise ValueError(f"{forecast.sheet.source}: rows share a start, and no column names their queues: {remedy}")
+    return labels
+
+
+def _covered(rows: pd.DataFrame, merge: float) -> pd.DataFrame:
+    """Return the rows, with the start and end of the merged interval; which is cut short where the table is closed."""
+    nominal = pd.Timedelta(seconds=merge)
+    ordered = rows.sort_values("start")
+    by_queue = ordered.groupby("queue")
+    opens = ~(ordered.start - by_queue.end.cummax().groupby(ordered.queue).shift() < CLOSED)
+    run = ordered.groupby([ordered.queue, opens.groupby(ordered.queue).cumsum()])
+    following = interval_starts(rows.slot + 1.5 * nominal, merge, origin=rows.slot.min())
+    first, last = run.start.transform("min").reindex(rows.index), run.end.transform("max").reindex(rows.index)
+    return rows.assign(start=rows.slot.where(rows.slot > first, first), end=following.where(following < last, last))
+
+
+def _agents(rows: pd.DataFrame, groups: pd.Series, source: str, are_needs: bool) -> np.ndarray:
+    """Return the agents of each sum of rows: those of its queues together; over its time their mean, or most need."""
+    at_once = rows.groupby([groups, rows.start], sort=False).agents.sum().groupby(level=0, sort=False)
+    if are_needs or (at_once.min() == at_once.max()).all():
+        return at_once.max().to_numpy()
+    by_group = rows.groupby(groups, sort=False)
+    worked = (rows.agents * (rows.end - rows.start).dt.total_seconds()).groupby(groups, sort=False).sum()
+    warn(f"{source}: the agents change within a merged interval, and their mean is taken, rounded down")
+    return np.floor(worked / (by_group.end.max() - by_group.start.min()).dt.total_seconds() + 1e-9).to_numpy()
+
+
+def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -> Forecast:
+    """Return the forecast with its rows summed, as `merge` and `pool` ask. Handle times are weighted by calls."""
+    sheet, starts = forecast.sheet, forecast.starts
+    if starts is None:
+        if options.pool or options.class_column:
+            name = option("pool" if options.pool else "class_column")
+            raise ValueError(f"{name} needs the rows' starts: name them with {option('start_column')}")
+        starts = NO_DATE + _seconds(np.cumsum(forecast.lengths) - forecast.lengths, forecast.tidy)
+    rows = pd.DataFrame(
+        {
+            "start": starts,
+            "end": starts + _seconds(forecast.lengths, starts),
+            "slot": starts if options.merge is None else _merged_starts(forecast, starts, options.merge),
+            "queue": _queues(forecast, starts, options),
+            "calls": forecast.calls,
+            "work": forecast.load * forecast.lengths,
+            "agents": forecast.agents,
+        }
+    )
+    groups = rows.groupby(["queue", "slot"], sort=False).ngroup()
+    if options.merge is None and (unlike := rows.groupby(groups).end.transform("nunique") > 1).any():
+        cause = f"row {unlike.idxmax()} shares its start with a row of another length"
+        raise ValueError(f"{sheet.source}: {cause}: give {option('merge', spoken(forecast.lengths.max()))} too")
+    by_start = rows.groupby("start").agents
+    is_one_team = options.class_column is not None and (by_start.nunique() == 1).all()  # whose size each class repeats
+    counted = rows.assign(agents=rows.agents * ~(is_one_team & starts.duplicated()))
+    agents = _agents(counted, groups, sheet.source, options.needs)
+    rows = rows if options.merge is None else _covered(rows, options.merge)
+    sums = rows.groupby(groups).agg({"start": "min", "end": "max", "calls": "sum", "work": "sum"})
+    sums.index = rows.index[~groups.duplicated()]
+    lengths, aht = (sums.end - sums.start).dt.total_seconds().to_numpy(), sums.work / sums.calls.where(sums.calls > 0)
+
+    # The labels that all rows of each sum share stay. A number that they share might have to be summed, and goes.
+    others = sheet.cells.drop(columns=[name for name in sheet.cells.columns if name in sheet.used])
+    shared = others.columns[(others.astype(str).groupby(groups).nunique(dropna=False) == 1).all()]
+    own = ("start", "end", "calls", "aht", "agents")
+    labels = [name for name in shared if name not in own and not _is_numeric(others[name])]
+    queues = None if options.pool or options.class_column else queue_labels(sheet, starts)
+    labels += [str(queues.name)] if queues is not None and queues.name in shared and queues.name not in labels else []
+    tidy = others.loc[sums.index, labels]
+    if forecast.starts is not None:
+        tidy["start"] = without_dummy_date(sums.start)
+        if not np.allclose(lengths, sums.start.drop_duplicates().sort_values().diff().dt.total_seconds().min()):
+            tidy["end"] = without_dummy_date(sums.end)
+    if sums.calls.any() or not options.needs:
+        tidy = tidy.assign(calls=sums.calls, aht=aht)
+    if with_agents:
+        tidy = tidy.assign(agents=agents.astype(np.int64))
+    merged = "" if options.merge is None else f" of {spoken(options.merge)}"
+    sheet.notes.append(
+        f"summed into {len(tidy):,} row{'s' * (len(tidy) > 1)}{merged}"
+        + ", the agents too" * (with_agents and (options.pool or options.class_column is not None) and not is_one_team)
+    )
+    shares = forecast.shares
+    if shares is not None:
+        by_class = pd.DataFrame(forecast.calls[:, None] * shares, rows.index).groupby(groups).sum().to_numpy()
+        shares = by_class / np.maximum(by_class.sum(1, keepdims=True), np.finfo(float).tiny)
+
+    def by_call(values: np.ndarray) -> np.ndarray:
+        calls = rows.calls.where(np.isfinite(values), 0)
+        return ((calls * values).groupby(groups).sum() / calls.groupby(groups).sum()).to_numpy()
+
+    return forecast._replace(
+        observed=forecast.observed and {name: by_call(values) for name, values in forecast.observed.items()},
+        shares=shares,
+        starts=None if forecast.starts is None else sums.start,
+        lengths=lengths,
+        calls=sums.calls.to_numpy(),
+        aht=aht.to_numpy(),
+        tidy=tidy,
+        agents=agents,
+    )
+
+
+def _is_numeric(cells: pd.Series) -> bool:
+    return all(map(is_datum, cells.dropna().iloc[:1]))
+
+
+def opening_hours(text: str) -> tuple[pd.Timedelta, pd.Timedelta]:
+    """Return the time from midnight to the opening, and how long it stays open. It may close on the next day."""
+    match = _HOURS.fullmatch(text.strip()) if isinstance(text, str) else None
+    times = [pd.Timedelta(hours=int(match[at]), minutes=int(match[at + 1] or 0)) for at in (1, 3)] if match else []
+    if not times or max(times) > DAY:
+        raise ValueError(
+            f"{option('open')} must be two times of day, as in {option('open', '08:00-18:00')}, not {text!r}"
+        )
+    return times[0] % DAY, (times[1] - times[0]) % DAY or DAY
+
+
+def within_hours(forecast: Forecast, hours: str) -> Forecast:
+    """Return the forecast with each row cut down to its open hours. One that has none has no calls and no agents."""
+    opening, stays_open = opening_hours(hours)
+    sheet, starts = forecast.sheet, forecast.starts
+    if starts is None:
+        raise ValueError(f"{option('open')} needs the rows' starts: name them with {option('start_column')}")
+    warn_if_utc(sheet.source, starts, sheet.dialect.timezone, "open")
+    ends = starts + _seconds(forecast.lengths, starts)
+    first, seconds = pd.Series(pd.NaT, starts.index, starts.dtype), np.zeros(len(starts))
+    for day in range(-1, int(forecast.lengths.max() // SECONDS["day"]) + 2):
+        opens_at = wall_clock(starts).dt.normalize() + day * DAY + opening
+        opens, closes = (earliest(clock, starts.dt.tz) for clock in (opens_at, opens_at + stays_open))
+        begins = starts.where(starts > opens, opens)
+        overlap = np.maximum((ends.where(ends < closes, closes) - begins).dt.total_seconds().to_numpy(), 0)
+        first, seconds = first.fillna(begins.where(overlap > 0)), seconds + overlap
+    is_open = seconds > 0
+    if not is_open.any():
+        raise ValueError(f"{sheet.source}: no row lies within {option('open', hours)}")
+    if outside := forecast.calls[~is_open].sum():
+        row = starts.index[(~is_open & (forecast.calls > 0)).argmax()]
+        warn(f"{sheet.source}: {outside:,.6g} calls, from row {row}, are outside {hours}, and get no agents")
+    sheet.notes.append(f"open {hours}")
+    return forecast._replace(
+        starts=first.fillna(starts),
+        lengths=np.where(is_open, seconds, forecast.lengths),
+        calls=forecast.calls * is_open,
+        agents=forecast.agents * is_open,
+    )
+
+
+def warn_of_daily_totals(forecast: Forecast) -> None:
+    """Tell of rows of whole days, unless their services are so long that the hours of the calls hardly matter."""
+    daily = (forecast.calls > 0) & (forecast.lengths >= _WHOLE_DAY) & (forecast.aht < _FOLLOWS_THE_DAY * SECONDS["day"])
+    if daily.any():
+        cause = f"row {forecast.tidy.index[daily.argmax()]} is a total of {spoken(forecast.lengths[daily.argmax()])}"
+        remedy = f"give the hours in which the calls come, as {option('open', '08:00-18:00')}, or shorter rows"
+        warn(f"{forecast.sheet.source}: {cause}, and its load is taken as flat, day and night: {remedy}")
