@@ -15,10 +15,10 @@ from measuring import machine, report, timed, warm
 
 import qjax as qj
 from qjax.engine.batch import Batch, Mode, screened_batch
-from qjax.engine.options import Options
 from qjax.model.chain import Shape
 from qjax.model.problem import build_chains
 from qjax.solvers import Truncation, conditional, cost, direct, expansion
+from qjax.solvers.options import Options
 
 _LONGEST = 3.0  # estimated seconds, past which a size is not run
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from qjax.batch.columns import Laws
 from qjax.distributions.laws import Law
-from qjax.engine.options import Options
 from qjax.errors import unknown
 from qjax.metrics.measures import METRICS
 from qjax.metrics.queries import QUANTILE
 from qjax.model.class_names import ClassNames
 from qjax.model.queue import SIDES
+from qjax.solvers.options import Options
 from qjax.tables.laws import find_law
 
 CLASS_COLUMNS = ("mean_wait", "mean_response", "mean_in_queue", "abandon_probability")  # that a table has by class

@@ -15,7 +15,6 @@ from qjax.engine.batching import padded_count
 from qjax.engine.classes import evaluate_classes
 from qjax.engine.diagnostics import APPROXIMATED, exactness, explain, stated_error
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Refusal, SolveError, Status
 from qjax.metrics.measures import ERROR_COLUMN, MEASURED
 from qjax.metrics.queries import OVERALL_QUANTILE
@@ -26,6 +25,7 @@ from qjax.model.queue import SIDES
 from qjax.numerics.arrays import Array, namespace, to_numpy
 from qjax.numerics.devices import run_in_threads, using_devices
 from qjax.solvers import Exactness
+from qjax.solvers.options import Options
 from qjax.solvers.registry import AUTO, CHOICES, METHODS
 
 _NUMBERS_AT_ONCE = 2**22  # entries of the laws in one batch

@@ -18,10 +18,9 @@ from qjax.batch.sources import Grid, Study, Table, laws_in
 from qjax.distributions.families import check_means
 from qjax.distributions.patience import is_law, one_patience
 from qjax.engine.diagnostics import APPROXIMATED, warn_of_approximation, warn_of_error, warn_of_expected_error
-from qjax.engine.error_estimate import ACCEPTABLE
 from qjax.engine.journal import Journal
-from qjax.engine.options import Options, check_options
 from qjax.errors import option
+from qjax.metrics.error_estimate import ACCEPTABLE
 from qjax.metrics.measures import ERROR_COLUMN
 from qjax.model.class_names import (
     ClassNames,
@@ -32,6 +31,7 @@ from qjax.model.class_names import (
 )
 from qjax.numerics.devices import FULL_LANES, accelerator_bytes, find_devices, is_accelerator, using_devices
 from qjax.progress import counting
+from qjax.solvers.options import Options, check_options
 from qjax.tables.files import storable
 from qjax.validation import check_when_full, non_negative
 

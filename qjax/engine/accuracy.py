@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qjax.engine.error_estimate import ACCEPTABLE, Estimate, by_name
-from qjax.engine.options import Need, Options
+from qjax.metrics.error_estimate import ACCEPTABLE, Estimate, by_name
 from qjax.solvers.cost import COMPILE_SECONDS
+from qjax.solvers.options import Need, Options
 
 QUICK_SECONDS = 10.0  # for a whole job, within which its answers are made exact
 _SLOW_SECONDS = 60.0  # of an exact method for one queue, past which an `ACCEPTABLE` error is enough

@@ -11,11 +11,11 @@ import numpy as np
 
 from qjax.distributions.laws import common_batch
 from qjax.engine.evaluation import Evaluation
-from qjax.engine.options import Options
 from qjax.metrics import queries
 from qjax.model.problem import INTEGER_FIELDS, Problem
 from qjax.numerics.arrays import Array, is_traced, namespace, on_host
 from qjax.numerics.sharding import unsharded
+from qjax.solvers.options import Options
 
 # The points of a query are padded to few lengths, so that few programs are compiled.
 _UNPADDED_TIMES = 4  # up to which times are not padded, since each is expensive

@@ -16,10 +16,10 @@ from qjax.engine import accuracy
 from qjax.engine.accuracy import ExactFallback
 from qjax.engine.batch import Batch, Call, Mode, Results, Solved
 from qjax.engine.batching import Requests, plan
-from qjax.engine.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, Estimate, column_names, estimate, is_probability
 from qjax.engine.kernels import Report
 from qjax.engine.refinement import DEPTH, Latest, Solves
 from qjax.errors import Status
+from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, Estimate, column_names, estimate, is_probability
 from qjax.metrics.measures import METRICS
 from qjax.model.chain import Shape
 from qjax.numerics.arrays import (

@@ -25,7 +25,6 @@ from qjax.engine.kernels import (
     screen,
     solve_chunk,
 )
-from qjax.engine.options import Options
 from qjax.errors import warn
 from qjax.metrics.measures import Levels
 from qjax.metrics.queries import COUNTS
@@ -53,6 +52,7 @@ from qjax.numerics.fixed_point import Control
 from qjax.numerics.jax_compat import current_trace
 from qjax.solvers import Resolutions, Solver, Truncation
 from qjax.solvers.cost import Sizes
+from qjax.solvers.options import Options
 from qjax.solvers.truncation import level_to_reach, likely_levels
 
 _log = logging.getLogger(__name__)

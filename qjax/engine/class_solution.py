@@ -12,14 +12,14 @@ from qjax.engine.answers import StaticFields, ask, public
 from qjax.engine.batch import Memory
 from qjax.engine.classes import evaluate_classes, warn_of_laws_by_class
 from qjax.engine.diagnostics import raise_failure, warn_if_worse, warn_of_error
-from qjax.engine.error_estimate import ACCEPTABLE
-from qjax.engine.options import Options
 from qjax.errors import SolveError, Status
 from qjax.metrics import queries
+from qjax.metrics.error_estimate import ACCEPTABLE
 from qjax.metrics.measures import MEASURED, METRICS
 from qjax.model.priority import ClassProblem
 from qjax.numerics.arrays import Array, Numbers, concrete_or_none, is_traced, namespace, on_host, one_if_alike
 from qjax.solvers import expansion
+from qjax.solvers.options import Options
 
 _ARRAYS = (*MEASURED, "status", "iterations", "error_estimate", "_exact", "_whole", "_model")
 

@@ -13,13 +13,12 @@ from jaxtyping import Float, Int
 from qjax.engine.accuracy import ExactFallback
 from qjax.engine.attempt import Attempt, Group
 from qjax.engine.batch import Batch, Call, Memory, Mode, Points, SolvedChunk, mode_of, screened_batch
-from qjax.engine.error_estimate import by_name, column_names
 from qjax.engine.evaluation import Advance, Evaluation, ResultBuffer, with_room
 from qjax.engine.kernels import Screened
-from qjax.engine.options import Options
 from qjax.engine.refinement import refine
 from qjax.engine.selection import fits_alone
 from qjax.errors import Refusal, Status, figure, option, warn
+from qjax.metrics.error_estimate import by_name, column_names
 from qjax.metrics.measures import MEASURED, METRICS
 from qjax.metrics.queries import CLASS_QUEUE, CLASS_WAIT, OVERALL_QUANTILE, WAITS
 from qjax.model.chain import Keep, Service, Shape
@@ -39,6 +38,7 @@ from qjax.numerics.control_flow import nan_unless
 from qjax.progress import working
 from qjax.solvers import Resolutions, Solver, Truncation, expansion, priority
 from qjax.solvers.expansion.basis import balanced_basis
+from qjax.solvers.options import Options
 from qjax.solvers.registry import AUTO, METHODS
 from qjax.validation import MOST_LOAD, ONE_UNIT
 

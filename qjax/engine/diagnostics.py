@@ -3,12 +3,12 @@
 import numpy as np
 
 from qjax import limits
-from qjax.engine.error_estimate import ACCEPTABLE, ZEROED
 from qjax.engine.evaluation import Evaluation
-from qjax.engine.options import Options
 from qjax.errors import SolveError, Status, figure, option, warn
+from qjax.metrics.error_estimate import ACCEPTABLE, ZEROED
 from qjax.numerics.arrays import Array, concrete_or_none, is_traced, to_numpy
 from qjax.solvers import Exactness
+from qjax.solvers.options import Options
 from qjax.solvers.registry import AUTO, METHODS, candidates
 from qjax.validation import MOST_LOAD, ONE_UNIT
 

@@ -10,9 +10,7 @@ from jaxtyping import Bool, Float, Int
 from qjax.engine.accuracy import ExactFallback
 from qjax.engine.attempt import Attempt, Group
 from qjax.engine.batch import Batch, Memory, Mode, Points, Results, Solved, mode_of, screened_batch
-from qjax.engine.erlang_limit import extrapolate, options_of_approximants
 from qjax.engine.kernels import Report
-from qjax.engine.options import Options
 from qjax.engine.refinement import refine
 from qjax.engine.selection import NO_METHOD, able_methods, fits_alone, select, size_message
 from qjax.errors import Refusal, Status
@@ -34,7 +32,10 @@ from qjax.numerics.arrays import (
     without_derivatives,
 )
 from qjax.progress import working
-from qjax.solvers import Exactness, Solver, Truncation, extrapolation
+from qjax.solvers import Exactness, Solver, Truncation
+from qjax.solvers.extrapolation import approximants as extrapolation
+from qjax.solvers.extrapolation.limit import extrapolate, options_of_approximants
+from qjax.solvers.options import Options
 from qjax.solvers.registry import METHODS
 
 Advance = Callable[[int], None]  # is told of each count of queues that is solved

@@ -20,7 +20,6 @@ from qjax.distributions.laws import Discrete, MarkovArrivals, PhaseType, common_
 from qjax.engine.batch import Memory
 from qjax.engine.diagnostics import raise_failure, warn_of_inexact
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.options import Options, check_options
 from qjax.engine.solution import Solution, solution_of
 from qjax.errors import Refusal
 from qjax.metrics.measures import METRICS, SERVICE_LEVELS
@@ -41,6 +40,7 @@ from qjax.numerics.arrays import (
 from qjax.numerics.compilation import program
 from qjax.numerics.control_flow import nan_unless
 from qjax.numerics.sharding import unsharded
+from qjax.solvers.options import Options, check_options
 from qjax.validation import Rule, one_number, require
 
 _SERVERS = Rule(f"from 1 to {limits.SERVERS:,}", lambda servers: (servers >= 1) & (servers <= limits.SERVERS))

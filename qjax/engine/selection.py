@@ -17,13 +17,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qjax.engine.accuracy import QUICK_SECONDS, ExactFallback
-from qjax.engine.options import Options
 from qjax.errors import Refusal, option
 from qjax.metrics.queries import RESPONSES, TIMES, WAITS
 from qjax.model.chain import Shape
 from qjax.model.features import ANY_PATIENCE, CHANGING_QUEUE, FIXED_TIMES, OF_CONSTANTS, REACTIVE, VARYING_SERVICE
 from qjax.solvers import Exactness, Method, Solver, direct, expansion, offered_wait
 from qjax.solvers.cost import Cost, Sizes
+from qjax.solvers.options import Options
 from qjax.solvers.registry import AUTO, METHODS, candidates
 
 FEW_SERVERS = 40  # with two phases, up to which one exact pass is faster than the expansion's several widths

@@ -13,7 +13,6 @@ from qjax.engine.batch import Memory
 from qjax.engine.class_solution import PrioritySolution, solve_classes
 from qjax.engine.diagnostics import exactness, raise_failure, warn_if_worse, warn_of_inexact
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.options import Options, check_options
 from qjax.engine.selection import able_methods
 from qjax.errors import Refusal
 from qjax.metrics import queries
@@ -24,6 +23,7 @@ from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, Numbers, namespace, one_if_alike, unstacked
 from qjax.numerics.sharding import unsharded
 from qjax.solvers import Exactness
+from qjax.solvers.options import Options, check_options
 from qjax.solvers.registry import AUTO, METHODS, NAMES
 
 _ARRAYS = (*METRICS, "status", "iterations", "error_estimate", "_exact")

@@ -10,7 +10,6 @@ from qjax.distributions.families import erlang, exponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.engine.diagnostics import warn_of_error
-from qjax.engine.options import ByName, Need, Options
 from qjax.engine.solution import solve_problem
 from qjax.errors import STATUS_TEXT, warn
 from qjax.fitting.arrival_rate import changing_load
@@ -22,6 +21,7 @@ from qjax.model.queue import Queue, check_counts
 from qjax.numerics.devices import run_all
 from qjax.progress import working
 from qjax.simulation.bootstrap import RANGE, Log, resampled
+from qjax.solvers.options import ByName, Need, Options
 from qjax.transient import refinement
 from qjax.transient.day import build_days
 from qjax.transient.integration import COLUMNS

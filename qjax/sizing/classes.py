@@ -12,7 +12,6 @@ import numpy as np
 
 from qjax.engine.batch import Points
 from qjax.engine.classes import evaluate_classes
-from qjax.engine.options import ByName, Options
 from qjax.errors import Refusal, option
 from qjax.metrics.measures import METRICS, shortfall
 from qjax.metrics.queries import CLASS_WAIT
@@ -20,6 +19,7 @@ from qjax.model.class_names import ClassNames, require_one_value
 from qjax.model.priority import build_classes
 from qjax.sizing.evaluator import CandidateEvaluator, Candidates
 from qjax.sizing.targets import ARGUMENTS, Measures, Targets, targets_from
+from qjax.solvers.options import ByName, Options
 from qjax.validation import one_number
 
 CLASS_METRICS = ("service_level", "mean_wait", "abandon_probability")  # that each class has a target and a column for

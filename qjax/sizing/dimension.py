@@ -13,7 +13,6 @@ from qjax import limits
 from qjax.display import Printable
 from qjax.distributions.laws import Discrete, Law
 from qjax.distributions.patience import one_patience
-from qjax.engine.options import check_options
 from qjax.engine.solution import Solution
 from qjax.errors import Refusal, TargetError, option, warn
 from qjax.metrics.measures import ERROR_COLUMN, SERVICE_LEVELS
@@ -33,6 +32,7 @@ from qjax.sizing.evaluator import (
 )
 from qjax.sizing.search import ServerBounds, fewest_servers, fewest_slots, server_bounds
 from qjax.sizing.targets import Targets
+from qjax.solvers.options import check_options
 from qjax.validation import LEAST, as_counts, one_number, require_concrete, warn_of_mixed_units, whole
 
 _MOST_SLOTS = 10**9  # waiting places that are considered

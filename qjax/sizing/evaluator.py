@@ -14,12 +14,11 @@ from qjax.distributions.laws import PhaseType
 from qjax.engine.batch import Results
 from qjax.engine.class_solution import solve_classes
 from qjax.engine.diagnostics import exactness, explain, stated_error
-from qjax.engine.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, by_name, column_names
 from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.options import ByName, Need, Options, StoppingRule
 from qjax.engine.selection import FEW_SERVERS
 from qjax.engine.solution import solve_problem
 from qjax.errors import SolveError, Status, warn
+from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, by_name, column_names
 from qjax.metrics.measures import SERVICE_LEVELS
 from qjax.model.priority import PriorityQueue, build_classes
 from qjax.model.problem import build_chains
@@ -27,6 +26,7 @@ from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array
 from qjax.sizing.targets import Targets
 from qjax.solvers import Exactness
+from qjax.solvers.options import ByName, Need, Options, StoppingRule
 
 # The most terms of the expansion that a forecast's rows spend on digits that no plan needs. More take another program.
 _OPTIONAL_TERMS = 32

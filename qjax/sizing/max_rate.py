@@ -11,7 +11,6 @@ import scipy.optimize
 from qjax.distributions.laws import Discrete
 from qjax.distributions.patience import mean_patience
 from qjax.engine.diagnostics import warn_if_approximated
-from qjax.engine.options import check_options
 from qjax.errors import TargetError
 from qjax.model.priority import require_first_come
 from qjax.model.queue import Queue
@@ -19,6 +18,7 @@ from qjax.progress import working
 from qjax.sizing.evaluator import CandidateEvaluator, CandidateMetrics
 from qjax.sizing.search import mean_services
 from qjax.sizing.targets import TIE, Measures, Targets, targets_from
+from qjax.solvers.options import check_options
 from qjax.validation import require_concrete
 
 _RANGE = 4.0**20  # how far from a load of 1 the search goes

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 
 from qjax.engine.fractional import FractionalSolution, SizeBounds, checked_sizes, solve_between
-from qjax.engine.options import Options
 from qjax.engine.solution import Solution, solve, solve_problem
 from qjax.errors import Refusal
 from qjax.model.problem import build_chains
@@ -25,6 +24,7 @@ from qjax.sizing.descent import Point
 from qjax.sizing.evaluator import for_a_search
 from qjax.sizing.search_space import SIZES, Box, Region, plain_sizes
 from qjax.sizing.targets import Targets
+from qjax.solvers.options import Options
 
 _LANES = 8  # candidates in one compiled call. With real sizes, the neighbours of one fill a call
 _FORWARD = 8  # the most coordinates for which forward derivatives are used

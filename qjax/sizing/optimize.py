@@ -11,7 +11,6 @@ import pandas as pd
 
 from qjax import limits as size_limits
 from qjax.display import Printable
-from qjax.engine.options import Options, check_options
 from qjax.engine.solution import Solution, solve
 from qjax.errors import SolveError, Status, TargetError, figure, option, warn
 from qjax.numerics.arrays import take
@@ -22,6 +21,7 @@ from qjax.sizing.search_space import Box, Region, SizeGrid, plain_sizes
 from qjax.sizing.size_probe import NeedsWholeSizes, bounds_of_queues, smooth_regions
 from qjax.sizing.size_search import OutOfTime, SizeSearch, Trials, largest_excess
 from qjax.sizing.targets import targets_by_metric
+from qjax.solvers.options import Options, check_options
 from qjax.validation import POSITIVE_OR_ENDLESS, one_number, require_concrete, warn_of_mixed_units
 
 _log = logging.getLogger(__name__)

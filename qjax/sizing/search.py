@@ -9,11 +9,11 @@ import numpy as np
 
 from qjax.distributions.laws import PhaseType
 from qjax.distributions.patience import mean_patience
-from qjax.engine.options import ByName
 from qjax.metrics.measures import ERROR_COLUMN
 from qjax.model.queue import Queue
 from qjax.sizing.evaluator import Candidate, CandidateEvaluator, CandidateMetrics
 from qjax.sizing.targets import TIE, Targets
+from qjax.solvers.options import ByName
 
 _PAST_FASTEST = 4  # times the servers that serve most are tried, where more only slow each other down
 _MOST_SLOWING = 4096  # servers whose law reads the state, which is about what the exact methods can take

@@ -9,10 +9,10 @@ import numpy as np
 
 from qjax import limits
 from qjax.distributions.patience import is_law
-from qjax.engine.options import Options
 from qjax.errors import option, unknown
 from qjax.metrics.measures import METRICS, SERVICE_LEVELS, shortfall
 from qjax.numerics.arrays import Array, namespace
+from qjax.solvers.options import Options
 from qjax.validation import NON_NEGATIVE, SHARE, one_number
 
 ARGUMENTS = {

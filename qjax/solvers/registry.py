@@ -11,12 +11,12 @@ from qjax.solvers import (
     direct,
     erlang_loss,
     expansion,
-    extrapolation,
     le_gall,
     offered_wait,
     reduced,
     takahashi_takami,
 )
+from qjax.solvers.extrapolation import approximants as extrapolation
 
 METHODS = (
     direct.METHOD,

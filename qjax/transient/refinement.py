@@ -16,9 +16,9 @@ from jax import lax
 
 from qjax import limits
 from qjax.engine.diagnostics import instability
-from qjax.engine.error_estimate import ACCEPTABLE
 from qjax.engine.refinement import USUAL_PACE, Latest, Solves, refine
 from qjax.errors import SolveError, Status, warn
+from qjax.metrics.error_estimate import ACCEPTABLE
 from qjax.model.chain import Shape
 from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import Array, Count, concrete_or_none, is_traced, namespace, stop_gradient

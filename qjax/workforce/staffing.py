@@ -12,7 +12,6 @@ from qjax import limits
 from qjax.distributions.families import exponential
 from qjax.distributions.patience import mean_patience
 from qjax.engine.diagnostics import warn_if_approximated
-from qjax.engine.options import Options
 from qjax.errors import STATUS_TEXT, Status, TargetError, option, warn
 from qjax.metrics.measures import ERROR_COLUMN
 from qjax.model.class_names import ByClass
@@ -24,6 +23,7 @@ from qjax.sizing.classes import CLASS_METRICS, ClassTargets, evaluator_for, leve
 from qjax.sizing.evaluator import Candidate, CandidateEvaluator, for_a_search, warn_of_close_call
 from qjax.sizing.search import FewestServers, fewest_servers, first_guess
 from qjax.sizing.targets import ARGUMENTS, Targets
+from qjax.solvers.options import Options
 from qjax.tables.sheet import Dialect, with_results
 from qjax.transient.resolution import EMPTY
 from qjax.units import in_seconds, spoken

@@ -11,11 +11,11 @@ from reference import SCALARS, every_method_and_room, markov_pmf, slow, with_app
 
 import qjax as qj
 from qjax.engine.batch import Mode, screened_batch
-from qjax.engine.options import Options
 from qjax.model.problem import build_chains
 from qjax.numerics import devices
 from qjax.solvers import Truncation, direct
 from qjax.solvers.direct.cost import PAIR
+from qjax.solvers.options import Options
 
 SMALL = {"service_mean": 1, "servers": 1}
 

@@ -6,10 +6,9 @@ import pytest
 from qjax.engine import accuracy
 from qjax.engine.accuracy import ExactFallback
 from qjax.engine.batching import Requests, plan
-from qjax.engine.error_estimate import ZEROED, Estimate, estimate
-from qjax.engine.options import Need, Options
 from qjax.engine.refinement import USUAL_PACE, Solves, refine
 from qjax.engine.selection import able_methods, select
+from qjax.metrics.error_estimate import ZEROED, Estimate, estimate
 from qjax.metrics.measures import METRICS
 from qjax.model import features
 from qjax.model.chain import Shape
@@ -18,6 +17,7 @@ from qjax.solvers import direct, expansion
 from qjax.solvers.cost import Sizes
 from qjax.solvers.expansion.terms import count_terms, highest_degree
 from qjax.solvers.expansion.widths import widths_for
+from qjax.solvers.options import Need, Options
 from qjax.solvers.registry import METHODS
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import qjax as qj
 from oracles import state_by_state
 from oracles.random_queues import random_law
-from qjax.engine.error_estimate import LEAST_PROBABILITY
+from qjax.metrics.error_estimate import LEAST_PROBABILITY
 
 TOL = 1e-9
 _STEADY_FROM = 9

@@ -17,10 +17,9 @@ import numpy as np
 from jaxtyping import Float
 
 from qjax.engine.batch import Points, Results, Solved
-from qjax.engine.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, ZEROED, column_names, floors, is_probability
 from qjax.engine.kernels import Report
-from qjax.engine.options import ByName, Need, Options
 from qjax.errors import Refusal, Status
+from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, ZEROED, column_names, floors, is_probability
 from qjax.metrics.measures import METRICS, Totals, metrics_from
 from qjax.metrics.queries import RESPONSES
 from qjax.model import features
@@ -28,7 +27,8 @@ from qjax.model.chain import Chain, Service, gap_law, squared_cv, time_in_phases
 from qjax.model.problem import Problem
 from qjax.numerics.arrays import Array, clipped, concrete_or_none, namespace, stop_gradient
 from qjax.numerics.gth import long_run_shares
-from qjax.solvers.extrapolation import ErlangApproximants
+from qjax.solvers.extrapolation.approximants import ErlangApproximants
+from qjax.solvers.options import ByName, Need, Options
 from qjax.solvers.registry import AUTO
 
 # The relative errors below which an approximant adds nothing to that of its limit: a power series, or any other.
