@@ -63,9 +63,9 @@ def widths() -> None:
     """Set the expansion's estimate for all the programs that a queue runs in beside its time."""
     for phases, servers, capacity in ((2, 256, 1024), (3, 64, 128), (4, 64, 128), (6, 20, 200)):
         size = (phases, servers, capacity)
-        with mock.patch.object(Batch, "_run", autospec=True, side_effect=Batch._run) as run:
+        with mock.patch.object(Batch, "_run_chunk", autospec=True, side_effect=Batch._run_chunk) as run:
             seconds = warm(lambda turn, size=size: qj.solve(queue(*size, turn), expansion.METHOD.name), 1)[0]
-        chunks = [call.args[1] for call in run.call_args_list]
+        chunks = [call.args[2].chunk for call in run.call_args_list]
         estimate = sum(np.asarray(chunk.cost.seconds).item() * len(chunk.leaders) for chunk in chunks) / 2
         report(f"{phases} phases, {servers}/{capacity}", f"expansion {estimate:.2g} s for {seconds:.2g} s")
 

@@ -18,7 +18,7 @@ from measuring import machine, report
 import qjax as qj
 from qjax.engine import batch, kernels
 from qjax.numerics import devices
-from qjax.solvers.direct.cost import PAIR
+from qjax.solvers.direct.cost import PAIR, route_of
 
 MEMORY = 16 * 2**30
 
@@ -43,7 +43,7 @@ def launches(workload: Callable[[], Any]) -> tuple[list[Launch], int]:
 
     def recorded(queues: batch.Batch, advance: Callable, call: batch.Call) -> Any:
         chunk = call.chunk
-        pairs = chunk.method.name == "direct" and chunk.shape.route == PAIR
+        pairs = route_of(chunk.shape) == PAIR
         levels = np.ceil(np.log2(chunk.shape.levels)) if pairs else np.max(chunk.cost.levels)
         made.append(Launch(len(chunk.leaders), len(set(chunk.leaders)), np.max(chunk.cost.seconds), levels))
         return run(queues, advance, call)

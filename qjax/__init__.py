@@ -10,11 +10,10 @@ from qjax.distributions.continuous import from_distribution, lognormal
 from qjax.distributions.families import coxian, discrete, erlang, exponential, hyperexponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
-from qjax.engine.class_solution import PrioritySolution
 from qjax.engine.fractional import FractionalSolution, solve_fractional
 from qjax.engine.limiting import LimitingDistribution, limiting_distribution
-from qjax.engine.solution import Solution, solve
-from qjax.errors import QjaxWarning, SolveError, Status, TargetError
+from qjax.engine.solution import PrioritySolution, Solution, solve
+from qjax.errors import QjaxWarning, Refusal, SolveError, Status, TargetError
 from qjax.model.priority import PriorityQueue
 from qjax.model.queue import Queue
 from qjax.tables.laws import load_law, save_law
@@ -25,9 +24,11 @@ if _typing.TYPE_CHECKING:
     from qjax.batch.store import load
     from qjax.batch.sweep import solve_table, sweep
     from qjax.fitting.fit import Fit, fit
+    from qjax.simulation.check import check
     from qjax.simulation.results import Replay, Simulation
     from qjax.simulation.simulate import replay, simulate
     from qjax.sizing.dimension import Design, dimension
+    from qjax.sizing.log_replay import dimension_log
     from qjax.sizing.max_rate import max_arrival_rate
     from qjax.sizing.optimize import Optimum, optimize
     from qjax.sizing.packet_buffer import packet_buffer
@@ -57,6 +58,8 @@ _ON_DEMAND = {
     "replay": "simulation.simulate",
     "simulate": "simulation.simulate",
     "plots": "plots",
+    "check": "simulation.check",
+    "dimension_log": "sizing.log_replay",
     "Design": "sizing.dimension",
     "Fit": "fitting.fit",
     "Optimum": "sizing.optimize",
@@ -114,6 +117,9 @@ __all__ = [
     "schedule",
     "solve_fractional",
     "FractionalSolution",
+    "Refusal",
+    "check",
+    "dimension_log",
 ]
 
 

@@ -8,7 +8,7 @@ import inspect
 import math
 import shlex
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 # Packages whose frames stand between a user's call and the place that warns.
 _INTERNAL = frozenset({"qjax", "jax", "jaxtyping", "beartype", "contextlib", "functools"})
@@ -86,6 +86,17 @@ def figure(value: float, digits: int) -> str:
     if math.isnan(value):
         return "undefined"
     return f"{value:.{digits}g}".replace("inf", "infinite")
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun for a message, as in "1 row" and "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def first_few(texts: Sequence[str], most: int) -> str:
+    """Return a list for a message, which past `most` entries says only how many more there are."""
+    listed = ", ".join(texts[:most])
+    return f"{listed} and {len(texts) - most:,} more" if len(texts) > most else listed
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:

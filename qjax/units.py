@@ -1,5 +1,6 @@
 """Durations written with units or as a clock shows them."""
 
+import enum
 import re
 from typing import TypeVar
 
@@ -24,6 +25,18 @@ _READABLE_FROM = {"days": 2 * 86400, "h": 2 * 3600, "min": 600, "s": 0.1, "ms": 
 
 _TERM = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|\.\d+)\s*([a-zµμ]+)\.?[\s,]*"
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
+
+
+class Unit(enum.StrEnum):
+    """What a number in a result measures, which decides how it is shown to a person."""
+
+    TIME = "time"
+    RATE = "rate"  # per unit of time
+    SHARE = "share"  # from 0 to 1
+    CUSTOMERS = "customers"
+    NUMBER = "number"  # such as a ratio or a derivative
+    ERROR = "relative error"
+    STAFF = "staff"  # people or their hours, which need not be whole
 
 
 class WithUnit(float):

@@ -1,5 +1,6 @@
 """The columns that describe a queue: their names, their rules, and the queues that they make."""
 
+import enum
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from qjax.distributions.moments import SKEWNESS, from_moments, phases_for, three
 from qjax.errors import Status
 from qjax.model.queue import SIDES, Queue
 from qjax.numerics.arrays import Array
+from qjax.units import Unit
 from qjax.validation import NON_NEGATIVE, POSITIVE, POSITIVE_OR_ENDLESS, whole
 
 CONTINUOUS = (
@@ -39,7 +41,8 @@ _RULES = {name: whole(validation.LEAST[name], endless=name in ENDLESS) for name 
     **dict.fromkeys(("answer_within", "arrival_cv", "service_cv", "patience_cv"), NON_NEGATIVE),
 }  # any other number must be positive
 _FEW_PHASES = 16  # up to which a batch pads its laws to the same number of them
-_CONSTANT = 2 * 10**6 + 1  # the kind of a cv of 0
+_FUNCTION_PHASES = 16  # A law that reads the state is taken to have this many phases, to size its batches.
+INPUT_UNITS = dict.fromkeys(DURATIONS, Unit.TIME) | {"arrival_rate": Unit.RATE}
 
 Columns = dict[str, Any]  # arrays, some of which may be traced
 Laws = Mapping[str, Mapping[Any, Law | Callable]]  # for each side that has them, the laws by label
@@ -125,8 +128,9 @@ def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
         empty = np.isnan(value) & (blanks and optional)
         yield Fault(~(rule.holds(value) | empty), f"{name} must be {rule.text}")
     if {"arrival_rate", "load"} <= set(columns):
-        given = np.isfinite(columns["arrival_rate"]) * 1 + np.isfinite(columns["load"])
-        yield Fault((given == 2) | ((given == 0) & ("arrival" not in laws)), "give one of arrival_rate and load")
+        has_rate, has_load = np.isfinite(columns["arrival_rate"]), np.isfinite(columns["load"])
+        has_none = ~has_rate & ~has_load & ("arrival" not in laws)
+        yield Fault((has_rate & has_load) | has_none, "give one of arrival_rate and load")
     capacity, disagree = capacity_of(columns)
     yield Fault(disagree, "capacity and waiting_room disagree")
     holds = validation.HOLDS_THE_SERVERS
@@ -155,45 +159,74 @@ def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
             )
 
 
-def _form(cv: float, skewness: float) -> int:
+class _Form(enum.IntEnum):
+    """The ways in which a row's law is built. Laws of different forms cannot share a batch."""
+
+    GIVEN = enum.auto()
+    CONSTANT = enum.auto()
+    FEW_PHASES = enum.auto()  # of any cv, padded to one size
+    STEADY = enum.auto()  # from a cv below 1
+    VARIABLE = enum.auto()
+    THREE_MOMENTS = enum.auto()
+
+
+class _LawKinds(NamedTuple):
+    """What must agree between the laws of one side in a batch, with one entry a row."""
+
+    form: np.ndarray
+    phases: np.ndarray
+    variant: np.ndarray  # a given law's place among the labels; for three moments, the phases that are always passed
+
+
+def _three_moment_phases(cv: float, skewness: float) -> tuple[int, int]:
+    """Return all the phases of a law with these moments, and those that are always passed. Zeros if there is no law."""
     try:
         always, optional, _ = three_moment_form(cv, skewness)
     except ValueError:
-        return 0
-    return (always + optional) + 1000 * always
+        return 0, 0
+    return always + optional, always
 
 
-def kinds(columns: Columns, laws: Laws, mixed: bool) -> list[np.ndarray]:
-    """Return numbers that agree between rows that one batched `Queue` can hold.
+def _law_kinds(columns: Columns, laws: Laws, side: str, mixed: bool) -> _LawKinds:
+    """Return the kind of each row's law on one side."""
+    count = len(columns["servers"])
+    if side in laws:
+        sizes = np.array([getattr(law, "_size", _FUNCTION_PHASES) for law in laws[side].values()])
+        return _LawKinds(form=np.full(count, _Form.GIVEN), phases=sizes[columns[side]], variant=columns[side])
+    cv, skewness = columns.get(f"{side}_cv", np.ones(count)), columns.get(f"{side}_skewness", np.full(count, np.nan))
+    phases = np.array(phases_for(np.where(cv > 0, cv, 1)), np.int64)
+    is_padded = mixed & (phases <= _FEW_PHASES) & (cv > 0)
+    form = np.select([cv == 0, is_padded, cv < 1], [_Form.CONSTANT, _Form.FEW_PHASES, _Form.STEADY], _Form.VARIABLE)
+    phases[is_padded] = phases.max(where=is_padded, initial=1)
+    variant = np.zeros(count, np.int64)
+    if (has_third := ~np.isnan(skewness)).any():
+        pairs, labels = np.unique(np.column_stack([cv, skewness])[has_third], axis=0, return_inverse=True)
+        form[has_third] = _Form.THREE_MOMENTS
+        phases[has_third], variant[has_third] = np.array([_three_moment_phases(*pair) for pair in pairs])[labels].T
+    return _LawKinds(form, phases, variant)
 
-    The first two are for the laws: a label's position, or else a code that ends in the most phases. If `mixed`, laws
-    with a few phases are one kind, and the engine tells them apart. Under a derivative it cannot.
+
+class RowKinds(NamedTuple):
+    """What decides which rows one batched `Queue` can hold, and how many of them."""
+
+    keys: list[np.ndarray]  # columns in which all those rows agree
+    law_numbers: np.ndarray  # about how many numbers each row's two laws have
+
+
+def kinds(columns: Columns, laws: Laws, mixed: bool) -> RowKinds:
+    """Return the kind of each row.
+
+    If `mixed`, laws with a few phases are one kind, and the engine tells them apart. Under a derivative it cannot.
     """
-    keys, ones = [], np.ones(len(columns["servers"]))
-    for side in SIDES:
-        cv, skewness = columns.get(f"{side}_cv", ones), columns.get(f"{side}_skewness", ones * np.nan)
-        size = phases_for(np.where(cv > 0, cv, 1))
-        by_cv = np.where(
-            mixed & (size <= _FEW_PHASES), size.max(where=size <= _FEW_PHASES, initial=1), size + 10**6 * (cv < 1)
-        )
-        by_cv = np.where(cv > 0, by_cv, _CONSTANT)
-        kind = columns[side] if side in laws else by_cv.astype(np.int64)
-        if (third := ~np.isnan(skewness)).any():
-            pairs, labels = np.unique(np.column_stack([cv, skewness])[third], axis=0, return_inverse=True)
-            kind[third] = np.array([_form(*pair) for pair in pairs.tolist()])[labels]
-        keys.append(kind)
-    of_a_family = columns.get(FAMILY, 0 * ones) > 0
-    keys += [columns.get(FAMILY, ones), np.where(of_a_family, columns.get("service_cv", ones), 0)]
-    keys.append(np.sign(columns.get("patience_cv", ones) - 1) - (columns.get("patience_cv", ones) == 0))
-    optional = [
-        columns[name] for name in ("arrival_rate", "load", "service_mean", "sources", "patience") if name in columns
-    ]
-    return keys + [np.isfinite(value) for value in (*optional, capacity_of(columns)[0])]
-
-
-def phases(laws: Laws, side: str, kind: int) -> int:
-    """Return about how many phases the laws of this kind have."""
-    return getattr(list(laws[side].values())[kind], "_size", 16) if side in laws else kind % 1000
+    arrival, service = (_law_kinds(columns, laws, side, mixed) for side in SIDES)
+    ones = np.ones(len(columns["servers"]))
+    family = columns.get(FAMILY, np.zeros(len(ones)))
+    cv_of_a_family = np.where(family > 0, columns.get("service_cv", ones), 0)  # each of which is fitted by itself
+    patience_cv = columns.get("patience_cv", ones)
+    optional = ("arrival_rate", "load", "service_mean", "sources", "patience")
+    is_given = [np.isfinite(columns[name]) for name in optional if name in columns]
+    keys = [*arrival, *service, family, cv_of_a_family, patience_cv == 0, np.sign(patience_cv - 1), *is_given]
+    return RowKinds([*keys, np.isfinite(capacity_of(columns)[0])], arrival.phases**2 + service.phases**2)
 
 
 def queue_of(columns: Columns, laws: Laws, means_by_busy: tuple[float, ...] = (), **fixed: Any) -> Queue:

@@ -1,12 +1,17 @@
 """Tables of queues, and of results, read from users' files."""
 
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from qjax.batch.columns import DURATIONS, FAMILY, NUMBERS, WHOLE_NUMBERS
+from qjax.batch.columns import DURATIONS, FAMILY, NUMBERS, WHOLE_NUMBERS, family_codes, queue_of, with_defaults
+from qjax.batch.job import named_laws
 from qjax.batch.store import load
-from qjax.errors import warn
+from qjax.engine.solution import Solution, solve
+from qjax.errors import option, warn
+from qjax.model.queue import SIDES
 from qjax.tables.filters import total_rows
 from qjax.tables.numbers import numbers
 from qjax.tables.reading import read_table
@@ -58,3 +63,26 @@ def read_results(path: Path, dialect: Dialect) -> pd.DataFrame:
             values if values.dtype != object else cells
         )
     return pd.DataFrame(frame)
+
+
+def solutions_of(table: pd.DataFrame, given: dict[str, Any]) -> list[tuple[dict[str, Any], Solution]]:
+    """Solve the rows of a sweep's result again, since it holds no distributions. `given` names each side's law, if any.
+
+    Return each row's solution, after the inputs in which it differs from the others.
+    """
+    if missing := {"servers", "mean_in_system"} - set(table.columns):
+        raise ValueError(f"the table has no column {missing.pop()}: plot a result of `qjax sweep`")
+    varying = [name for name in table.columns if name in (*NUMBERS, *SIDES, FAMILY) and table[name].nunique() > 1]
+    solutions = []
+    for row in table.dropna(subset="mean_in_system").to_dict("records"):
+        named = {side: given[side] or row.get(side) for side in SIDES if given[side] or f"{side}_cv" not in row}
+        laws = named_laws(**named)
+        columns = with_defaults({name: np.array([row[name]], float) for name in NUMBERS if name in row})
+        columns = {name: value[0] for name, value in columns.items() if np.isfinite(value[0])}
+        codes = dict.fromkeys(laws, [0]) | ({FAMILY: family_codes([row[FAMILY]])} if FAMILY in row else {})
+        solution = solve(queue_of(columns | codes, laws), row.get("method", "auto"))
+        if not np.isclose(solution.mean_in_system, row["mean_in_system"], 1e-4):
+            remedy = f"name its laws with {option('arrival')} or {option('service')}"
+            raise ValueError(f"the table's columns do not give its results: {remedy}")
+        solutions.append(({name: row[name] for name in varying}, solution))
+    return solutions

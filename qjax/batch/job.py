@@ -2,20 +2,24 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from qjax.batch.columns import Laws
+from qjax.arguments.queues import QuantileArguments
+from qjax.batch.columns import CONTINUOUS, Laws
+from qjax.distributions.families import check_means
 from qjax.distributions.laws import Law
-from qjax.errors import unknown
-from qjax.metrics.measures import METRICS
+from qjax.engine.selection import require_answerable
+from qjax.errors import option, unknown
+from qjax.metrics.measures import METRICS, UNITS
 from qjax.metrics.queries import QUANTILE
-from qjax.model.class_names import ClassNames
+from qjax.model.class_names import NO_CLASSES, ClassNames
 from qjax.model.queue import SIDES
 from qjax.solvers.options import Options
 from qjax.tables.laws import find_law
+from qjax.units import Unit, parse_quantity
 
 CLASS_COLUMNS = ("mean_wait", "mean_response", "mean_in_queue", "abandon_probability")  # that a table has by class
 
@@ -26,8 +30,7 @@ class Job:
 
     options: Options
     laws: Laws
-    quantiles: tuple[float, ...] = ()  # of the wait
-    response_quantiles: tuple[float, ...] = ()
+    quantiles: Mapping[str, tuple[float, ...]]  # that were asked for, under "wait" and "response"
     means_by_busy: tuple[float, ...] = ()
     gradients: tuple[str, ...] = ()
     when_full: str = "lose"
@@ -35,7 +38,7 @@ class Job:
     device: str | None = None
     patience: Any = None  # a law for all rows, in place of a column of means
     blanks: bool = True  # whether NaN is an empty cell, or a mistake
-    classes: ClassNames | None = None  # into which every row's arrivals are split
+    classes: ClassNames = NO_CLASSES  # into which every row's arrivals are split
     class_times: tuple[float, ...] = ()  # of each class's service level, in place of a column `answer_within`
 
     def outputs(self, names: Any) -> list[str]:
@@ -44,18 +47,19 @@ class Job:
 
     def answers(self, names: Any) -> list[str]:
         """Return the outputs that are points of a distribution."""
-        quantiles = [quantile_name(time, q) for time, given in self.asked_quantiles().items() for q in given]
-        return [*["service_level"] * ("answer_within" in names or bool(self.class_times)), *quantiles]
+        quantiles = [quantile_name(time, q) for time, given in self.quantiles.items() for q in given]
+        return ["service_level", *quantiles] if "answer_within" in names or self.class_times else quantiles
 
     def class_outputs(self, names: Any) -> list[str]:
         metrics = (*CLASS_COLUMNS, *self.answers(names))
-        return [] if self.classes is None else [column for name in metrics for column in self.classes.columns(name)]
+        return [column for name in metrics for column in self.classes.columns(name)]
 
-    def asked_quantiles(self) -> dict[str, tuple[float, ...]]:
-        """Return the quantiles that were asked for, under "wait" and "response"."""
-        return {
-            time: given for time, given in (("wait", self.quantiles), ("response", self.response_quantiles)) if given
-        }
+    def units(self, columns: Iterable[str]) -> dict[str, Unit]:
+        """Return the units of these columns of the result."""
+        quantiles = [quantile_name(time, q) for time, given in self.quantiles.items() for q in given]
+        known = self.classes.with_columns(UNITS | dict.fromkeys(quantiles, Unit.TIME))
+        slopes = [f"d_{metric}_d_{name}" for metric in self.gradients for name in CONTINUOUS]
+        return {name: unit for name, unit in (known | dict.fromkeys(slopes, Unit.NUMBER)).items() if name in columns}
 
     def check_gradients(self, names: Any) -> None:
         for metric in self.gradients:
@@ -72,8 +76,20 @@ def listed(value: Any) -> tuple:
     return () if value is None else tuple(dict.fromkeys(np.ravel(value).tolist()))
 
 
-def check_quantiles(time: str, values: Any) -> tuple[float, ...]:
-    return tuple(QUANTILE.check(f"{time}_quantiles", listed(values)).tolist())
+def asked_quantiles(given: QuantileArguments, classes: ClassNames) -> dict[str, tuple[float, ...]]:
+    """Return the quantiles that the user has asked for, under "wait" and "response"."""
+    by_time = {"wait": listed(given.wait_quantiles), "response": listed(given.response_quantiles)}
+    asked = {time: tuple(QUANTILE.check(f"{time}_quantiles", each).tolist()) for time, each in by_time.items() if each}
+    require_answerable(classes.features, [f"{time}_quantile" for time in asked])
+    return asked
+
+
+def means_by_busy(given: Any) -> tuple[float, ...]:
+    """Return the mean service times in a list, or in text such as 10,12s,15s. None gives none."""
+    name = option("service_mean_by_busy")
+    if isinstance(given, str):
+        given = [parse_quantity(name, each) for each in given.split(",")]
+    return () if given is None else check_means(given, name)
 
 
 def named_laws(**given: Any) -> Laws:

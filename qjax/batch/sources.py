@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from qjax import limits
+from qjax.arguments import options_of
+from qjax.arguments.queues import SweepArguments
 from qjax.batch.columns import (
     ENDLESS,
     FAMILY,
     FAMILY_NAMES,
+    INPUT_UNITS,
     NUMBERS,
     ROOMS,
     WHOLE_NUMBERS,
@@ -29,19 +32,8 @@ from qjax.errors import Refusal, unknown, warn
 from qjax.model.queue import SIDES
 from qjax.numerics.arrays import as_floats
 from qjax.solvers.registry import CHOICES, STORED_IDS
-from qjax.tables.sheet import heading, key, plain_name, with_results
+from qjax.tables.sheet import heading, key, plain_name, with_results, with_units
 from qjax.validation import NON_NEGATIVE, one_number
-
-OPTIONS: tuple[str, ...] = (
-    "method",
-    "tol",
-    "max_iterations",
-    "wait_quantiles",
-    "gradients",
-    "when_full",
-    "steady_from",
-)
-OPTIONS += ("response_quantiles", "service_mean_by_busy", "class_shares")
 
 _ANY = NON_NEGATIVE._replace(holds=lambda value: value >= 0)  # a patience may be infinite
 
@@ -67,7 +59,7 @@ class Study(Protocol):
 
 
 class SolvedPart(NamedTuple):
-    """A part's rows of the result, and the approximate methods that were asked for in them."""
+    """A part's rows of the result, and what to expect of any approximation that was asked for in them."""
 
     frame: pd.DataFrame  # its rows of the result
     approximations: frozenset[str]
@@ -80,7 +72,8 @@ def solve_part(
     solved = solve_rows(part.columns, job, part.faults, advance, turn=number)
     if whole and solved.refusal:
         raise Refusal(solved.refusal)
-    return SolvedPart(frame=with_results(part.shown, solved.columns), approximations=solved.approximations)
+    frame = with_units(with_results(part.shown, solved.columns, job.units(solved.columns)), INPUT_UNITS)
+    return SolvedPart(frame=frame, approximations=solved.approximations)
 
 
 def _axis(name: str, values: Any) -> np.ndarray | range:
@@ -120,7 +113,11 @@ class Grid:
         self.axes: dict[str, np.ndarray | range] = {}
         for name, values in given.items():
             if name not in (*NUMBERS, *SIDES, FAMILY):
-                raise unknown("argument", name, (*NUMBERS, *SIDES, FAMILY, *OPTIONS, "out", "cluster", "device"))
+                raise unknown(
+                    "argument",
+                    name,
+                    (*NUMBERS, *SIDES, FAMILY, "method", *(each.name for each in options_of(SweepArguments))),
+                )
             if name == FAMILY and values is not None:
                 self.axes[name] = _family_axis(values)
             elif values is not None:
@@ -140,7 +137,7 @@ class Grid:
         self.run = math.prod(self.lengths.get(name, 1) for name in ROOMS)  # rows that share their work
 
     def part(self, start: int, stop: int) -> Part:
-        order = sorted(self.axes, key=lambda name: (name == "servers") + 2 * (name in ROOMS))
+        order = sorted(self.axes, key=lambda name: (name in ROOMS, name == "servers"))
         places = dict(zip(order, np.unravel_index(np.arange(start, stop), [self.lengths[name] for name in order])))
         columns, shown = {}, {}
         for name, axis in self.axes.items():

@@ -24,6 +24,7 @@ from qjax.distributions.patience import mean_patience, table_of
 from qjax.engine.journal import Journal
 from qjax.errors import warn
 from qjax.metrics.measures import ERROR_COLUMN
+from qjax.model.class_names import NO_CLASSES
 from qjax.tables.files import TEMPORARY, replacing
 from qjax.tables.sheet import with_results
 
@@ -48,17 +49,17 @@ def fingerprint(study: Study) -> str:
         options.method,
         options.tol,
         options.max_iterations,
-        job.quantiles,
+        job.quantiles.get("wait", ()),
         job.gradients,
         job.when_full,
         job.steady_from,
     ]
-    if job.response_quantiles or job.means_by_busy:  # without them, the hash is that of every release
-        asked += [job.response_quantiles, job.means_by_busy]
+    if "response" in job.quantiles or job.means_by_busy:  # without them, the hash is that of every release
+        asked += [job.quantiles.get("response", ()), job.means_by_busy]
     if job.patience is not None:
         asked += [[f"{x:.9g}" for x in (mean_patience(job.patience), *table_of(job.patience).knots)]]
         asked += [] if is_scipy_law(job.patience) else [_describe_law(job.patience)]
-    if job.classes is not None:
+    if job.classes != NO_CLASSES:
         asked += [job.classes, job.class_times]
     text = json.dumps(
         [study.identity(), laws, asked], default=lambda x: hashlib.sha256(x.astype("<f8").tobytes()).hexdigest()

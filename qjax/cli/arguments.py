@@ -1,91 +1,30 @@
-"""From the values of a command's options to laws, targets and the way to read a file."""
+"""What a command's flags say beyond its records: whether times have units, and the levels that take two flags."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, TypeVar
 
 import typer
 
-from qjax.cli.options import Number
+from qjax.arguments import Arguments, Text, declared
+from qjax.arguments.plans import TargetArguments
 from qjax.cli.output import say
-from qjax.distributions.continuous import of_family
-from qjax.distributions.families import BY_BUSY, LoadDependentService, check_means
+from qjax.distributions.families import BY_BUSY
 from qjax.distributions.laws import Law
 from qjax.errors import option, warn
-from qjax.model.class_names import ClassNames, require_one_value
-from qjax.tables.laws import find_law
-from qjax.units import WithUnit, has_unit, parse_quantity
-from qjax.validation import INVERTIBLE, non_negative, positive
+from qjax.model.class_names import ClassNames
+from qjax.units import WithUnit, has_unit
 
-if TYPE_CHECKING:
-    from qjax.workforce.call_model import CallModel
+WithTargets = TypeVar("WithTargets", bound=TargetArguments)
 
 _TIMES = ("arrival_rate", "service_mean", "patience", "max_mean_wait", "within", "answer_within", "respond_within")
 
 
-def law(
-    side: str, name: str | None, mean: Number, cv: Number, skewness: Number = None, family: str | None = None
-) -> Any:
-    """Return one side's law from its options."""
-    if name is None:
-        if mean is None:
-            raise ValueError(
-                f"{'--arrival-rate' if side == 'arrival' else '--service-mean'} is missing, and so is --{side}"
-            )
-        try:
-            return of_family(family, mean, non_negative("cv", 1 if cv is None else cv), skewness)
-        except ValueError as error:
-            if "family" in str(error):
-                raise
-            raise ValueError(f"--{side}-{'skewness' if 'skewness' in str(error) else 'cv'}: {error}") from None
-    named_law = find_law(name)
-    if cv is not None or skewness is not None or family is not None or (callable(named_law) and mean is not None):
-        raise ValueError(f"--{side} already fixes the law's shape: leave out the other --{side} options")
-    return named_law if mean is None else named_law.with_mean(mean)
+class LevelTime(Arguments, title="Targets"):
+    within: Any = declared("The time of {service_level}.", Text.BY_CLASS, "TIME", default=None)
 
 
-def means_by_busy(text: str | None) -> tuple[float, ...] | None:
-    """Return the mean service times in text such as 10,12s,15s."""
-    flag = "--service-mean-by-busy"
-    return None if text is None else check_means([parse_quantity(flag, each) for each in text.split(",")], flag)
-
-
-class LawOptions(NamedTuple):
-    """A command's options that describe the arrival and the service law."""
-
-    arrival: str | None
-    arrival_rate: Number
-    arrival_cv: Number
-    arrival_skewness: Number
-    service: str | None
-    service_mean: Number
-    service_cv: Number
-    service_skewness: Number
-    service_mean_by_busy: str | None
-    service_family: str | None
-    load: Number = None  # per server, in place of the rate; it needs `servers`, and excludes `sources`
-    servers: Number = None
-    sources: Number = None
-
-    def laws(self) -> tuple[Any, Any]:
-        """Return the arrival law and the service law."""
-        rate, load, mean = self.arrival_rate, self.load, self.service_mean
-        for flag, value in (("--arrival-rate", rate), ("--load", load), ("--service-mean", mean)):
-            if value is not None:
-                INVERTIBLE.check(flag, positive(flag, value))
-        by_busy = means_by_busy(self.service_mean_by_busy)
-        if by_busy and mean is not None:
-            raise ValueError("give only one of --service-mean and --service-mean-by-busy")
-        shape = self.service_cv, self.service_skewness, self.service_family
-        service = law("service", self.service, 1 if by_busy else mean, *shape)
-        service = LoadDependentService(service, by_busy) if by_busy else service
-        if load is not None:
-            if rate is not None or self.sources is not None or (callable(service) and not by_busy):
-                raise ValueError("--load cannot be combined with --arrival-rate, --sources or state-dependent service")
-            servers = positive("--servers", self.servers)
-            service_mean = service.mean_while(servers) if isinstance(service, LoadDependentService) else service.mean
-            rate = float(load * servers / service_mean)
-        gap = None if rate is None else 1 / rate
-        return law("arrival", self.arrival, gap, self.arrival_cv, self.arrival_skewness), service
+class LevelTimes(LevelTime):
+    respond_within: float | None = declared("The time of {response_level}.", Text.QUANTITY, "TIME", default=None)
 
 
 def _values(context: typer.Context) -> list[tuple[str, Any]]:
@@ -135,33 +74,21 @@ def tell_of_bare_numbers(context: typer.Context, *laws: Any) -> None:
             warn(f"{cause}: if it is not, give {option(names[0])} with a unit, or fit the law again with --unit")
 
 
-def share_and_time(
-    share: Number, time: Number, flags: tuple[str, str] = ("--service-level", "--within")
-) -> tuple[float, float] | None:
-    """Return a level's target from its two options, or None if neither is given."""
+def share_and_time(share: Any, time: Any, flags: tuple[str, str]) -> tuple[Any, Any] | None:
+    """Return a level's target from its two flags, or None if neither is given."""
     if (share is None) != (time is None):
         raise ValueError(f"{' and '.join(flags)} go together, as in {flags[0]} 0.8 {flags[1]} 20s")
-    return None if share is None or time is None else (share, time)
+    return None if share is None else (share, time)
 
 
-def service_level_of(context: typer.Context, classes: ClassNames | None) -> Any:
-    """Return the target of --service-level and --within: None, a share and a time, or a list of those by class."""
-    share, time = context.params["service_level"], context.params["within"]
-    if share_and_time(share, time) is None or classes is None:
-        require_one_value(service_level=share, within=time)
-        return share_and_time(share, time)
-    shares, times = classes.spread("service_level", share), classes.spread("within", time)
-    for name, own_share, own_time in zip(classes.names, shares, times):
-        if own_share is not None and own_time is None:
+def with_service_level(given: WithTargets, within: Any, classes: ClassNames) -> WithTargets:
+    """Return the targets with the share of --service-level and the time of --within as one, as Python takes them."""
+    if share_and_time(given.service_level, within, ("--service-level", "--within")) is None:
+        return given
+    shares, times = classes.spread("service_level", given.service_level), classes.spread("within", within)
+    for name, share, time in zip(classes.names, shares, times):
+        if share is not None and time is None:
             raise ValueError(f"--within has no time for the class {name}: give one, or one time for all")
     # A class that has a time and no share gets its service level shown, with no target on it.
-    return [None if own_time is None else (own_share or 0, own_time) for own_share, own_time in zip(shares, times)]
-
-
-def call_model_of(context: typer.Context, carry_over: bool) -> "CallModel":
-    """Return what a command's options assume of a forecast's calls."""
-    from qjax.workforce.call_model import call_model
-
-    given = context.params
-    service = None if given["service"] is None else find_law(given["service"])
-    return call_model(given | {"service": service}, carry_over)
+    levels = [None if time is None else (share or 0, time) for share, time in zip(shares, times)]
+    return given.but(service_level=classes.gathered(levels))

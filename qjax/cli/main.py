@@ -14,6 +14,7 @@ import typer
 
 import qjax
 from qjax.cli import logs, plan, plot, solve, staff
+from qjax.cli.flags import GroupedHelp, with_flags
 from qjax.cli.output import say
 from qjax.errors import SolveError, Status, TargetError, spelling_flags
 from qjax.numerics.devices import SHARE_THE_GPU, advising_on_memory
@@ -59,7 +60,7 @@ for command in (
     logs.profile,
     plot.plot,
 ):
-    app.command()(_ending_on_a_closed_pipe(command))
+    app.command(cls=GroupedHelp)(_ending_on_a_closed_pipe(with_flags(command)))
 
 
 def configure_jax(arguments: list[str]) -> None:

@@ -6,23 +6,26 @@
 import contextlib
 import csv
 import ctypes
+import itertools
 import json
 import math
 import os
 import re
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qjax.batch.columns import INPUT_UNITS
+from qjax.batch.single import Record
 from qjax.display import as_text
-from qjax.metrics.measures import CLASS_ENDING, SHARE_COLUMNS, TIME_COLUMNS
+from qjax.metrics.measures import UNITS
 from qjax.progress import note, out_of_the_way
 from qjax.tables import KEPT_PREFIX
-from qjax.units import SECONDS, unit_for
+from qjax.units import SECONDS, Unit, unit_for
 
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 
@@ -36,10 +39,6 @@ _LEAST_PERCENT = 1e-5  # a smaller share reads better as a power of ten
 _OWN_UNIT = "time unit"
 _RATE_UNITS = {"s": 1, "h": 1 / 3600, "day": 0}  # each serves from this rate a second on
 
-_INPUT_TIMES = ("service_mean", "patience", "answer_within", "aht")
-_PLAIN = re.compile(
-    rf"mean_in_(system|queue){CLASS_ENDING}|tail_decay|(sample_)?cv|ks_distance|times_replay|worst_ratio|d_.+_d_.+"
-)
 _DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]\d+)?")
 _FIRST_TO_GO = (
     "iterations",
@@ -70,55 +69,50 @@ def _share(value: float) -> str:
     return f"{100 * value:.{min(max(_DIGITS, nines + 2), 12)}g}%"
 
 
-def _writer(name: str, values: Iterable[float], seconds: bool, own_unit: bool) -> Callable[[float], str]:
+def _writer(name: str, unit: Unit | None, typical: float, seconds: bool, own_unit: bool) -> Callable[[float], str]:
     """Return how to write a column's finite numbers. Without `seconds`, times get a unit only if `own_unit` is set."""
-    sizes = sorted(abs(value) for value in values if value and math.isfinite(value))
-    typical = sizes[len(sizes) // 2] if sizes else 1.0
-    digits = _INPUT_DIGITS if name in ("arrival_rate", *_INPUT_TIMES) and name != "aht" else _DIGITS
-    if SHARE_COLUMNS.fullmatch(name) and max(sizes, default=0) < 2:  # a user's column of that name may hold percents
+    digits = _INPUT_DIGITS if unit is None or name in INPUT_UNITS else _DIGITS
+    if unit == Unit.SHARE:
         return _share
-    if TIME_COLUMNS.fullmatch(name) or name in _INPUT_TIMES:
-        if not seconds:
-            return lambda value: rounded(value, digits) + f" {_OWN_UNIT}s" * own_unit
-        unit = unit_for(typical)
-        return lambda value: f"{rounded(value / SECONDS[unit], digits)} {unit}"
-    if name in ("throughput", "arrival_rate"):
-        if not seconds:
-            return lambda value: rounded(value, digits) + f" per {_OWN_UNIT}" * own_unit
-        unit = next(unit for unit, least in _RATE_UNITS.items() if typical >= least)
-        return lambda value: f"{rounded(value * SECONDS[unit], digits)}/{unit}"
-    if name == "error_estimate":
+    if unit == Unit.ERROR:
         return lambda value: f"{value:.1g}"
-    if name == "scheduled" or name.endswith("_hours"):
+    if unit == Unit.STAFF:
         return lambda value: f"{value:,.1f}"
-    return rounded if _PLAIN.fullmatch(name) else lambda value: rounded(value, _INPUT_DIGITS)
+    if unit == Unit.TIME and seconds:
+        shown = unit_for(typical)
+        return lambda value: f"{rounded(value / SECONDS[shown], digits)} {shown}"
+    if unit == Unit.RATE and seconds:
+        per = next(period for period, least in _RATE_UNITS.items() if typical >= least)
+        return lambda value: f"{rounded(value * SECONDS[per], digits)}/{per}"
+    ending = {Unit.TIME: f" {_OWN_UNIT}s", Unit.RATE: f" per {_OWN_UNIT}"}.get(unit, "") if unit and own_unit else ""
+    return lambda value: rounded(value, digits) + ending
 
 
-def _texts(name: str, cells: list[Any], seconds: bool, own_unit: bool) -> list[str]:
-    numeric = [isinstance(cell, int | float) and not isinstance(cell, bool) for cell in cells]
-    write = _writer(name, (cell for cell, is_number in zip(cells, numeric) if is_number), seconds, own_unit)
+def _texts(name: str, unit: Unit | None, cells: list[Any], seconds: bool, own_unit: bool) -> list[str]:
+    """Return the cells of one column for a person. Whole numbers stay as they are, unless they are times or rates."""
+    if unit is not None:  # a text file holds an earlier result as text
+        cells = [float(cell) if isinstance(cell, str) and _DECIMAL.fullmatch(cell) else cell for cell in cells]
+    kinds = (int, float) if unit in (Unit.TIME, Unit.RATE) else float
+    is_number = [isinstance(cell, kinds) and not isinstance(cell, bool) for cell in cells]
+    sizes = sorted(abs(cell) for cell in itertools.compress(cells, is_number) if cell and math.isfinite(cell))
+    write = _writer(name, unit, sizes[len(sizes) // 2] if sizes else 1.0, seconds, own_unit)
 
     def text(cell: Any, is_number: bool) -> str:
-        if not is_number or (isinstance(cell, int) and name not in ("arrival_rate", *_INPUT_TIMES)):
+        if not is_number:
             return CONTROL.sub(" ", as_text(cell))[:_WIDEST_CELL]
         return write(cell) if math.isfinite(cell) else "unlimited"
 
-    return list(map(text, cells, numeric))
+    return list(map(text, cells, is_number))
 
 
-def _column_texts(name: str, cells: list[Any], seconds: bool) -> list[str]:
-    if name.startswith(KEPT_PREFIX) or name == "scheduled":  # an earlier result, which a text file holds as text
-        name = name.removeprefix(KEPT_PREFIX)
-        cells = [float(cell) if isinstance(cell, str) and _DECIMAL.fullmatch(cell) else cell for cell in cells]
-    return _texts(name, cells, seconds, own_unit=False)
-
-
-def record_text(values: dict[str, Any], seconds: bool) -> str:
+def record_text(values: dict[str, Any], seconds: bool, units: Mapping[str, Unit] = UNITS) -> str:
     """Return a line for each value that there is."""
-    values = {CONTROL.sub(" ", name): value for name, value in values.items()}
-    width = max(map(len, values))
-    texts = {name: _texts(name, [value], seconds, True)[0] for name, value in values.items() if value is not None}
-    return "\n".join(f"{name:<{width}}  {text}" for name, text in texts.items())
+    width = max(len(CONTROL.sub(" ", name)) for name in values)
+    return "\n".join(
+        f"{CONTROL.sub(' ', name):<{width}}  {_texts(name, units.get(name), [value], seconds, own_unit=True)[0]}"
+        for name, value in values.items()
+        if value is not None
+    )
 
 
 def table_text(frame: Any, seconds: bool, whole: bool = False) -> str:
@@ -126,7 +120,10 @@ def table_text(frame: Any, seconds: bool, whole: bool = False) -> str:
     if frame.empty:
         return "(no rows)"
     head = (frame if whole else frame.head(_SHOWN_ROWS)).astype(object)
-    cells = head.where(head.notna(), "").apply(lambda column: _column_texts(str(column.name), list(column), seconds))
+    units = frame.attrs.get("units", {})
+    cells = head.where(head.notna(), "").apply(
+        lambda column: _texts(str(column.name), units.get(column.name), list(column), seconds, own_unit=False)
+    )
     cells = cells.loc[:, (cells != "").any()].rename(columns=lambda name: CONTROL.sub(" ", str(name)))
     hidden: list[str] = []
     earlier = [name for name in cells.columns[::-1] if name.startswith(KEPT_PREFIX)]
@@ -134,7 +131,8 @@ def table_text(frame: Any, seconds: bool, whole: bool = False) -> str:
     for name in (name for name in (*earlier, *_FIRST_TO_GO) if name in cells.columns and name not in kept):
         if len(cells.to_string(index=False).partition("\n")[0]) > shutil.get_terminal_size().columns:
             cells, hidden = cells.drop(columns=name), [*hidden, name]
-    notes = ["times are in the unit of your input"] * (not seconds and any(map(TIME_COLUMNS.fullmatch, cells.columns)))
+    has_times = any(units.get(name) == Unit.TIME for name in cells.columns)
+    notes = ["times are in the unit of your input"] if has_times and not seconds else []
     if "message" in hidden:
         told = [(row, text) for row, text in enumerate(head["message"], 1) if isinstance(text, str) and text]
         notes += [f"row {row}: {CONTROL.sub(' ', text)}" for row, text in told[:_SHOWN_MESSAGES]]
@@ -171,14 +169,14 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def show_record(record: dict[str, Any], as_json: bool, *, seconds: bool) -> None:
+def show_record(record: Record, as_json: bool, *, seconds: bool) -> None:
     """Print one result. Its names begin with our own words, and its text is all our own."""
-    values = {name: _plain(value) for name, value in record.items()}
+    values = {name: _plain(value) for name, value in record.values.items()}
     with out_of_the_way():
         if as_json:
             print(json.dumps(values, indent=2))
         elif sys.stdout.isatty():
-            print(record_text(values, seconds))
+            print(record_text(values, seconds, record.units))
         else:
             csv.writer(sys.stdout, lineterminator="\n").writerows([values, values.values()])
         sys.stdout.flush()

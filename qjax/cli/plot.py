@@ -2,20 +2,19 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import typer
 
 import qjax
-from qjax.batch.columns import FAMILY, NUMBERS, family_codes, queue_of, with_defaults
-from qjax.batch.job import named_laws
-from qjax.cli import logs, staff
-from qjax.cli import options as o
-from qjax.cli.arguments import call_model_of
+from qjax.arguments import Arguments, Text, declared
+from qjax.arguments.plans import CostArguments, DayArguments
+from qjax.arguments.queues import NamedLawArguments
+from qjax.cli.logs import SampleReading
 from qjax.cli.output import say
+from qjax.cli.staff import tell_of_reading
 from qjax.errors import unknown
-from qjax.model.queue import SIDES
 from qjax.tables.files import check_writable, replacing
 
 _KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day", "schedule")
@@ -23,37 +22,40 @@ _FORMATS = (".png", ".svg", ".pdf")
 _MOST_QUEUES = 6  # whose distributions one picture can tell apart
 
 
-def _kept(table: Any, wanted: list[str] | None) -> Any:
-    from qjax.tables import filters
-    from qjax.tables.sheet import sheet_of
+class Picture(Arguments, title="The picture"):
+    result: Path = declared(
+        "A sweep, an optimisation's history, a law, a forecast with agents, or a schedule.",
+        Text.FILE,
+        flags=("result",),
+    )
+    out: Path = declared(
+        "A .png, .svg or .pdf file.", Text.PATH, "FILE", default=Path("plot.png"), flags=("--out", "-o")
+    )
+    kind: str | None = declared(
+        f"One of {', '.join(_KINDS)}. By default a curve with --x, or else a heat map.", default=None
+    )
+    title: str | None = declared("The picture's title.", default=None)
+    x: str | None = declared("The horizontal axis of a curve.", default=None, flags=("--x", "-x"))
+    y: str | None = declared("The metric.", default=None, flags=("--y", "-y", "--metric"))
+    by: list[str] | None = declared("Draw a line for each value of this column.", Text.REPEATED, default=None)
+    axes: str | None = declared("The two columns of a heat map.", metavar="A,B", default=None)
+    target: float | None = declared(
+        "The metric's target on a heat map, or the service level of a day or a schedule.", Text.QUANTITY, default=None
+    )
+    within: float | None = declared(
+        "Draw a day, with the share answered within this time.", Text.QUANTITY, "TIME", default=None
+    )
+    data: Path | None = declared("The log that a law was fitted to.", Text.PATH, "FILE", default=None)
 
-    return filters.where(sheet_of("the table", table), filters.conditions("where", wanted)).cells
 
-
-def _solutions(table: Any, given: dict[str, str | None]) -> dict[str | None, Any]:
-    """Solve the rows of a result again, since it holds no distributions. `given` names each side's law, if any."""
+def _solutions(table: Any, laws: NamedLawArguments) -> dict[str | None, Any]:
+    """Return the solution of each row of a sweep's result, by its label in a picture."""
+    from qjax.batch.files import solutions_of
     from qjax.plots.axes import label_of
 
     if len(table) > _MOST_QUEUES:
         raise ValueError(f"the table has {len(table):,} rows: keep at most {_MOST_QUEUES} with --where")
-    if missing := {"servers", "mean_in_system"} - set(table.columns):
-        raise ValueError(f"the table has no column {missing.pop()}: plot a result of `qjax sweep`")
-    varying, solutions = (
-        [name for name in table.columns if name in (*NUMBERS, *SIDES, FAMILY) and table[name].nunique() > 1],
-        {},
-    )
-    for row in table.dropna(subset="mean_in_system").to_dict("records"):
-        laws = named_laws(
-            **{side: given[side] or row.get(side) for side in SIDES if given[side] or f"{side}_cv" not in row}
-        )
-        columns = with_defaults({name: np.array([row[name]], float) for name in NUMBERS if name in row})
-        columns = {name: value[0] for name, value in columns.items() if np.isfinite(value[0])}
-        codes = dict.fromkeys(laws, [0]) | ({FAMILY: family_codes([row[FAMILY]])} if FAMILY in row else {})
-        solution = qjax.solve(queue_of(columns | codes, laws), row.get("method", "auto"))
-        if not np.isclose(solution.mean_in_system, row["mean_in_system"], 1e-4):
-            raise ValueError("the table's columns do not give its results: name its laws with --arrival or --service")
-        solutions[label_of({name: row[name] for name in varying})] = solution
-    return solutions
+    return {label_of(inputs): solution for inputs, solution in solutions_of(table, vars(laws))}
 
 
 def _is_a_schedule(path: Path, dialect: Any) -> bool:
@@ -65,12 +67,12 @@ def _is_a_schedule(path: Path, dialect: Any) -> bool:
         return path.is_file() and set(own) <= set(read_table(path, own, dialect).cells.columns)
 
 
-def _heatmap(
-    table: Any, metric: str | None, axes: str | None, target: float | None, server_cost: float, slot_cost: float
-) -> Any:
+def _heatmap(table: Any, picture: Picture, costs: CostArguments) -> Any:
+    """Draw a heat map and return its axes, and name the cheapest system that meets a target."""
     from qjax.plots.sweeps import axes_of, cheapest, heatmap, is_priced, room_of
 
-    metric = metric or ("loss_probability" if room_of(table) in table.columns else "mean_wait")
+    target, axes, server_cost, slot_cost = picture.target, picture.axes, costs.server_cost, costs.slot_cost
+    metric = picture.y or ("loss_probability" if room_of(table) in table.columns else "mean_wait")
     ax = heatmap(table, metric, target=target, server_cost=server_cost, slot_cost=slot_cost, axes=axes)
     if target is not None and is_priced(table, axes_of(table, axes)):
         best, room = cheapest(table, metric, target, server_cost, slot_cost), room_of(table)
@@ -82,57 +84,45 @@ def _heatmap(
     return ax
 
 
+def _kind_of(picture: Picture, dialect: Any) -> str:
+    """Return the kind of picture that the user has named, or that the other options or the file imply."""
+    if picture.kind is not None:
+        return picture.kind
+    if picture.data is not None:
+        return "fit"
+    if not (picture.x or picture.axes) and _is_a_schedule(picture.result, dialect):
+        return "schedule"
+    if picture.within is not None:
+        return "day"
+    return "curve" if picture.x else "heatmap"
+
+
+def _draw_forecast(kind: str, picture: Picture, day: DayArguments, reading: SampleReading) -> Any:
+    """Draw a "day" or a "schedule", and return its axes."""
+    from qjax.plots.days import draw_day, draw_schedule
+    from qjax.workforce.call_model import call_model
+    from qjax.workforce.reading.columns import read_forecast
+    from qjax.workforce.reading.forecast import ForecastOptions
+
+    options = ForecastOptions.of(day, reading, needs=kind == "schedule")
+    if kind == "schedule":
+        if picture.within is not None:
+            say("the schedule's own service level is drawn: --kind day solves its day again, for --within")
+        return draw_schedule(read_forecast(picture.result, options, with_agents=True), picture.target, picture.title)
+    model, forecast = call_model(day, carry_over=True), read_forecast(picture.result, options, with_agents=True)
+    tell_of_reading(forecast, True, day.initial)
+    if day.service is None and day.service_cv is None:
+        say("handle times are taken to be exponential: give the plan's --service or --service-cv, if it had one")
+    return draw_day(forecast, picture.within, model, picture.target)
+
+
 def plot(
     context: typer.Context,
-    result: Annotated[
-        Path,
-        typer.Argument(
-            help="A sweep, an optimisation's history, a law, a forecast with agents, or a schedule.", show_default=False
-        ),
-    ],
-    out: Annotated[Path, typer.Option("--out", "-o", help="The picture: .png, .svg or .pdf.")] = Path("plot.png"),
-    kind: Annotated[
-        str | None, typer.Option(help=f"One of {', '.join(_KINDS)}. By default a curve with --x, or else a heat map.")
-    ] = None,
-    x: Annotated[str | None, typer.Option("--x", "-x", help="The horizontal axis of a curve.")] = None,
-    y: Annotated[str | None, typer.Option("--y", "-y", "--metric", help="The metric.")] = None,
-    by: Annotated[list[str] | None, typer.Option(help="Draw a line for each value of this column; repeatable.")] = None,
-    where: o.Where = None,
-    target: Annotated[
-        o.Number, o.quantity("The metric's target on a heat map, or the service level of a day or a schedule.")
-    ] = None,
-    server_cost: o.ServerCost = 1,
-    slot_cost: o.SlotCost = 0,
-    arrival: o.Law = None,
-    service: o.Law = None,
-    data: Annotated[Path | None, typer.Option(help="The log that a law was fitted to.")] = None,
-    column: logs.Column = None,
-    timestamps: logs.Timestamps = False,
-    scale: o.Scale = 1,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    day_first: o.DayFirst = None,
-    clock: o.Clock = None,
-    sheet: o.SheetName = None,
-    unit: o.Unit = None,
-    within: Annotated[o.Number, o.duration("Draw a day, with the share answered within this time.")] = None,
-    service_cv: staff.HandleCv = None,
-    patience: o.Patience = None,
-    interval: staff.Interval = None,
-    start_column: o.StartColumn = None,
-    calls_column: o.CallsColumn = None,
-    aht_column: o.AhtColumn = None,
-    agents_column: o.AgentsColumn = None,
-    aht: o.Aht = None,
-    merge: o.Merge = None,
-    pool: o.Pool = False,
-    open: o.Open = None,
-    growth: o.Growth = None,
-    timezone: o.Timezone = None,
-    initial: o.Initial = None,
-    service_family: o.ServiceFamily = None,
-    axes: Annotated[str | None, typer.Option(metavar="A,B", help="The two columns of a heat map.")] = None,
-    title: Annotated[str | None, typer.Option(help="The picture's title.")] = None,
+    picture: Picture,
+    costs: CostArguments,
+    day: DayArguments,
+    laws: NamedLawArguments,
+    reading: SampleReading,
 ) -> None:
     """Draw a sweep, a distribution, a fit, an optimisation's path, a day or a schedule."""
     import matplotlib
@@ -141,48 +131,35 @@ def plot(
     from qjax import plots
     from qjax.batch.files import read_results
     from qjax.plots.axes import literal
-    from qjax.plots.days import draw_day, draw_schedule
-    from qjax.tables.sheet import Dialect
-    from qjax.workforce.reading.columns import read_forecast
-    from qjax.workforce.reading.forecast import ForecastOptions
+    from qjax.tables import filters
+    from qjax.tables.sheet import Dialect, sheet_of
 
-    if not (kind or data or x or axes) and _is_a_schedule(result, Dialect.among(context.params)):
-        kind = "schedule"
-    kind = kind or ("fit" if data else "day" if within is not None else "curve" if x else "heatmap")
+    dialect, out = Dialect.among(reading), picture.out
+    kind = _kind_of(picture, dialect)
     for name, value, known in (("--kind", kind, _KINDS), ("picture format", out.suffix.lower(), _FORMATS)):
         if value not in known:
             raise unknown(name, value, known)
-    if (kind == "curve" and x is None) or (kind == "fit" and data is None):
+    if (kind == "curve" and picture.x is None) or (kind == "fit" and picture.data is None):
         raise ValueError(f"--kind {kind} needs {'--x' if kind == 'curve' else '--data'}")
-    check_writable(out, source=result)
-    if kind == "fit" and data is not None:
-        values, stamped, _, summary = logs.read_times(context, data)
+    check_writable(out, source=picture.result)
+    if kind == "fit" and picture.data is not None:
+        values, stamped, _, summary = reading.sample(context, picture.data)
         say(summary)
-        ax = plots.fit(qjax.load_law(result), np.diff(np.sort(values)) if stamped else values)
-    elif kind == "day":
-        model = call_model_of(context, carry_over=True)
-        forecast = read_forecast(result, ForecastOptions.among(context.params), with_agents=True)
-        staff.tell_of_reading(forecast, model)
-        if service is None and service_cv is None:
-            say("handle times are taken to be exponential: give the plan's --service or --service-cv, if it had one")
-        ax = draw_day(forecast, within, model, target)
-    elif kind == "schedule":
-        if within is not None:
-            say("the schedule's own service level is drawn: --kind day solves its day again, for --within")
-        intervals = read_forecast(result, ForecastOptions.among(context.params | {"needs": True}), with_agents=True)
-        ax = draw_schedule(intervals, target, title)
+        ax = plots.fit(qjax.load_law(picture.result), np.diff(np.sort(values)) if stamped else values)
+    elif kind in ("day", "schedule"):
+        ax = _draw_forecast(kind, picture, day, reading)
     else:
-        table = _kept(read_results(result, Dialect.among(context.params)), where)
-        laws = {"arrival": arrival, "service": service}
+        sheet = sheet_of("the table", read_results(picture.result, dialect))
+        table = filters.where(sheet, filters.conditions("where", reading.where)).cells
         ax = {
-            "curve": lambda: plots.curve(table, str(x), y or "mean_wait", by=by or None),
-            "heatmap": lambda: _heatmap(table, y, axes, target, server_cost, slot_cost),
+            "curve": lambda: plots.curve(table, str(picture.x), picture.y or "mean_wait", by=picture.by or None),
+            "heatmap": lambda: _heatmap(table, picture, costs),
             "queue-length": lambda: plots.queue_length(_solutions(table, laws)),
             "wait": lambda: plots.wait(_solutions(table, laws)),
             "path": lambda: plots.path(table),
         }[kind]()
-    if title and kind != "schedule":
-        ax.figure.suptitle(literal(title))
+    if picture.title and kind != "schedule":
+        ax.figure.suptitle(literal(picture.title))
     with replacing(out, or_beside=True) as temporary:
         ax.figure.savefig(temporary, format=out.suffix[1:].lower(), dpi=150)
     say(f"wrote {out}")

@@ -1,248 +1,154 @@
-"""`qjax staff`, `qjax assess` and `qjax schedule`."""
+"""`qjax staff`, `qjax assess` and `qjax schedule`: their tables for programs, and their summaries for a person."""
 
+import functools
+import json
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from qjax.cli import options as o
-from qjax.cli.arguments import call_model_of, service_level_of
-from qjax.cli.output import libraries_silenced, say
-from qjax.cli.plans import STARTS, show_plan, show_schedule
+import qjax
+from qjax.arguments.files import FileArguments
+from qjax.arguments.plans import AssessArguments, ScheduleArguments, StaffArguments
+from qjax.cli.arguments import LevelTime, with_service_level
+from qjax.cli.flags import TableOutput
+from qjax.cli.output import libraries_silenced, record_text, say, show_table, table_text
+from qjax.progress import out_of_the_way
 
 if TYPE_CHECKING:
-    from qjax.workforce.call_model import CallModel
-    from qjax.workforce.reading.forecast import Forecast
+    import pandas as pd
 
-HandleCv = Annotated[
-    o.Number, o.quantity("Coefficient of variation of the handle times.", "--service-cv", "--aht-cv", "--cv")
-]
-Interval = Annotated[o.Number, o.duration("Length of each row; by default, the table says.")]
-Shrinkage = Annotated[float, o.quantity("Share of paid time off the phones, such as 0.3.", metavar="SHARE")]
-CarryOver = Annotated[
-    bool, typer.Option("--carry-over", help="Carry the queue from each row to the next, in place of steady states.")
-]
+    from qjax.workforce.reading.forecast import Forecast, ForecastOptions
+    from qjax.workforce.summary import Plan
+
+_MOST_DAYS = 31  # A terminal shows the totals of up to this many days one by one.
+_STARTS = {
+    "empty": "the day starts empty: --initial steady or --initial periodic starts it in use",
+    "steady": "the day starts in the steady state of its first row",
+    "periodic": "the day starts as it ends: its last row is followed at once by its first",
+}
 
 
-def _forecast(
-    context: typer.Context, file: Path, out: Path | None, with_agents: bool = False, needs: bool = False
-) -> "Forecast":
+def _read(out: Path | None, file: Any, options: "ForecastOptions", with_agents: bool) -> "Forecast":
     """Return the forecast in a file, once it is clear that its result can be written to `out`."""
     from qjax.tables.writing import check_content, check_target
     from qjax.workforce.reading.columns import read_forecast
-    from qjax.workforce.reading.forecast import ForecastOptions
 
     if out is not None:
         check_target(out, source=file)
-    forecast = read_forecast(file, ForecastOptions.among(context.params | {"needs": needs}), with_agents)
+    forecast = read_forecast(file, options, with_agents)
     if out is not None:
         check_content(forecast.tidy, out)
     return forecast
 
 
-def _targets_of(context: typer.Context, with_level: bool = True) -> dict[str, Any]:
-    """Return the arguments of `planning_targets` that a command's options give."""
-    from qjax.tables.classes import table_classes
-
-    given = context.params
-    classes = table_classes(given["classes"], given["class_column"])
-    bounds = {name: given[name] for name in ("max_mean_wait", "max_utilization", "max_abandon")}
-    return {"classes": classes, "service_level": service_level_of(context, classes) if with_level else None} | bounds
-
-
-def tell_of_reading(forecast: "Forecast", model: "CallModel") -> None:
+def tell_of_reading(forecast: "Forecast", carry_over: bool, initial: str | None) -> None:
     """Say how the forecast was read, and how its day starts if the queue carries over."""
     say(forecast.sheet.summary())
-    if model.initial:
-        say(STARTS[model.initial])
+    if carry_over:
+        say(_STARTS[initial or "empty"])
+
+
+def _sheets(plan: "Plan", totals: "pd.DataFrame") -> dict[str, list["pd.DataFrame"]]:
+    """Return a workbook's summary sheet."""
+    import pandas as pd
+
+    from qjax.tables.workbook import SUMMARY
+
+    made = {"times": "in seconds; shares and waits are weighted by calls", "made with": f"qjax {qjax.__version__}"}
+    return {SUMMARY: [pd.DataFrame((plan.assumptions | made).items(), columns=["assumption", "value"]), totals]}
+
+
+def _show_summary(plan: "Plan", totals: "pd.DataFrame") -> None:
+    """Print the summary on a terminal. Beside a pipe it goes to standard error."""
+    if 1 < len(totals) <= _MOST_DAYS + 1:
+        figures = table_text(totals, seconds=True, whole=True)
+    else:
+        figures = record_text(plan.table.attrs["totals"], seconds=True, units=totals.attrs["units"])
+    with out_of_the_way():
+        texts = "", record_text(plan.assumptions, seconds=True), "", figures
+        print(*texts, sep="\n", file=sys.stdout if sys.stdout.isatty() else sys.stderr, flush=True)
+
+
+def _show_plan(plan: "Plan", output: TableOutput) -> None:
+    """Print or write a plan's table. Unless it is printed for a program, add its summary."""
+    if not output.out and (output.as_json or not sys.stdout.isatty()):
+        show_table(plan.table, output.as_json, seconds=True)
+        return
+    totals = plan.totals()
+    show_table(plan.table, False, output.out, seconds=True, sheets=_sheets(plan, totals))
+    _show_summary(plan, totals)
 
 
 def staff(
-    context: typer.Context,
-    file: o.Forecast,
-    service_level: o.ServiceLevel = None,
-    within: o.Within = None,
-    max_mean_wait: o.MaxWait = None,
-    max_utilization: o.MaxUtilization = None,
-    max_abandon: o.MaxAbandon = None,
-    service_cv: HandleCv = None,
-    service: o.Law = None,
-    patience: o.Patience = None,
-    shrinkage: Shrinkage = 0,
-    interval: Interval = None,
-    out: o.Out = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    day_first: o.DayFirst = None,
-    clock: o.Clock = None,
-    sheet: o.SheetName = None,
-    as_json: o.Json = False,
-    start_column: o.StartColumn = None,
-    calls_column: o.CallsColumn = None,
-    aht_column: o.AhtColumn = None,
-    agents_column: o.AgentsColumn = None,
-    aht: o.Aht = None,
-    where: o.Where = None,
-    carry_over: CarryOver = False,
-    merge: o.Merge = None,
-    pool: o.Pool = False,
-    open: o.Open = None,
-    growth: o.Growth = None,
-    timezone: o.Timezone = None,
-    initial: o.Initial = None,
-    service_family: o.ServiceFamily = None,
-    patience_cv: o.PatienceCv = None,
-    classes: o.Classes = None,
-    class_column: o.ClassColumn = None,
+    context: typer.Context, given: StaffArguments, time: LevelTime, file: FileArguments, output: TableOutput
 ) -> None:
     """Find the agents for each interval of a forecast.
 
     Calls are Poisson. Each interval is taken to be in steady state, unless --carry-over is given. FILE has the
     columns start, calls and aht. A time without a unit is in seconds.
     """
-    from qjax.sizing.classes import planning_targets
-    from qjax.workforce.staffing import staffed
+    from qjax.workforce.reading.forecast import ForecastOptions
+    from qjax.workforce.staffing import staff_plan
 
-    targets = planning_targets(**_targets_of(context))
-    model = call_model_of(context, carry_over)
-    forecast = _forecast(context, file, out)
-    results = staffed(forecast, targets, model, shrinkage)
-    tell_of_reading(forecast, model)
-    show_plan(context, forecast, model, results)
+    reading = ForecastOptions.of(given, file)
+    given = with_service_level(given, time.within, reading.classes)
+    plan = staff_plan(given, reading, functools.partial(_read, output.out))
+    tell_of_reading(plan.forecast, given.carry_over, given.initial)
+    _show_plan(plan, output)
 
 
-def assess(
-    context: typer.Context,
-    file: o.Forecast,
-    within: Annotated[
-        Any, o.by_class("Add the share answered within this time.", "--within", "--answer-within", metavar="TIME")
-    ] = None,
-    service_cv: HandleCv = None,
-    service: o.Law = None,
-    patience: o.Patience = None,
-    interval: Interval = None,
-    start_column: o.StartColumn = None,
-    calls_column: o.CallsColumn = None,
-    aht_column: o.AhtColumn = None,
-    agents_column: o.AgentsColumn = None,
-    aht: o.Aht = None,
-    where: o.Where = None,
-    out: o.Out = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    day_first: o.DayFirst = None,
-    clock: o.Clock = None,
-    sheet: o.SheetName = None,
-    as_json: o.Json = False,
-    carry_over: CarryOver = False,
-    merge: o.Merge = None,
-    pool: o.Pool = False,
-    open: o.Open = None,
-    growth: o.Growth = None,
-    timezone: o.Timezone = None,
-    initial: o.Initial = None,
-    service_family: o.ServiceFamily = None,
-    patience_cv: o.PatienceCv = None,
-    classes: o.Classes = None,
-    class_column: o.ClassColumn = None,
-) -> None:
+def assess(context: typer.Context, given: AssessArguments, file: FileArguments, output: TableOutput) -> None:
     """Find what the agents of each interval achieve.
 
     FILE is a forecast as for `qjax staff`, with a column of agents: those on the phones, after any shrinkage.
     """
-    from qjax.workforce.staffing import assessed
+    from qjax.workforce.reading.forecast import ForecastOptions
+    from qjax.workforce.staffing import assess_plan
 
-    model = call_model_of(context, carry_over)
-    forecast = _forecast(context, file, out, with_agents=True)
-    results = assessed(forecast, within, model)
-    tell_of_reading(forecast, model)
-    show_plan(context, forecast, model, results)
+    plan = assess_plan(given, ForecastOptions.of(given, file), functools.partial(_read, output.out))
+    tell_of_reading(plan.forecast, given.carry_over, given.initial)
+    _show_plan(plan, output)
 
 
-def schedule(
-    context: typer.Context,
-    file: o.Forecast,
-    shifts: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A table of shifts, with start, and end or length.")
-    ] = None,
-    shift_lengths: Annotated[
-        list[str] | None,
-        typer.Option("--shift-length", metavar="TIME", help="Every shift of this length, such as 8h; repeatable."),
-    ] = None,
-    break_length: Annotated[
-        o.Number, o.duration("One unpaid break in each shift.", "--break", "--break-length")
-    ] = None,
-    break_after: Annotated[
-        str | None,
-        typer.Option(metavar="TIME-TIME", help="When it starts, such as 3h-5h; by default, the middle third."),
-    ] = None,
-    days_on: Annotated[
-        int | None, typer.Option(metavar="COUNT", help="Days in a row on one shift, with the rest of the week off.")
-    ] = None,
-    max_agents: Annotated[
-        int | None, typer.Option(metavar="COUNT", help="The most people each day, or with --days-on each week.")
-    ] = None,
-    time_limit: Annotated[o.Number, o.duration("When to stop the search for cheaper shifts; 30s by default.")] = None,
-    service_level: o.ServiceLevel = None,
-    within: o.Within = None,
-    max_mean_wait: o.MaxWait = None,
-    max_utilization: o.MaxUtilization = None,
-    max_abandon: o.MaxAbandon = None,
-    service_cv: HandleCv = None,
-    service: o.Law = None,
-    service_family: o.ServiceFamily = None,
-    patience: o.Patience = None,
-    patience_cv: o.PatienceCv = None,
-    shrinkage: Shrinkage = 0,
-    carry_over: CarryOver = False,
-    initial: o.Initial = None,
-    classes: o.Classes = None,
-    class_column: o.ClassColumn = None,
-    out: o.Out = None,
-    as_json: o.Json = False,
-    interval: Interval = None,
-    start_column: o.StartColumn = None,
-    calls_column: o.CallsColumn = None,
-    aht_column: o.AhtColumn = None,
-    agents_column: o.AgentsColumn = None,
-    aht: o.Aht = None,
-    where: o.Where = None,
-    merge: o.Merge = None,
-    pool: o.Pool = False,
-    open: o.Open = None,
-    growth: o.Growth = None,
-    timezone: o.Timezone = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    day_first: o.DayFirst = None,
-    clock: o.Clock = None,
-    sheet: o.SheetName = None,
-) -> None:
+def schedule(context: typer.Context, given: ScheduleArguments, file: FileArguments, output: TableOutput) -> None:
     """Find the cheapest shifts that cover a forecast.
 
     With a target, FILE is a forecast as for `qjax staff`. Without one, its column of agents is the need, as in the
     output of `qjax staff`. -o plan.xlsx writes the intervals, a summary and the shifts.
     """
-    from qjax.sizing.classes import planning_targets
     from qjax.tables.files import check_writable
-    from qjax.tables.sheet import Dialect
+    from qjax.tables.workbook import SHIFTS
+    from qjax.tables.writing import json_records
+    from qjax.workforce.reading.forecast import ForecastOptions
     from qjax.workforce.reading.shifts import read_shifts
-    from qjax.workforce.schedule import TIME_LIMIT, scheduled
-    from qjax.workforce.shift_patterns import ShiftRules
+    from qjax.workforce.schedule import schedule_plan
 
-    targets = None
-    if any(bound is not None for bound in (service_level, max_mean_wait, max_utilization, max_abandon)):
-        targets = planning_targets(**_targets_of(context, service_level is not None))
-    model, table = call_model_of(context, carry_over), None
-    if shifts is not None:
-        table, summary = read_shifts(shifts, Dialect.among(context.params))
+    reading, out, table = ForecastOptions.of(given, file), output.out, None
+    if given.service_level is not None:
+        given = with_service_level(given, given.within, reading.classes).but(within=None)
+    if given.shifts is not None:
+        table, summary = read_shifts(given.shifts, file)
         say(summary)
         if out is not None:
-            check_writable(out, source=shifts)
-    rules = ShiftRules.of(table, shift_lengths, break_length, break_after, days_on, max_agents)
-    forecast = _forecast(context, file, out, with_agents=targets is None, needs=targets is None)
-    tell_of_reading(forecast, model)
-    time, seconds = within if service_level is None else None, TIME_LIMIT if time_limit is None else time_limit
+            check_writable(out, source=Path(given.shifts))
+
+    def read(*how: Any) -> "Forecast":
+        forecast = _read(out, *how)
+        tell_of_reading(forecast, given.carry_over, given.initial)
+        return forecast
+
     with libraries_silenced():  # some releases of HiGHS leave in a line for debugging
-        plan = scheduled(forecast, open, rules, targets, time, model, shrinkage, seconds)
-    show_schedule(context, forecast, model, rules, plan)
+        found, plan = schedule_plan(given, reading, table, read)
+    totals = plan.totals()
+    if out:
+        show_table(found.intervals, False, out, seconds=True, sheets=_sheets(plan, totals) | {SHIFTS: [found.shifts]})
+    if output.as_json:
+        records = {"shifts": list(json_records(found.shifts)), "intervals": list(json_records(found.intervals))}
+        with out_of_the_way():
+            print(json.dumps({"cost": found.cost, "lower_bound": found.lower_bound} | records), flush=True)
+        return
+    if not out or out.suffix.lower() != ".xlsx":
+        show_table(found.shifts, False, seconds=True, whole=True)
+    _show_summary(plan, totals)

@@ -1,6 +1,6 @@
 """How accurate a queue's result must be, what its next width may cost, and when an exact method takes over.
 
-The expansion is solved at growing widths, each with more terms than the last, until its estimated error is small
+A convergent method is solved at growing widths, each with more terms than the last, until its estimated error is small
 enough. Probabilities too small to matter may be excused from that error: `Estimate.strict` excuses none, and
 `Estimate.lenient` also excuses the waits of those rare customers. `ACCEPTABLE` is the error above which users are
 warned.
@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qjax.metrics.error_estimate import ACCEPTABLE, Estimate, by_name
-from qjax.solvers.cost import COMPILE_SECONDS
+from qjax.errors import Status
+from qjax.metrics.error_estimate import ACCEPTABLE, Estimate
+from qjax.metrics.result import Result
+from qjax.solvers.cost import COMPILE_SECONDS, QUICK_SECONDS
 from qjax.solvers.options import Need, Options
 
-QUICK_SECONDS = 10.0  # for a whole job, within which its answers are made exact
 _SLOW_SECONDS = 60.0  # of an exact method for one queue, past which an `ACCEPTABLE` error is enough
 _LARGE_BYTES = 2e9  # of an exact method, past which an `ACCEPTABLE` error is enough too
 _ENOUGH_ERROR = 1e-6  # the relative error that is enough where an exact method is neither quick nor slow
@@ -52,34 +53,40 @@ def is_enough(options: Options, estimate: Estimate, exact: ExactFallback) -> Boo
     return np.where(quick | (options.tol < Options.tol), estimate.strict <= options.tol, estimate.lenient <= allowed)
 
 
-def needs(
-    options: Options, values: np.ndarray, estimate: Estimate, names: np.ndarray, exact: ExactFallback
-) -> Int[np.ndarray, " queue"]:
-    """Return each queue's `Need`, by the options' stopping rule or else by `tol`.
-
-    `values` has the queues' results as [queue, column], and `names` the name of each column.
-    """
-    if options.stopping_rule is None:
-        misses_users_tol = (options.tol != Options.tol) & (estimate.lenient > options.tol)
-        need = np.where(misses_users_tol | ~is_enough(options, estimate, exact), Need.REQUIRED, Need.IF_CHEAP)
-    else:
-        with np.errstate(invalid="ignore"):
-            need = options.stopping_rule(by_name(values, names), by_name(estimate.abs_errors, names))
-        need = np.where((estimate.error == np.inf) & (need != Need.NONE), Need.REQUIRED, need)
+def needs_by_tol(options: Options, estimate: Estimate, exact: ExactFallback) -> Int[np.ndarray, " queue"]:
+    """Return each queue's `Need`, where the options have no stopping rule."""
+    misses_users_tol = (options.tol != Options.tol) & (estimate.lenient > options.tol)
+    need = np.where(misses_users_tol | ~is_enough(options, estimate, exact), Need.REQUIRED, Need.IF_CHEAP)
     return np.where(estimate.strict <= options.tol, Need.NONE, need)
 
 
-def may_widen(
-    options: Options, need: np.ndarray, terms: np.ndarray, seconds: np.ndarray, exact: ExactFallback
-) -> Bool[np.ndarray, " queue"]:
-    """Return which queues should go on to their next width, which has these terms and takes these seconds."""
-    optional = seconds <= min(_OPTIONAL_SECONDS, QUICK_SECONDS / options.job_size)
-    optional |= (terms <= _ALWAYS_TRIED_TERMS) & (seconds <= _OPTIONAL_SECONDS) & (options.stopping_rule is None)
-    optional &= terms <= options.optional_terms  # more would take another program
+def needs_by_rule(options: Options, estimate: Estimate, result: Result) -> Int[np.ndarray, " queue"]:
+    """Return each queue's `Need` by the options' stopping rule. No step makes an unstable queue stable."""
+    assert options.stopping_rule is not None
+    with np.errstate(invalid="ignore"):
+        need = options.stopping_rule(result)
+    need = np.where((estimate.error == np.inf) & (need != Need.NONE), Need.REQUIRED, need)
+    return np.where((estimate.strict <= options.tol) | (result.overall.status == Status.UNSTABLE), Need.NONE, need)
+
+
+class Widening(NamedTuple):
+    """The next step of some queues."""
+
+    terms: Int[np.ndarray, " queue"]
+    seconds: Float[np.ndarray, " queue"]
+    optional_terms: Int[np.ndarray, " queue"]  # the most that its method gives to a result that is good enough
+
+
+def may_widen(options: Options, need: np.ndarray, step: Widening, exact: ExactFallback) -> Bool[np.ndarray, " queue"]:
+    """Return which queues should go on to their next step."""
+    is_cheap = step.seconds <= min(_OPTIONAL_SECONDS, QUICK_SECONDS / options.job_size)
+    if options.stopping_rule is None:
+        is_cheap |= (step.terms <= _ALWAYS_TRIED_TERMS) & (step.seconds <= _OPTIONAL_SECONDS)
+    is_cheap &= step.terms <= np.minimum(step.optional_terms, options.optional_terms)  # more take another program
     without_other = np.clip(_SLOW_SECONDS / options.job_size, *_REQUIRED_SECONDS)
     beside_exact = np.minimum(_WIDTH_PREFERENCE * exact.seconds, exact.seconds + COMPILE_SECONDS)
     allowed = np.where(exact.seconds < np.inf, beside_exact, without_other)
-    return np.where(need == Need.REQUIRED, optional | (seconds <= allowed), optional & (need == Need.IF_CHEAP))
+    return np.where(need == Need.REQUIRED, is_cheap | (step.seconds <= allowed), is_cheap & (need == Need.IF_CHEAP))
 
 
 def falls_short(

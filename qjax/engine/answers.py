@@ -1,4 +1,4 @@
-"""What every kind of solution needs to answer a query later: its queues again, and a row of points for each."""
+"""What a solution needs to answer a query later: its queues again, and a row of points for each."""
 
 import dataclasses
 import functools
@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from qjax.distributions.laws import common_batch
-from qjax.engine.evaluation import Evaluation
 from qjax.metrics import queries
-from qjax.model.problem import INTEGER_FIELDS, Problem
-from qjax.numerics.arrays import Array, is_traced, namespace, on_host
+from qjax.metrics.result import Result
+from qjax.model.chain import FrozenCounts, Shape, split_counts, with_counts
+from qjax.model.problem import Problem
+from qjax.numerics.arrays import Array, is_traced, namespace
 from qjax.numerics.sharding import unsharded
 from qjax.solvers.options import Options
 
@@ -25,45 +26,40 @@ _COUNTS_AT_ONCE = 256  # the multiple to which counts of customers are padded
 
 @dataclasses.dataclass(frozen=True)
 class StaticFields:
-    """The part of a solution that transformations leave alone. Integer arrays are kept as bytes, to be hashable."""
+    """The part of a solution that transformations leave alone."""
 
     options: Options
     throw: bool
-    shape: Any
+    shape: Shape
     features: frozenset[str]
-    batch: tuple[int, ...]
-    integers: tuple[tuple[str, bytes], ...]
+    counts: tuple[FrozenCounts, ...]  # of the chains
+    impatient: FrozenCounts
+    methods: FrozenCounts
 
     @classmethod
-    def of(cls, problem: Problem, options: Options, throw: bool, evaluation: Evaluation) -> tuple["StaticFields", Any]:
+    def of(cls, problem: Problem, options: Options, throw: bool, result: Result) -> tuple["StaticFields", Any]:
         """Return the static part of a solved batch, and the rest of its problem, which may be traced."""
-        integers = {name: getattr(problem.chain, name) for name in INTEGER_FIELDS}
-        integers |= {"impatient": problem.impatient, "methods": evaluation.method}
+        (chain, counts), methods = split_counts(problem.chain), result.diagnosis.method
         static = cls(
-            options=dataclasses.replace(options, job_size=max(options.job_size, len(evaluation.method))),
-            throw=throw and not is_traced(evaluation.report),
+            options=dataclasses.replace(options, job_size=max(options.job_size, len(methods))),
+            throw=throw and not is_traced(result),
             shape=problem.shape,
             features=problem.features,
-            batch=problem.batch_shape,
-            integers=tuple((name, np.asarray(value, np.int64).tobytes()) for name, value in integers.items()),
+            counts=counts,
+            impatient=FrozenCounts.of(problem.impatient),
+            methods=FrozenCounts.of(methods.reshape(problem.batch_shape)),
         )
-        without_counts: dict[str, Any] = dict.fromkeys(INTEGER_FIELDS)
-        return static, (problem.chain._replace(**without_counts), problem.counts)
+        return static, (chain, problem.counts)
 
-    def array(self, name: str) -> np.ndarray:
-        return np.frombuffer(dict(self.integers)[name], np.int64).reshape(self.batch)
-
-    def problem(self, model: Any, batch: tuple[int, ...]) -> Problem:
-        """Return the queues again. `batch` has gained leading axes if the solution came out of a `vmap`."""
-        counts = {name: np.broadcast_to(self.array(name), batch) for name in (*INTEGER_FIELDS, "impatient")}
-        impatient = counts.pop("impatient") > 0
-        chain = on_host(model[0])
+    def problem(self, model: Any) -> Problem:
+        """Return the queues again. They have gained leading axes if the solution came out of a `vmap`."""
+        chain, traced_counts = model
         return Problem(
-            chain=chain._replace(**counts),
+            chain=with_counts(chain, self.counts),
             shape=self.shape,
-            impatient=impatient,
+            impatient=self.impatient.array(np.shape(chain.patience_rate)) > 0,
             features=self.features,
-            counts=model[1],
+            counts=traced_counts,
         )
 
 

@@ -5,8 +5,8 @@ import dataclasses
 import enum
 import functools
 import logging
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,10 @@ from qjax.engine.kernels import (
     screen,
     solve_chunk,
 )
-from qjax.errors import warn
+from qjax.errors import Status, warn
 from qjax.metrics.measures import Levels
 from qjax.metrics.queries import COUNTS
+from qjax.metrics.result import Points
 from qjax.model.chain import Chain, Shape
 from qjax.model.phases import resized, with_phases
 from qjax.model.problem import Problem
@@ -67,8 +68,6 @@ _UNDERFLOWING_DERIVATIVE = (
     "the queue to lengths whose probability underflows. Give that phase at least 1e-4 of the time"
 )
 
-Points: TypeAlias = dict[str, Float[Array, "queue _point"]]  # by query
-
 
 class Mode(enum.Enum):
     """How much of a batch's values Python can see, which is decided once on entry."""
@@ -83,25 +82,6 @@ def mode_of(*trees: object) -> Mode:
     if staging() or is_traced(stop_gradient(trees)):
         return Mode.ABSTRACT
     return Mode.DIFFERENTIATED if is_traced(trees) else Mode.CONCRETE
-
-
-class Results(NamedTuple):
-    """The reports of some queues, and their answers to each query as [queue, point]."""
-
-    report: Report
-    answers: Points
-
-    def columns(self, queries: Iterable[str]) -> Float[Array, "queue column"]:
-        """Return the metrics, and then the answers in the order of these queries."""
-        pieces = [self.report.metrics, *(self.answers[query] for query in queries)]
-        return namespace(pieces).concatenate(pieces, 1)
-
-
-class Solved(NamedTuple):
-    """The final results of some queues, with the absolute error of each column."""
-
-    results: Results
-    abs_errors: Float[np.ndarray, "queue column"]  # of a convergent method; 0 for the others, and under `jit`
 
 
 def _capacity_groups(chain: Chain) -> np.ndarray:
@@ -182,7 +162,7 @@ class Batch:
 
     def resolutions(self, method: Solver, shape: Shape, rows: np.ndarray) -> Resolutions:
         """Return the ever finer solves that a method offers for these queues."""
-        return method.resolutions(shape, self.laws(shape, rows), self.options.max_iterations)
+        return method.refinement.resolutions(shape, self.laws(shape, rows), self.options.max_iterations)
 
     def sizes(self, shape: Shape, rows: np.ndarray, truncation: Truncation) -> Sizes:
         """Return what decides the cost of these queues, whose laws have this shape."""
@@ -237,26 +217,29 @@ class Batch:
         with brief(self.mode == Mode.DIFFERENTIATED and job_seconds < _BRIEF_SECONDS):
             return SolvedChunk(screened, *solve_chunk(chunk.method, chunk.shape, *arguments))
 
-    def _answer(self, method: Solver, shape: Shape, query: str, solved: SolvedChunk, points: Array) -> Array:
-        """Return one query's answers as [lane, point]."""
-        return answer_chunk(method, shape, query, *solved, points)
+    def _answers(self, chunk: Chunk, query: str, solved: SolvedChunk, points: Array) -> Float[Array, "lane point"]:
+        """Return the answers to one query. They are NaN if every lane is about to be solved again with more levels."""
+        truncated = concrete_or_none(solved.report.truncated)
+        if truncated is not None and truncated.all():
+            return np.full(points.shape, np.nan)
+        shape = chunk.shape.but(traced=chunk.shape.traced or (self.with_derivatives and is_traced(points)))
+        *quicker, surest = chunk.method.answer_programs(shape, solved.detail, points)
+        for program in quicker:
+            answers = np.asarray(answer_chunk(chunk.method, program, query, *solved, points))
+            if not np.isnan(answers[np.asarray(solved.report.status)[:, 0] == Status.OK]).any():
+                return answers
+        return answer_chunk(chunk.method, surest, query, *solved, points)
 
-    def _results(self, call: Call, solved: SolvedChunk, queries: Points) -> Results:
-        """Return the results of the chunk's members, with their answers at the lanes' points.
-
-        The answers are NaN if every lane is about to be solved again with more levels.
-        """
-        chunk, truncated = call.chunk, concrete_or_none(solved.report.truncated)
-        shape = chunk.shape.but(traced=chunk.shape.traced or (self.with_derivatives and is_traced(queries)))
-        answers: Points = {
-            query: np.full(points.shape, np.nan)
-            if truncated is not None and truncated.all()
-            else self._answer(chunk.method, shape, query, solved, points)
-            for query, points in queries.items()
-        }
+    def _report(self, call: Call, solved: SolvedChunk, queries: Points) -> Report:
+        """Return the report of the chunk's members, with their answers at the lanes' points."""
+        chunk = call.chunk
+        answers = [self._answers(chunk, query, solved, queries[query]) for query in self.queries]
         report, answers = on_host((solved.report, answers))
-        by_slot = Report._make(part.reshape(-1, *part.shape[2:]) for part in report)
-        return Results(take(by_slot, chunk.places), take(answers, chunk.member_lanes))
+        report = take(Report._make(part.reshape(-1, *part.shape[2:]) for part in report), chunk.places)
+        if not answers:
+            return report
+        columns = [report.values, *take(answers, chunk.member_lanes)]
+        return report._replace(values=namespace(columns).concatenate(columns, 1))
 
     def _reach(self, rows: np.ndarray, detail: Any) -> Int[np.ndarray, " lane"]:
         """Return the level that each lane must reach for the queries about counts of customers, or 0."""
@@ -266,35 +249,31 @@ class Batch:
         if levels is None or not (counting and self.problem.shape.unlimited) or self.mode == Mode.ABSTRACT:
             return np.zeros(len(rows), np.int64)
         servers = self.problem.chain.servers[rows]
-        highest = [to_numpy(self.queries[query][rows]).max(1) + servers * (query == "queue_tail") for query in counting]
+        counted_from = {"queue_tail": servers}  # which counts only those who wait
+        highest = [to_numpy(self.queries[query][rows]).max(1) + counted_from.get(query, 0) for query in counting]
         return level_to_reach(without_derivatives(levels), np.max(highest, 0), self.options.tol)
 
-    def _run_chunk(self, advance: Callable[[int], None], call: Call) -> tuple[Results, np.ndarray]:
+    def _run_chunk(self, advance: Callable[[int], None], call: Call) -> tuple[Report, np.ndarray]:
         """Return the results of the chunk's members, and the level that each of them must reach."""
         chunk = call.chunk
-        progress.note(f"{chunk.method}" + f" with {chunk.shape.terms} terms" * (chunk.shape.terms > 0))
+        progress.note(f"{chunk.method} with {chunk.shape.terms} terms" if chunk.shape.terms else str(chunk.method))
         key = (chunk.method, chunk.shape, np.stack([call.rows, call.steps, *call.truncation]).tobytes())
         solved = self.memory.recall(key) if self.memory else None
         if solved is None:
             solved = self._solve(call, *self._padded(call))
             if self.memory:
                 self.memory.keep(key, solved)
-        if self.mode == Mode.DIFFERENTIATED and np.any(
-            derivative_underflows(chunk.method, chunk.shape, solved.screened)
-        ):
+        underflows = derivative_underflows(chunk.method, chunk.shape, solved.screened)
+        if self.mode == Mode.DIFFERENTIATED and np.any(underflows):
             warn(_UNDERFLOWING_DERIVATIVE)
-        results = self._results(call, solved, self._points(call))
+        report = self._report(call, solved, self._points(call))
         advance(call.completed)
-        return results, self._reach(call.rows, solved.detail)[chunk.member_lanes]
+        return report, self._reach(call.rows, solved.detail)[chunk.member_lanes]
 
     def _points(self, call: Call) -> Points:
         return {query: points[call.rows] for query, points in self.queries.items()}
 
-    def _given(self, rows: np.ndarray) -> Any:
-        """Return the arrays that decide these queues' results."""
-        return take((self.problem.chain, self.queries), rows)
-
-    def _run_or_look_up(self, advance: Callable[[int], None], call: Call) -> tuple[Results, np.ndarray]:
+    def _run_or_look_up(self, advance: Callable[[int], None], call: Call) -> tuple[Report, np.ndarray]:
         """Return what `_run_chunk` does, from the journal of a sweep's part if it was run before an interruption."""
         chunk, journal = call.chunk, current_journal()
         if journal is None or self.mode != Mode.CONCRETE:
@@ -302,19 +281,17 @@ class Batch:
         description = repr(
             (chunk.method.name, chunk.shape, self.options.tol, self.options.max_iterations, [*self.queries])
         )
-        queues = self._given(call.rows)
+        queues = take((self.problem.chain, self.queries), call.rows)
         key = key_of(description, (queues, call.steps, call.truncation, chunk.capacities, chunk.places))
         if key in journal.chunks:
             advance(call.completed)
         else:
-            (report, answers), reach = self._run_chunk(advance, call)
-            journal.chunks[key] = list(map(np.asarray, (*report, *map(answers.get, self.queries), reach)))
-        *arrays, reach = journal.chunks[key]
-        report = Report._make(arrays[: len(Report._fields)])
-        answers = dict(zip(self.queries, arrays[len(Report._fields) :]))
-        return Results(report, answers), reach
+            report, reach = self._run_chunk(advance, call)
+            journal.chunks[key] = list(map(np.asarray, (*report, reach)))
+        *fields, reach = journal.chunks[key]
+        return Report._make(fields), reach
 
-    def run(self, calls: list[Call], advance: Callable[[int], None]) -> tuple[Results, Int[np.ndarray, " request"]]:
+    def run(self, calls: list[Call], advance: Callable[[int], None]) -> tuple[Report, Int[np.ndarray, " request"]]:
         """Return the results of all the calls' members, by their numbers, and the level that each must reach."""
         by_program = collections.defaultdict(list)
         for call in calls:
@@ -341,10 +318,10 @@ class Batch:
 
         def columns(arguments: list[tuple[Screened, Any, Points]]) -> Array:
             results = [
-                self._results(call, self._solve(call, screened, inputs), points)
+                self._report(call, self._solve(call, screened, inputs), points)
                 for call, (screened, inputs, points) in zip(calls, arguments)
             ]
-            return jnp.asarray(_in_order(calls, results).columns(self.queries))
+            return jnp.asarray(_in_order(calls, results).values)
 
         return as_result_of(columns, [(*self._padded(call), self._points(call)) for call in calls], known)
 

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from qjax.model.chain import Shape
 from qjax.numerics.arrays import round_up, row_groups
@@ -32,6 +32,7 @@ _CACHE_BYTES = 2**18  # one core's share
 _LEAST_LANES = 8  # in the cache. Lanes that are wider run as fast one after another, and then need no `vmap`
 _INLINED_LANES = 12  # that share a call under `jit` however wide they are: three widths of four neighbouring sizes
 _LANES_A_CALL = 16  # the fewest over which the fixed cost of a call is small
+_STRAGGLER_RATIO = 4  # Slow lanes are run one by one only if a chunk has room for over this many times as many.
 
 # On an accelerator. `benchmarks/shape.py` sets these beside the buffers of compiled programs.
 _COUNTS_AN_OCTAVE = 8  # of lanes, so that at most an eighth are spare
@@ -92,7 +93,8 @@ class _Bucket(NamedTuple):
         """Return the cost of queues of these sizes, once they are padded to a program."""
         unpadded = self.requests.shape
         shape = program.shape.but(unlimited=unpadded.unlimited, impatient=unpadded.impatient)
-        levels = np.maximum(sizes.levels, shape.levels * bool(shape.keep and not shape.terms))
+        stores_all_levels = shape.keep and not shape.terms  # of the program, whatever the queue needs
+        levels = np.maximum(sizes.levels, shape.levels) if stores_all_levels else sizes.levels
         return self.requests.method.cost(
             shape, sizes._replace(servers=np.maximum(sizes.servers, shape.servers), levels=levels)
         )
@@ -107,7 +109,7 @@ class _Bucket(NamedTuple):
     def seconds(self, program: _Program) -> float:
         """Return the time of all its requests in a program; infinity if that is past the size limits."""
         cost, shape = self.typical_cost(program), program.shape
-        skipping = seconds(dispatches=shape.levels * bool(shape.keep)) + program.slots * _SLOT_SECONDS
+        skipping = seconds(dispatches=shape.levels if shape.keep else 0) + program.slots * _SLOT_SECONDS
         total = len(self.requests.numbers) * cost.seconds + self.lanes * skipping
         return np.asarray(total).item() if self.requests.method.fits(cost).all() else np.inf
 
@@ -142,12 +144,14 @@ def _buckets(requests: Requests) -> Iterator[_Bucket]:
         servers = np.where(servers > 0, round_up(servers + 1, steps=16, least=8) - 1, 0)
     heavy = layout.levels * method.cost(shape, sizes).width > _HEAVY_STATES
     levels = np.where(heavy, round_up(layout.levels, steps=8, least=8), round_up(layout.levels, steps=2, least=32))
-    keys = dict(
-        zip(("route", "terms", "servers", "levels"), np.broadcast_arrays(layout.route, layout.terms, servers, levels))
-    )
-    general = (layout.shape or shape).but(keep=layout.keep, responses=False, traced_service=False)
-    for index in row_groups(*keys.values(), slots):
-        padded = general.but(**{name: int(values[index[0]]) for name, values in keys.items()})
+    terms = np.broadcast_to(layout.terms, levels.shape)
+    settings = [np.broadcast_to(field, levels.shape) for field in layout.settings or ()]
+    general = (layout.shape or shape).but(keep=layout.keep, asked=frozenset(), traced_service=False)
+    for index in row_groups(*settings, terms, servers, levels, slots):
+        first = index[0]
+        padded = general.but(terms=int(terms[first]), servers=int(servers[first]), levels=int(levels[first]))
+        if settings:
+            padded = padded.but(settings=layout.settings._make(field[first].item() for field in settings))
         program = _Program(shape=padded, slots=int(slots[index[0]]))
         yield _Bucket(requests=requests.subset(index), program=program, servers=int(layout.servers[index].max()))
 
@@ -156,7 +160,7 @@ def _holding(program: _Program, bucket: _Bucket) -> _Program | None:
     """Return the least program that holds this one and the bucket, or None if they differ by more than padding."""
     ours, theirs = program.shape, bucket.program.shape
     sizes = ["levels", "service_phases", "servers"]
-    if not (ours.terms and ours.levels):  # the levels that the expansion keeps depend on the arrivals
+    if not (ours.terms and ours.levels):  # the levels that are kept on terms depend on the arrivals
         sizes += ["arrival_phases", "arrival_moves", "arrival_cycles"]
     joined = {name: max(getattr(ours, name), getattr(theirs, name)) for name in sizes}
     joined["service_moves"] = tuple(sorted({*ours.service_moves, *theirs.service_moves}))
@@ -217,40 +221,73 @@ def lanes_a_chunk(numbers: float, count: int, job_lanes: int, slots: int = 1, ke
     return min(max(2 ** int(np.log2(in_cache)), _LANES_A_CALL), padded_count(job_lanes))
 
 
-def _chunks(bucket: _Bucket, program: _Program, inlined: bool) -> Iterator[Chunk]:
-    """Yield the calls of a program that solve a bucket, with its most expensive lanes first."""
+class _Lanes(NamedTuple):
+    """A bucket's requests, laid out in lanes and slots. The most expensive lane comes first."""
+
+    requests: Requests
+    lane: Int[np.ndarray, " request"]
+    slot: Int[np.ndarray, " request"]
+    leaders: Int[np.ndarray, " lane"]  # the request with each lane's highest capacity
+    seconds: Float[np.ndarray, " lane"]
+
+
+def _laid_out(bucket: _Bucket, program: _Program) -> _Lanes:
+    """Return the bucket with a lane for each capacity group, and a slot for each of its distinct capacities."""
     requests = bucket.requests.subset(np.lexsort((bucket.requests.capacities, bucket.requests.capacity_groups)))
     opens_lane = np.r_[True, np.diff(requests.capacity_groups) != 0]
     lane = np.cumsum(opens_lane) - 1
     distinct_so_far = np.cumsum(opens_lane | np.r_[True, np.diff(requests.capacities) != 0])
     slot = distinct_so_far - distinct_so_far[opens_lane][lane]
-    tallest = np.flatnonzero(np.r_[opens_lane[1:], True])
-
-    sizes = requests.sizes.subset(tallest)
-    lane_seconds = np.asarray(bucket.costs(program, sizes).seconds) * np.bincount(lane)
+    leaders = np.flatnonzero(np.r_[opens_lane[1:], True])
+    lane_seconds = np.asarray(bucket.costs(program, requests.sizes.subset(leaders)).seconds) * np.bincount(lane)
     by_cost = np.argsort(-lane_seconds, kind="stable")
-    lane = np.argsort(by_cost)[lane]
-    capacities = np.zeros((len(tallest), program.slots), np.int64)
+    return _Lanes(requests, np.argsort(by_cost)[lane], slot, leaders[by_cost], lane_seconds[by_cost])
+
+
+def _runs_in_turn(side_by_side: int, job_lanes: int, numbers: float, keeping: bool) -> bool:
+    """Return whether a call should run several lanes one after another.
+
+    Lanes that are too wide to share the cache gain nothing from `vmap`, but a large job still needs few calls.
+    """
+    return side_by_side == 1 and job_lanes >= _MANY_LANES and 8 * numbers <= _CACHE_BYTES and not keeping
+
+
+def _stragglers(lane_seconds: np.ndarray, side_by_side: int) -> int:
+    """Return how many of the first lanes get a call of their own.
+
+    Those are the few that would keep a whole chunk on a CPU waiting for longer than another program takes to compile.
+    """
+    slow = int((lane_seconds * side_by_side > COMPILE_SECONDS).sum())
+    return slow if accelerator_bytes() is None and _STRAGGLER_RATIO * slow < side_by_side else 0
+
+
+def _chunks(bucket: _Bucket, program: _Program, inlined: bool) -> Iterator[Chunk]:
+    """Yield the calls of a program that solve a bucket, with its most expensive lanes first."""
+    requests, lane, slot, leaders, lane_seconds = _laid_out(bucket, program)
+    count = len(leaders)
+    capacities = np.zeros((count, program.slots), np.int64)
     capacities[lane, slot] = requests.capacities
 
     cost, keeping = bucket.typical_cost(program), bool(requests.shape.keep or requests.shape.traced)
-    numbers, job_lanes = np.asarray(cost.working).item(), int(sizes.job_lanes.max())
-    lanes = lanes_a_chunk(numbers, len(tallest), job_lanes, program.slots, keeping)
-    lanes = len(tallest) if inlined and len(tallest) <= _INLINED_LANES else lanes
-    in_turn = lanes == 1 and job_lanes >= _MANY_LANES and 8 * numbers <= _CACHE_BYTES and not keeping
-    lanes = _LANES_A_CALL if in_turn else lanes
-    # A few lanes that would keep a whole chunk waiting for longer than compiling takes are run one by one.
-    slow = int((lane_seconds * lanes > COMPILE_SECONDS).sum()) * (accelerator_bytes() is None and not in_turn)
-    alone = slow if 4 * slow < lanes else 0
-    firsts = np.r_[:alone, alone : len(tallest) : lanes]
+    numbers, job_lanes = np.asarray(cost.working).item(), int(requests.sizes.job_lanes[leaders].max())
+    if inlined and count <= _INLINED_LANES:  # each further call would be compiled again
+        lanes = count
+    else:
+        lanes = lanes_a_chunk(numbers, count, job_lanes, program.slots, keeping)
+    if in_turn := _runs_in_turn(lanes, job_lanes, numbers, keeping):
+        lanes, alone = _LANES_A_CALL, 0
+    else:
+        alone = _stragglers(lane_seconds, lanes)
+
+    firsts = np.r_[:alone, alone:count:lanes]
     by_lane = np.argsort(lane, kind="stable")
     for first, mine in zip(firsts.tolist(), np.split(by_lane, np.searchsorted(lane[by_lane], firsts[1:]))):
-        chosen = np.minimum(first + np.arange(1 if first < alone else lanes), len(tallest) - 1)
+        chosen = np.minimum(first + np.arange(1 if first < alone else lanes), count - 1)
         yield Chunk(
             method=requests.method,
             shape=program.shape,
             cost=cost,
-            leaders=requests.numbers[tallest[by_cost[chosen]]],
+            leaders=requests.numbers[leaders[chosen]],
             capacities=capacities[chosen],
             in_turn=np.array(chosen[-1] + 1 - first) if in_turn else None,
             members=requests.numbers[mine],

@@ -3,20 +3,22 @@
 import numpy as np
 
 from qjax import limits
-from qjax.engine.evaluation import Evaluation
+from qjax.engine.selection import exactness
 from qjax.errors import SolveError, Status, figure, option, warn
 from qjax.metrics.error_estimate import ACCEPTABLE, ZEROED
-from qjax.numerics.arrays import Array, concrete_or_none, is_traced, to_numpy
+from qjax.metrics.result import Diagnosis, Result, in_any_part
+from qjax.numerics.arrays import Array, concrete_or_none, is_traced, take, to_numpy, without_derivatives
 from qjax.solvers import Exactness
-from qjax.solvers.options import Options
-from qjax.solvers.registry import AUTO, METHODS, candidates
+from qjax.solvers.options import AUTO, Options
+from qjax.solvers.registry import METHODS
 from qjax.validation import MOST_LOAD, ONE_UNIT
 
 _ROUNDING_LOAD_GAP = 1e-5  # distance of the load from 1, within which rounding is the likely cause of a failure
 
-_LAST_RESORTS = " or ".join(repr(method.name) for method in METHODS if method.automatic and method.approximation)
-_LAST_RESORTS_ERROR = "; ".join(method.approximation.error for method in candidates(AUTO) if method.approximation)
-APPROXIMATED = f"too large for the exact methods, so the approximation {_LAST_RESORTS} was used"
+_LAST_RESORTS = [method for method in METHODS if method.automatic and method.exactness == Exactness.APPROXIMATE]
+_LAST_RESORTS_ERROR = "; ".join(method.approximation.error for method in _LAST_RESORTS if method.approximation)
+_LAST_RESORTS_NAMES = " or ".join(repr(method.name) for method in _LAST_RESORTS)
+APPROXIMATED = f"too large for the exact methods, so the approximation {_LAST_RESORTS_NAMES} was used"
 
 
 def instability(load: float) -> str:
@@ -26,61 +28,63 @@ def instability(load: float) -> str:
     return f"the queue is unstable: {cause}. {remedy}"
 
 
-def explain(evaluation: Evaluation, options: Options, row: int) -> str:
-    """Return the cause of a queue's failure, and the remedy."""
-    report = evaluation.report
-    status, load = to_numpy(report.status)[row], to_numpy(report.load)[row]
-    if status == Status.TOO_LARGE or (status == Status.UNSTABLE and row in evaluation.refused):
-        return evaluation.refused[row]
-    if status == Status.UNSTABLE:
-        return instability(load)
-    if status == Status.INVALID:
-        return "a law has a negative, zero or undefined rate, or a probability out of range"
-    method, more_iterations = METHODS[evaluation.method[row]], f"raise {option('max_iterations')}"
-    if method.exactness == Exactness.CONVERGENT and to_numpy(report.error)[row] == np.inf:
-        capped = to_numpy(report.iterations)[row] >= options.max_iterations
-        remedy = more_iterations if capped else "use a law with fewer phases, or simulate"
-        return f"method {method.name!r} did not converge: no degree gave a usable answer; {remedy}"
-    if to_numpy(report.truncated)[row]:
+def _why_not_converged(facts: Diagnosis, options: Options) -> str:
+    """Return the cause and the remedy for one queue whose solve did not converge."""
+    more_iterations, is_capped = f"raise {option('max_iterations')}", int(facts.iterations) >= options.max_iterations
+    if METHODS[facts.method].exactness == Exactness.CONVERGENT and facts.error == np.inf:
+        remedy = more_iterations if is_capped else "use a law with fewer phases, or simulate"
+        return f"no degree gave a usable answer; {remedy}"
+    if facts.truncated:
         remedy = f"the queue grows past the limit of {limits.LEVELS:,} levels; add servers, or shorten any patience"
-    elif to_numpy(report.iterations)[row] >= options.max_iterations:
+    elif is_capped:
         remedy = more_iterations
-    elif abs(1 - load) < _ROUNDING_LOAD_GAP:
+    elif abs(1 - float(facts.load)) < _ROUNDING_LOAD_GAP:
         remedy = f"the load is so near 1 that rounding limits the accuracy; raise {option('tol')}"
     else:
         remedy = f"raise {option('tol')} or try another method"
-    error = to_numpy(report.error)[row]
-    cause = f"the error is about {error:.2g}, above {option('tol', options.tol)}"
-    if not options.tol < error < np.inf:
-        cause = "it stopped before its error could be estimated" if error == np.inf else "its result is not finite"
-    return f"method {method.name!r} did not converge: {cause}; {remedy}"
+    if facts.error == np.inf:
+        return f"it stopped before its error could be estimated; {remedy}"
+    if facts.error > options.tol:
+        return f"the error is about {facts.error:.2g}, above {option('tol', options.tol)}; {remedy}"
+    return f"its result is not finite; {remedy}"
 
 
-def raise_failure(evaluation: Evaluation, options: Options, batch: tuple, index: np.ndarray, query: str = "") -> None:
+def explain(result: Result, options: Options, row: int) -> str:
+    """Return the cause of a queue's failure, and the remedy."""
+    status, facts = to_numpy(result.overall.status)[row], take(without_derivatives(result.diagnosis), row)
+    if status in (Status.TOO_LARGE, Status.UNSTABLE) and facts.reason:
+        return str(facts.reason)
+    if status == Status.UNSTABLE:
+        return instability(float(facts.load))
+    if status == Status.INVALID:
+        return "a law has a negative, zero or undefined rate, or a probability out of range"
+    return f"method {METHODS[facts.method].reported_name!r} did not converge: {_why_not_converged(facts, options)}"
+
+
+def raise_failure(result: Result, options: Options, batch: tuple, index: np.ndarray) -> None:
     """Raise for the first queue that failed, if any. `index` has the queues' places in the user's batch."""
-    if is_traced(evaluation.report, evaluation.answers):
+    if is_traced(result):
         return
-    failed = np.flatnonzero(evaluation.report.status)
-    if len(failed):
+    status = np.asarray(result.overall.status)
+    if len(failed := np.flatnonzero(status)):
         row = int(failed[0])
         where = tuple(map(int, np.unravel_index(index[row], batch)))
         place = f"{len(failed)} of {len(index)} queues failed (throw=False keeps the rest); at index {where}, "
-        raise SolveError(
-            (place if batch else "") + explain(evaluation, options, row), Status(int(evaluation.report.status[row]))
-        )
-    if query and np.isnan(evaluation.answers[query]).any():
+        raise SolveError((place if batch else "") + explain(result, options, row), Status(int(status[row])))
+    for query in unanswered_queries(result):
         raise SolveError(f"{query} did not converge at some of these points: use simulate for this queue")
 
 
-def exactness(methods: np.ndarray, kind: Exactness) -> np.ndarray:
-    """Return whether each of these places in `METHODS` holds a method of this kind."""
-    return np.array([method.exactness == kind for method in METHODS])[methods]
+def unanswered_queries(result: Result, rows: np.ndarray | slice = slice(None)) -> list[str]:
+    """Return the queries to which one of these queues has no answer, although it has its metrics."""
+    return [query for each in (result, result.overall) for query in each.answers if each.unanswered(query)[rows].any()]
 
 
-def stated_error(evaluation: Evaluation) -> np.ndarray:
-    """Return the error against the exact chain, or NaN where that is unknown."""
-    report, stated = evaluation.report, ~exactness(evaluation.method, Exactness.APPROXIMATE)
-    return np.where(stated & (to_numpy(report.status) == Status.OK), to_numpy(report.error), np.nan)
+def stated_error(result: Result) -> np.ndarray:
+    """Return each queue's relative error against the exact chain, or NaN where that is unknown."""
+    is_stated = ~exactness(result.diagnosis.method, Exactness.APPROXIMATE)
+    is_solved = in_any_part(to_numpy(result.status) == Status.OK)
+    return np.where(is_stated & is_solved, to_numpy(result.diagnosis.error), np.nan)
 
 
 def _these(count: int, total: int) -> str:
@@ -93,12 +97,17 @@ def warn_of_approximation(count: int, total: int) -> None:
         warn(f"{_these(count, total)} {APPROXIMATED}: {_LAST_RESORTS_ERROR}")
 
 
-def warn_of_expected_error(choice: str) -> None:
-    """Tell what to expect of an approximation that was asked for by name."""
-    (method,) = candidates(choice)
-    assert method.approximation is not None
-    message = f"method {choice!r} approximates: {method.approximation.error}. simulate gives a check"
-    warn(message)
+def expected_errors(diagnosis: Diagnosis, options: Options) -> set[str]:
+    """Return what to expect of each approximation that the user has asked for, by its name or by the model."""
+    messages = set()
+    for place in np.unique(diagnosis.method[diagnosis.approximate]).tolist():
+        method = METHODS[place]
+        assert method.approximation is not None
+        if method.approximation.of:
+            messages.add(f"{method.approximation.of} is approximated: {method.approximation.error}")
+        elif options.method != AUTO:
+            messages.add(f"method {method.name!r} approximates: {method.approximation.error}")
+    return {f"{message}. simulate gives a check" for message in messages}
 
 
 def warn_of_error(errors: np.ndarray, total: int, allowed: float = ACCEPTABLE, of: str = "a value") -> None:
@@ -116,30 +125,27 @@ def warn_of_error(errors: np.ndarray, total: int, allowed: float = ACCEPTABLE, o
         warn(message)
 
 
-def warn_if_worse(
-    evaluation: Evaluation, exact: Array, scalar_error: Array, options: Options, index: np.ndarray, query: str
-) -> None:
+def warn_if_worse(result: Result, exact: Array, scalar_error: Array, options: Options, query: str) -> None:
     """Tell of a query's answers that are less accurate than the scalar metrics have led the user to expect.
 
-    `exact` and `scalar_error` are those of a whole batch, in which the evaluated queues have the places `index`.
+    `exact` and `scalar_error` are those of the scalar metrics of the same queues.
     """
-    if all(concrete_or_none(each) is not None for each in (exact, scalar_error, evaluation.report.error)):
-        expected = np.where(to_numpy(exact), options.tol, np.fmax(to_numpy(scalar_error), ACCEPTABLE)).ravel()[index]
-        errors = stated_error(evaluation)
-        warn_of_error(np.where(errors > expected, errors, 0), len(index), allowed=0, of=query)
+    if all(concrete_or_none(each) is not None for each in (exact, scalar_error, result.diagnosis.error)):
+        expected = np.where(to_numpy(exact), options.tol, np.fmax(to_numpy(scalar_error), ACCEPTABLE))
+        errors = stated_error(result)
+        warn_of_error(np.where(errors > expected, errors, 0), len(errors), allowed=0, of=query)
 
 
-def warn_if_approximated(options: Options, methods: np.ndarray, errors: np.ndarray | None, approximate: bool) -> None:
-    """Tell of any approximation. `errors` is None under `jit`."""
+def warn_of_last_resorts(methods: np.ndarray, options: Options) -> None:
+    """Tell of the queues that `auto` has given to an approximation, if these places in `METHODS` have any."""
     if options.method == AUTO:
         warn_of_approximation(int(exactness(methods.astype(int), Exactness.APPROXIMATE).sum()), len(methods))
-    elif approximate:
-        warn_of_expected_error(options.method)
-    if errors is not None:
-        warn_of_error(errors, len(methods), max(ACCEPTABLE, options.tol))
 
 
-def warn_of_inexact(evaluation: Evaluation, options: Options) -> None:
+def warn_of_inexact(result: Result, options: Options) -> None:
     """Tell of any approximation in a flat batch, and of any large error if the errors can be seen."""
-    errors = None if concrete_or_none(evaluation.report.error) is None else stated_error(evaluation)
-    warn_if_approximated(options, evaluation.method, errors, bool(evaluation.approximate.any()))
+    warn_of_last_resorts(result.diagnosis.method, options)
+    for message in sorted(expected_errors(result.diagnosis, options)):
+        warn(message)
+    if concrete_or_none(result.diagnosis.error) is not None:
+        warn_of_error(stated_error(result), len(result.diagnosis.method), max(ACCEPTABLE, options.tol))

@@ -15,14 +15,16 @@ import numpy as np
 from jaxtyping import Float
 
 from qjax import limits, validation
-from qjax.display import Printable, status_names
+from qjax.display import status_names
 from qjax.distributions.laws import Discrete, MarkovArrivals, PhaseType, common_batch
 from qjax.engine.batch import Memory
 from qjax.engine.diagnostics import raise_failure, warn_of_inexact
-from qjax.engine.evaluation import Evaluation, evaluate
+from qjax.engine.evaluation import evaluate
 from qjax.engine.solution import Solution, solution_of
 from qjax.errors import Refusal
-from qjax.metrics.measures import METRICS, SERVICE_LEVELS
+from qjax.metrics.measures import METRICS, SERVICE_LEVELS, totals_from
+from qjax.metrics.reported import Metrics, ResponseFunctions, as_pytree
+from qjax.metrics.result import Result
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.numerics.arrays import (
@@ -40,7 +42,8 @@ from qjax.numerics.arrays import (
 from qjax.numerics.compilation import program
 from qjax.numerics.control_flow import nan_unless
 from qjax.numerics.sharding import unsharded
-from qjax.solvers.options import Options, check_options
+from qjax.solvers.options import Options
+from qjax.solvers.registry import check_options
 from qjax.validation import Rule, one_number, require
 
 _SERVERS = Rule(f"from 1 to {limits.SERVERS:,}", lambda servers: (servers >= 1) & (servers <= limits.SERVERS))
@@ -108,9 +111,9 @@ def _metrics_between(given: dict[str, ByNeighbour], servers: Array, fractions: F
     interpolated = ("mean_wait", "wait_probability", "loss_probability", "abandon_probability", "tail_decay")
     metrics = {name: _between(neighbours[name], fractions) for name in interpolated}
 
-    admitted_rates = neighbours["mean_in_system"] / neighbours["mean_response"]
-    offered_rate = _between(admitted_rates / (1 - neighbours["loss_probability"]), fractions)
-    total_speed = _between(neighbours["throughput"] / neighbours["utilization"], fractions)
+    totals = totals_from(neighbours, servers=1)  # as if all the servers of a neighbour were one
+    offered_rate = _between(totals.offered, fractions)
+    total_speed = _between(totals.completions / totals.busy, fractions)
     admitted_rate = offered_rate * (1 - metrics["loss_probability"])
     throughput = admitted_rate - offered_rate * metrics["abandon_probability"]
     # Loss and abandonment are interpolated apart, so in overload they can leave a little more than the servers can do.
@@ -122,9 +125,9 @@ def _metrics_between(given: dict[str, ByNeighbour], servers: Array, fractions: F
     return {name: _nan_where_unsolved(metrics[name], given[name], fractions) for name in METRICS}
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FractionalSolution(Printable):
+class FractionalSolution(Metrics[jax.Array], ResponseFunctions[jax.Array]):
     """The steady state of a queue with real sizes, or of a batch. Made by `solve_fractional`.
 
     Attributes:
@@ -135,47 +138,15 @@ class FractionalSolution(Printable):
     The arguments of its functions broadcast against the batch's shape.
     """
 
-    mean_in_system: jax.Array
-    mean_in_queue: jax.Array
-    mean_wait: jax.Array
-    mean_response: jax.Array
-    wait_probability: jax.Array
-    loss_probability: jax.Array
-    abandon_probability: jax.Array
-    throughput: jax.Array
-    utilization: jax.Array
     tail_decay: jax.Array
     status: jax.Array
     error_estimate: jax.Array
     _neighbours: Solution
     _fractions: Fractions
 
-    def wait_tail(self, t: Numbers) -> jax.Array:
-        """Return the share of admitted arrivals whose time in the queue exceeds t."""
-        return self._answer("wait_tail", self._neighbours.wait_tail(_for_neighbours("t", t)))
-
-    def wait_quantile(self, q: Numbers) -> jax.Array:
-        """Return the q-quantile of admitted arrivals' time in the queue, for 0 <= q < 1."""
-        return self._answer("wait_quantile", self._neighbours.wait_quantile(_for_neighbours("q", q)))
-
-    def service_level(self, t: Numbers) -> jax.Array:
-        """Return the share of offered arrivals whose service starts within t. Lost and abandoning ones are misses."""
-        return self._answer("service_level", self._neighbours.service_level(_for_neighbours("t", t)))
-
-    def response_tail(self, t: Numbers) -> jax.Array:
-        """Return the share of admitted arrivals whose time in the system exceeds t."""
-        return self._answer("response_tail", self._neighbours.response_tail(_for_neighbours("t", t)))
-
-    def response_quantile(self, q: Numbers) -> jax.Array:
-        """Return the q-quantile of admitted arrivals' time in the system, for 0 <= q < 1."""
-        return self._answer("response_quantile", self._neighbours.response_quantile(_for_neighbours("q", q)))
-
-    def _level(self, name: str, t: float) -> jax.Array:
-        """Return the service level, or the share of offered arrivals that are served in full within t."""
-        return self._answer(name, self._neighbours._level(name, t))
-
-    def _answer(self, query: str, answers: ByNeighbour) -> jax.Array:
-        return jnp.asarray(_answer_between(query, answers, self._fractions))
+    def _ask(self, query: str, points: Array) -> jax.Array:
+        of_neighbours = self._neighbours._ask(query, points[..., None, None])
+        return jnp.asarray(_answer_between(query, of_neighbours, self._fractions))
 
     @property
     def _estimated(self) -> bool:
@@ -184,10 +155,6 @@ class FractionalSolution(Printable):
     def _rows(self) -> list[tuple[str, Any]]:
         facts = [("status", status_names(self.status)), ("error_estimate", self.error_estimate)]
         return [(name, getattr(self, name)) for name in METRICS] + facts
-
-
-def _for_neighbours(name: str, points: Numbers) -> Array:
-    return as_floats(name, points)[..., None, None]
 
 
 def _whole_numbers(size: Array) -> tuple[Float[Array, "*batch neighbour"], Float[Array, " *batch"]]:
@@ -246,13 +213,12 @@ def _neighbours(queue: Queue, servers: Array, capacity: Array | None, bounds: Si
     return problem, Fractions(servers=server_fraction, places=place_fraction)
 
 
-def _worst_neighbours(evaluation: Evaluation, neighbours: int) -> Evaluation:
-    """Return for each queue the evaluation of its neighbour that failed, or else of that with the largest error."""
-    status = to_numpy(evaluation.report.status).reshape(-1, neighbours)
-    errors = to_numpy(evaluation.report.error).reshape(-1, neighbours)
+def _worst_neighbours(result: Result, neighbours: int) -> Result:
+    """Return for each queue the verdict on its neighbour that failed, or else on that with the largest error."""
+    status = to_numpy(result.status).reshape(-1, neighbours)
+    errors = to_numpy(result.diagnosis.error).reshape(-1, neighbours)
     rows = np.lexsort((errors, status))[:, -1] + neighbours * np.arange(len(status))
-    refused = {row // neighbours: evaluation.refused[row] for row in evaluation.refused.keys() & rows.tolist()}
-    return take(evaluation._replace(refused={}), rows)._replace(refused=refused)
+    return take(result._replace(metrics={}), rows)
 
 
 def solve_between(
@@ -264,21 +230,21 @@ def solve_between(
     """
     problem, fractions = _neighbours(queue, servers, capacity, bounds)
     batch, memory = problem.batch_shape[:-2], Memory()
-    evaluation = evaluate(problem.take(np.arange(math.prod(problem.batch_shape))), options, memory=memory)
-    worst = evaluation
-    if concrete_or_none(evaluation.report.error) is not None:
-        worst = _worst_neighbours(evaluation, math.prod(problem.batch_shape[-2:]))
-    if throw:
+    worst = result = evaluate(problem.flat(), options, memory=memory)
+    if concrete_or_none(result.diagnosis.error) is not None:
+        worst = _worst_neighbours(result, math.prod(problem.batch_shape[-2:]))
+    if throw and not is_traced(result):
         raise_failure(worst, options, batch, np.arange(math.prod(batch)))
     if not options.rough:
         warn_of_inexact(worst, options)
 
-    neighbours = solution_of(problem, options, throw, evaluation, memory)
+    neighbours = solution_of(problem, options, throw, result, memory)
     fractions = Fractions._make(namespace(part).broadcast_to(part, batch) for part in fractions)
     return FractionalSolution(
         **_metrics_between({name: getattr(neighbours, name) for name in METRICS}, servers, fractions),
         status=neighbours.status.max((-2, -1)),
         error_estimate=stop_gradient(neighbours.error_estimate).max((-2, -1)),
+        _whole=None,
         _neighbours=neighbours,
         _fractions=fractions,
     )

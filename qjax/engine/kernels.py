@@ -125,14 +125,14 @@ def needs_whole_level(shape: Shape) -> bool:
 def screen(shape: Shape, chain: Chain) -> Screened:
     """Screen a flat batch, with as little of the shape as matters, so that many shapes share one program."""
     if needs_whole_level(shape):
-        return _screen_levels(shape.but(levels=0, route=0, keep=Keep.NOTHING), chain)
+        return _screen_levels(shape.but(levels=0, settings=None, keep=Keep.NOTHING), chain)
     return _screen_laws(Shape(impatient=shape.impatient, unlimited=shape.unlimited, traced=shape.traced), chain)
 
 
 class Report(NamedTuple):
     """The results for each queue."""
 
-    metrics: Float[Array, "*queue metric"]
+    values: Float[Array, "*queue column"]  # as `metrics/result.py` describes them; without answers inside a program
     status: Int[Array, " *queue"]
     iterations: Int[Array, " *queue"]
     error: Float[Array, " *queue"]
@@ -179,6 +179,8 @@ def solve_chunk(
         outcome = method.solve(shape, task)
         geometric = outcome.geometric or task.tail.geometric
         metrics = scalar_metrics(task.chain, shape, outcome.totals, geometric).reshape(-1, len(METRICS))
+        if outcome.part_queues.size:
+            metrics = jnp.hstack([metrics, outcome.part_queues[None]])
         started = screened.status == Status.OK
         converged = (outcome.error <= control.tol) & jnp.isfinite(metrics).all(1)
         status = jnp.where(started & ~converged, Status.NOT_CONVERGED, screened.status)
@@ -189,7 +191,7 @@ def solve_chunk(
         good = (status == Status.OK)[:, None]
         lacks_levels = outcome.truncated | derivative_underflows(method, shape, screened)
         report = Report(
-            metrics=_result(metrics, good, lacks_levels, screened),
+            values=_result(metrics, good, lacks_levels, screened),
             status=status,
             iterations=each_slot(jnp.where(started, outcome.iterations, 0)),
             error=each_slot(jnp.where(started, outcome.error, jnp.nan)),
@@ -216,7 +218,7 @@ def answer_chunk(
 
     def lane(screened: Screened, report: Report, detail: Any, points: Array) -> Array:
         good = report.status[0] == Status.OK
-        mean_wait = jnp.where(good, report.metrics[0, METRICS.index("mean_wait")], 1.0)
+        mean_wait = jnp.where(good, report.values[0, METRICS.index("mean_wait")], 1.0)
         values = method.answer(shape, query, screened.chain, detail, mean_wait, points)
         return _result(values, good, report.truncated[0] | derivative_underflows(method, shape, screened), screened)
 

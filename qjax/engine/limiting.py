@@ -1,7 +1,6 @@
 """The limiting distribution of a long queue, found without solving the queue."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -90,7 +89,7 @@ def limiting_distribution(queue: Queue) -> LimitingDistribution:
     if (problem.chain.capacity != UNLIMITED).any() or problem.impatient.any() or problem.features & FIXED_TIMES:
         raise ValueError("a limiting distribution needs phase-type times, and no capacity, sources or patience")
     batch = problem.batch_shape
-    tails = screened(problem.take(np.arange(math.prod(batch))))
+    tails = screened(problem.flat())
     tail, good = tails.tail, (tails.status == Status.OK)[:, None]
     parts = tail.geometric.decay[:, None], tail.arrival_phase, tail.service_phase
     decay, *phases = (nan_unless(good, part, tails.tangent_probe[:, None]).reshape(*batch, -1) for part in parts)

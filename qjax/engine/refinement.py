@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from qjax.metrics.error_estimate import relative
 from qjax.numerics.arrays import Array, namespace, take
 
 DEPTH = 3  # steps that the estimate looks at
@@ -54,13 +55,6 @@ class Refinable(Protocol):
 
     def review(self, latest: Latest) -> Bool[np.ndarray, " row"]:
         """Take these results, and return which of the rows should go on to their next step."""
-
-
-def relative(amount: Array, scale: Array) -> Array:
-    """Return the quotient, which is 0 without an amount, and infinite without a scale or for NaN."""
-    xp = namespace(amount, scale)
-    usable = (scale > 0) & (amount < np.inf)
-    return xp.where(amount == 0, 0, xp.where(usable, amount / xp.where(usable, scale, 1), np.inf))
 
 
 def remaining_errors(

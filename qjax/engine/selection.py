@@ -1,11 +1,10 @@
 """Which methods can take a queue, and the order in which `auto` tries them.
 
-1. `direct`, if the service is exponential, or has two phases on few servers, or if it solves the whole job at once.
-   But not for traced sizes with wide bounds.
-2. The expansion.
-3. The exact methods, the cheapest first, where `accuracy` finds that the expansion has fallen short.
-4. For a patience that is not exponential, the offered wait. For constant times, the extrapolation. For what
-   nothing else can take, an approximation.
+1. A method whose record asks to go first for this queue; and under `jit`, any exact method that is quick.
+2. A convergent method.
+3. The exact methods, the cheapest first, where `accuracy` finds that the convergent one has fallen short.
+4. A method that wraps others.
+5. An approximation, for what nothing else can take.
 
 The order depends on the queue, the options and the size of the job, and not on the queue's neighbours.
 """
@@ -16,22 +15,61 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qjax.engine.accuracy import QUICK_SECONDS, ExactFallback
+from qjax.engine.accuracy import ExactFallback
 from qjax.errors import Refusal, option
-from qjax.metrics.queries import RESPONSES, TIMES, WAITS
+from qjax.metrics.queries import OVERALL_QUANTILE, RESPONSES, TIMES, WAITS
+from qjax.model import features as f
 from qjax.model.chain import Shape
-from qjax.model.features import ANY_PATIENCE, CHANGING_QUEUE, FIXED_TIMES, OF_CONSTANTS, REACTIVE, VARYING_SERVICE
-from qjax.solvers import Exactness, Method, Solver, direct, expansion, offered_wait
-from qjax.solvers.cost import Cost, Sizes
-from qjax.solvers.options import Options
-from qjax.solvers.registry import AUTO, METHODS, candidates
+from qjax.model.coverage import SIMULATION
+from qjax.solvers import Exactness, Method, Prospect, Solver
+from qjax.solvers.cost import QUICK_SECONDS, Cost, Sizes
+from qjax.solvers.options import AUTO, Options
+from qjax.solvers.registry import METHODS, candidates
 
-FEW_SERVERS = 40  # with two phases, up to which one exact pass is faster than the expansion's several widths
-_MANY_LEVELS = 1024  # under the bounds of traced sizes, past which the expansion is the faster
-_AT_ONCE_SECONDS = 0.1  # in which a whole job is solved too soon for a faster method to matter
 _PROGRAM_SECONDS = 0.01  # a queue's share of compiling an exact method, which from three phases on few queues share
-_ITERATION_MARGIN = 3  # on the cost of a fixed point, whose iterations are a guess, so that close calls go to `direct`
+_ITERATION_MARGIN = 3  # on the cost of a fixed point, whose iterations are a guess, so that close calls go elsewhere
 NO_METHOD = -1  # in place of a position in `METHODS`
+_FIRST, _CONVERGENT, _EXACT, _WRAPPER, _APPROXIMATE = range(5)  # the ranks in the rule above
+
+
+class _Unanswered(NamedTuple):
+    """Queries that no method answers for a model with some feature, and what to tell the user."""
+
+    feature: str
+    queries: frozenset[str]
+    message: str
+
+
+_UNANSWERED = (
+    _Unanswered(
+        f.CHANGING_QUEUE,
+        TIMES,
+        "the wait's distribution is not available with state-dependent service that still changes from n = servers "
+        "on, where later arrivals change it: use mean_wait and wait_probability",
+    ),
+    _Unanswered(
+        f.VARYING_SERVICE,
+        RESPONSES,
+        "the response time's distribution is not available with state-dependent service, where other customers "
+        "change it: use mean_response, or the wait's distribution",
+    ),
+    _Unanswered(
+        f.LAWS_BY_CLASS,
+        WAITS | {OVERALL_QUANTILE},
+        "a service law for each class gives no distribution of the wait: use the mean waits, give all classes one "
+        "law, or use simulate",
+    ),
+    _Unanswered(
+        f.PRIORITY_CLASSES,
+        RESPONSES,
+        "priority classes give no distribution of the response time: use the wait's, or each class's mean_response",
+    ),
+)
+
+
+def exactness(methods: np.ndarray, kind: Exactness) -> np.ndarray:
+    """Return whether each of these places in `METHODS` holds a method of this kind. `NO_METHOD` is of no kind."""
+    return np.array([*(method.exactness == kind for method in METHODS), False])[methods]
 
 
 def _stated(method: Method) -> bool:
@@ -41,7 +79,7 @@ def _stated(method: Method) -> bool:
 
 def _use(methods: Sequence[Method], otherwise: str) -> str:
     """Return the advice to use one of these methods. Which exact one fits a queue is best left to `auto`."""
-    if exact := [repr(method.name) for method in methods if _stated(method) and method.automatic]:
+    if exact := [repr(method.reported_name) for method in methods if _stated(method) and method.automatic]:
         return f"use {option('method', AUTO)}, which takes {' or '.join(exact)}"
     return f"use {option('method', methods[0].name)}, which approximates" if methods else f"use {otherwise}"
 
@@ -57,35 +95,35 @@ def _able(methods: Iterable[Method], features: frozenset[str], queries: Iterable
 
 def _beyond_any_patience(features: frozenset[str], queries: set[str]) -> str:
     """Return why a queue whose patience is a law has no such answer, and what has."""
-    uncovered = features - offered_wait.METHOD.covers - OF_CONSTANTS
-    cause = f"is not solved with {' or '.join(sorted(uncovered))}" if uncovered else f"gives no {min(queries - WAITS)}"
+    nearest = next(method for method in METHODS if f.ANY_PATIENCE in method.covers)
     remedy = f"give its mean as {option('patience')}, which takes it to be exponential"
-    return f"{ANY_PATIENCE} {cause}: {remedy}" + ("; or use simulate" if uncovered and not features & REACTIVE else "")
+    if not (uncovered := features - nearest.covers - f.IMPLIED):
+        return f"{f.ANY_PATIENCE} gives no {min(queries - nearest.queries)}: {remedy}"
+    if not SIMULATION.uncovered(features):
+        remedy += "; or use simulate"
+    return f"{f.ANY_PATIENCE} is not solved with {' or '.join(sorted(uncovered))}: {remedy}"
+
+
+def require_answerable(features: frozenset[str], queries: Iterable[str]) -> None:
+    """Raise if one of these features rules out one of these queries, whatever the method."""
+    for unanswered in _UNANSWERED:
+        if unanswered.feature in features and unanswered.queries.intersection(queries):
+            raise Refusal(unanswered.message)
 
 
 def able_methods(choice: str, features: frozenset[str], queries: Iterable[str] = ()) -> list[Method]:
     """Return the methods that `choice` allows for this model and these queries. If there is none, say why."""
     allowed, asked = candidates(choice), set(queries)
     allowed = tuple(method for method in allowed if choice != AUTO or method.only_for <= features)
-    if ANY_PATIENCE in features and not _able(METHODS, features, asked):
+    if f.ANY_PATIENCE in features and not _able(METHODS, features, asked):
         raise Refusal(_beyond_any_patience(features, asked))
-    if CHANGING_QUEUE in features and asked & TIMES:
-        raise Refusal(
-            "the wait's distribution is not available with state-dependent service that still changes from n = servers "
-            "on, where later arrivals change it: use mean_wait and wait_probability"
-        )
-    if VARYING_SERVICE in features and asked & RESPONSES:
-        raise Refusal(
-            "the response time's distribution is not available with state-dependent service, where other customers "
-            "change it: use mean_response, or the wait's distribution"
-        )
+    require_answerable(features, asked)
     if able := _able(allowed, features, asked):
         # Where `auto` may solve exactly, it never answers a query by an approximation.
         return [method for method in able if _stated(method)] if asked and len(allowed) > 1 else able
-    simulated = not (features & FIXED_TIMES and features & REACTIVE)
     advice = _use(
         [method for method in _able(METHODS, features, asked) if method.only_for <= features],
-        "simulate" if simulated else "a law such as from_moments(mean, 0.25)",
+        "a law such as from_moments(mean, 0.25)" if SIMULATION.uncovered(features) else "simulate",
     )
     if not (allowed := tuple(method for method in allowed if _suits(method, features))):
         raise Refusal(f"method {choice!r} needs {' or '.join(sorted(candidates(choice)[0].needs))}: {advice}")
@@ -96,10 +134,8 @@ def able_methods(choice: str, features: frozenset[str], queries: Iterable[str] =
 
 
 def _least_cost(method: Solver, shape: Shape, sizes: Sizes) -> Cost:
-    """Return the cost of a queue alone, which the size limits apply to. The expansion's is that of its first widths."""
-    terms = expansion.widths.first_terms(shape.service_phases, sizes.servers) * (
-        method in (expansion.METHOD, offered_wait.METHOD)
-    )
+    """Return the cost of a queue alone, which the size limits apply to. A convergent one's is of its first steps."""
+    terms = method.refinement.first_terms(shape.service_phases, sizes.servers)
     return method.cost(shape, sizes._replace(capacities_per_lane=np.ones_like(sizes.capacities_per_lane), terms=terms))
 
 
@@ -115,50 +151,56 @@ class Selection(NamedTuple):
     fallback: ExactFallback  # the cheapest exact method
 
 
-def _expected(method: Method, shape: Shape, sizes: Sizes) -> Float[np.ndarray, "3 queue"]:
-    """Return whether the method fits each queue, and its seconds and bytes."""
-    ones = np.ones(len(sizes.servers))
-    if not isinstance(method, Solver):  # its approximants have their own costs and limits
-        return np.stack([ones, 0 * ones, 0 * ones])
+class _Expected(NamedTuple):
+    """What a method would take for each queue."""
+
+    fits: Bool[np.ndarray, "*method queue"]  # whether that is within its size limits
+    seconds: Float[np.ndarray, "*method queue"]
+    bytes: Float[np.ndarray, "*method queue"]
+
+
+def _expected(method: Method, shape: Shape, sizes: Sizes) -> _Expected:
+    """Return what a method would take. The queues that a wrapper has solved have their own costs and limits."""
+    zeros = np.zeros(len(sizes.servers))
+    if not isinstance(method, Solver):
+        return _Expected(fits=np.ones(len(zeros), bool), seconds=zeros, bytes=zeros)
     cost = _least_cost(method, shape, sizes)
-    seconds = cost.seconds * (_ITERATION_MARGIN if method.iterates else 1) + _PROGRAM_SECONDS * (
-        shape.service_phases > 2
-    )
-    return np.stack([method.fits(cost), seconds * ones, cost.bytes * ones])
+    seconds = zeros + cost.seconds
+    if method.iterates:
+        seconds *= _ITERATION_MARGIN
+    if shape.service_phases > 2:
+        seconds += _PROGRAM_SECONDS
+    return _Expected(fits=method.fits(cost), seconds=seconds, bytes=zeros + cost.bytes)
 
 
-def _rank(
-    method: Method, shape: Shape, sizes: Sizes, seconds: np.ndarray, options: Options, abstract: bool
-) -> Int[np.ndarray, " queue"]:
+def _rank(method: Method, shape: Shape, prospect: Prospect, abstract: bool) -> Int[np.ndarray, " queue"]:
     """Return the method's place in the rule at the top of this file."""
-    first = np.zeros(len(seconds), bool)
-    if method is direct.METHOD:
-        narrow = (shape.service_phases == 2) & (sizes.servers <= FEW_SERVERS) & (seconds <= QUICK_SECONDS)
-        first = (narrow | (options.job_size * seconds <= _AT_ONCE_SECONDS)) & (not options.expansion_first)
-        first |= shape.service_phases == 1
-        if shape.traced_counts:  # it would visit every level up to their bounds, where the expansion skips most
-            first &= (sizes.servers if shape.unlimited else sizes.levels) <= _MANY_LEVELS
-    # The expansion could not be refined. But with traced sizes, an exact method would pay for their bounds each time.
-    if abstract and method.exactness == Exactness.EXACT and not (options.rough or shape.traced_counts):
-        first |= seconds <= QUICK_SECONDS
-    if method.exactness == Exactness.EXACT:
-        return np.where(first, 1, 3)
-    return np.full(len(seconds), 2 if method is expansion.METHOD else 4 + (not _stated(method)))
+    if not isinstance(method, Solver):
+        return np.full(len(prospect.seconds), _WRAPPER)
+    first = method.goes_first(shape, prospect)
+    # Under `jit` nothing can be refined. But with traced sizes, an exact method would pay for their bounds each time.
+    if abstract and method.exactness == Exactness.EXACT and not (prospect.options.rough or shape.traced_counts):
+        first = first | (prospect.seconds <= QUICK_SECONDS)
+    ranks = {Exactness.CONVERGENT: _CONVERGENT, Exactness.EXACT: _EXACT, Exactness.APPROXIMATE: _APPROXIMATE}
+    return np.where(first, _FIRST, ranks[method.exactness])
 
 
 def select(methods: Sequence[Method], shape: Shape, sizes: Sizes, options: Options, abstract: bool) -> Selection:
     """Return the order in which to try these methods. `abstract` says that results cannot be seen, as under `jit`."""
-    fits, seconds, memory = np.stack([_expected(method, shape, sizes) for method in methods], 1)
-    ranks = np.stack([_rank(method, shape, sizes, time, options, abstract) for method, time in zip(methods, seconds)])
-    order = np.lexsort((seconds, ranks, fits == 0), axis=0)
-    places = np.array([METHODS.index(method) for method in methods])[order]
-    is_exact = np.array([method.exactness == Exactness.EXACT for method in methods])
-    exact_seconds = np.where(is_exact[:, None] & (fits > 0), seconds, np.inf)
+    each = [_expected(method, shape, sizes) for method in methods]
+    expected = _Expected._make(map(np.stack, zip(*each)))
+    ranks = [
+        _rank(method, shape, Prospect(sizes, own.seconds, options), abstract) for method, own in zip(methods, each)
+    ]
+    order = np.lexsort((expected.seconds, ranks, ~expected.fits), axis=0)
+    places = np.array([METHODS.index(method) for method in methods])
+    is_exact = exactness(places, Exactness.EXACT)[:, None]
+    exact_seconds = np.where(is_exact & expected.fits, expected.seconds, np.inf)
     cheapest = exact_seconds.argmin(0), np.arange(len(sizes.servers))
     return Selection(
-        order=np.where(np.take_along_axis(fits, order, 0) > 0, places, NO_METHOD).T,
-        nearest=places[0],
-        fallback=ExactFallback(seconds=exact_seconds[cheapest], bytes=memory[cheapest]),
+        order=np.where(np.take_along_axis(expected.fits, order, 0), places[order], NO_METHOD).T,
+        nearest=places[order[0]],
+        fallback=ExactFallback(seconds=exact_seconds[cheapest], bytes=expected.bytes[cheapest]),
     )
 
 
@@ -166,9 +208,9 @@ def size_message(method: Solver, shape: Shape, size: Sizes, features: frozenset[
     """Return which limit one queue passes, and the way out."""
     cost = Cost._make(np.asarray(part).item() for part in _least_cost(method, shape, size))
     limit = next(limit for limit in method.size_limits if limit.measure(cost) > limit.most)
-    others = [other for other in _able(METHODS, features, queries) if _expected(other, shape, size)[0].all()]
+    others = [other for other in _able(METHODS, features, queries) if _expected(other, shape, size).fits.all()]
     advice = _use(
         [other for other in others if other.automatic and other.only_for <= features],
         "simulate, or fewer phases or less room",
     )
-    return f"{limit.excess.format(most=limit.most, **cost._asdict())} for method {method.name!r}: {advice}"
+    return f"{limit.excess.format(most=limit.most, **cost._asdict())} for method {method.reported_name!r}: {advice}"

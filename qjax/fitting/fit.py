@@ -14,7 +14,7 @@ from qjax.fitting import acyclic, diagnostics, mixtures, modulated, samples
 from qjax.fitting import censored as censoring
 from qjax.fitting.diagnostics import clustering
 from qjax.progress import note, working
-from qjax.units import unit_seconds
+from qjax.units import Unit, unit_seconds
 from qjax.validation import as_counts
 
 _MOST_PHASES = 8  # unless the data's cv needs more
@@ -56,6 +56,8 @@ class Fit(Printable):
     def phases(self) -> int:
         """The number of phases."""
         return int(self.distribution._size)
+
+    _units = {"mean": Unit.TIME} | dict.fromkeys(("cv", "sample_cv", "ks_distance"), Unit.NUMBER)
 
     def _rows(self) -> list[tuple[str, Any]]:
         law, data = self.distribution, self.data

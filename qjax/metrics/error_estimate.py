@@ -1,17 +1,16 @@
 """From the absolute errors of a queue's columns to the relative error that the user is told.
 
-A *column* is a scalar metric, or the answer to a query at one point. Everything here works on traced values too.
+`result.py` says what the columns are. Everything here works on traced values too.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from qjax.engine.refinement import relative
 from qjax.metrics.measures import METRICS, SERVICE_LEVELS
-from qjax.metrics.queries import CLASS_QUEUE, CLASS_WAIT, COUNTS, OVERALL_QUANTILE
+from qjax.metrics.queries import COUNTS, OVERALL_QUANTILE
+from qjax.metrics.result import PART_QUEUE
 from qjax.numerics.arrays import Array, namespace
 
 ACCEPTABLE = 1e-3  # the relative error above which a result warns
@@ -29,7 +28,7 @@ _PROBABILITIES = (
     *SERVICE_LEVELS,
     *COUNTS,
 )
-_WAITING = ("mean_in_queue", "mean_wait", CLASS_WAIT, CLASS_QUEUE)
+_WAITING = ("mean_in_queue", "mean_wait", PART_QUEUE)
 
 
 class Estimate(NamedTuple):
@@ -42,14 +41,11 @@ class Estimate(NamedTuple):
     zeroed: Bool[Array, "queue column"]  # means that are known only to be negligible, and are reported as 0
 
 
-def column_names(queries: Mapping[str, Array]) -> np.ndarray:
-    return np.array([*METRICS, *(name for name, points in queries.items() for _ in range(points.shape[1]))])
-
-
-def by_name(columns: Float[Array, "queue column"], names: np.ndarray) -> dict[str, np.ndarray]:
-    """Return each name's column; or for a query with several points, its columns as [queue, point]."""
-    grouped = {name: np.asarray(columns)[:, names == name] for name in dict.fromkeys(names.tolist())}
-    return {name: group[:, 0] if group.shape[1] == 1 else group for name, group in grouped.items()}
+def relative(amount: Array, scale: Array) -> Array:
+    """Return the quotient, which is 0 without an amount, and infinite without a scale or for NaN."""
+    xp = namespace(amount, scale)
+    usable = (scale > 0) & (amount < np.inf)
+    return xp.where(amount == 0, 0, xp.where(usable, amount / xp.where(usable, scale, 1), np.inf))
 
 
 def is_probability(names: np.ndarray) -> np.ndarray:

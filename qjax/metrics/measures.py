@@ -1,15 +1,18 @@
 """From the probabilities of the levels to long-run totals, and from those to the scalar metrics."""
 
-import re
+import types
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from qjax.model.chain import Chain, Shape
 from qjax.model.tail import Geometric
 from qjax.numerics.arrays import Array, Count, Scalar, ratio
+from qjax.units import Unit
 
 METRICS = (
     "mean_in_system",
@@ -27,12 +30,22 @@ MEASURED = tuple(name for name in METRICS if name != "tail_decay")  # those that
 ERROR_COLUMN = "error_estimate"  # in every table of results, followed only by the columns of any classes
 SERVICE_LEVELS = ("service_level", "response_level")  # shares of offered arrivals, each within a time of its own
 
-# The columns that are shown with a unit, and those that are shown as percents.
-CLASS_ENDING = "(_.+)?"  # the name of a priority class, or another ending
-TIME_COLUMNS = re.compile(rf"mean|(observed_)?(mean_wait|mean_response|(wait|response)_p[\d.e-]+){CLASS_ENDING}")
-_LEVELS = "|".join(SERVICE_LEVELS)
-SHARE_COLUMNS = re.compile(
-    rf"(observed_)?((wait|loss|abandon)_probability|{_LEVELS}){CLASS_ENDING}|observed_abandon|utilization|occupancy"
+UNITS = types.MappingProxyType(
+    {
+        "mean_in_system": Unit.CUSTOMERS,
+        "mean_in_queue": Unit.CUSTOMERS,
+        "mean_wait": Unit.TIME,
+        "mean_response": Unit.TIME,
+        "wait_probability": Unit.SHARE,
+        "loss_probability": Unit.SHARE,
+        "abandon_probability": Unit.SHARE,
+        "throughput": Unit.RATE,
+        "utilization": Unit.SHARE,
+        "tail_decay": Unit.NUMBER,
+        ERROR_COLUMN: Unit.ERROR,
+        **dict.fromkeys((*SERVICE_LEVELS, "wait_tail", "response_tail"), Unit.SHARE),
+        **dict.fromkeys(("wait_quantile", "response_quantile"), Unit.TIME),
+    }
 )
 
 
@@ -47,6 +60,18 @@ class Totals(NamedTuple):
     lost: Array
     completions: Array
     abandoned: Array  # customers who give up waiting
+
+    @property
+    def admitted(self) -> Array:
+        return self.served_at_once + self.delayed
+
+    @property
+    def offered(self) -> Array:
+        return self.admitted + self.lost
+
+    def overall(self) -> "Totals":
+        """Return the sums over a last axis of parts, such as classes, that were all counted over the same time."""
+        return Totals._make(part.sum(-1) for part in self)._replace(time=self.time[..., 0])
 
 
 class Levels(NamedTuple):
@@ -131,18 +156,34 @@ def shortfall(name: str, value: Any) -> Any:
 
 def metrics_from(totals: Totals, servers: Array) -> dict[str, Array]:
     """Return the metrics that totals give, whether solved for or measured."""
-    admitted, present = totals.served_at_once + totals.delayed, totals.busy + totals.queued
+    admitted, present = totals.admitted, totals.busy + totals.queued
     return {
         "mean_in_system": present / totals.time,
         "mean_in_queue": totals.queued / totals.time,
         "mean_wait": totals.queued / admitted,
         "mean_response": present / admitted,
         "wait_probability": totals.delayed / admitted,
-        "loss_probability": totals.lost / (admitted + totals.lost),
-        "abandon_probability": totals.abandoned / (admitted + totals.lost),
+        "loss_probability": totals.lost / totals.offered,
+        "abandon_probability": totals.abandoned / totals.offered,
         "throughput": totals.completions / totals.time,
         "utilization": totals.busy / (totals.time * servers),
     }
+
+
+def totals_from(metrics: Mapping[str, Array], servers: Array | float) -> Totals:
+    """Return the totals over one unit of time that give these metrics. It is the inverse of `metrics_from`."""
+    admitted = metrics["mean_in_system"] / metrics["mean_response"]
+    offered = admitted / (1 - metrics["loss_probability"])
+    return Totals(
+        time=np.ones(np.shape(admitted)),
+        busy=metrics["utilization"] * servers,
+        queued=metrics["mean_in_queue"],
+        served_at_once=admitted * (1 - metrics["wait_probability"]),
+        delayed=admitted * metrics["wait_probability"],
+        lost=offered * metrics["loss_probability"],
+        completions=metrics["throughput"],
+        abandoned=offered * metrics["abandon_probability"],
+    )
 
 
 def scalar_metrics(

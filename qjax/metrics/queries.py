@@ -9,6 +9,8 @@ from jaxtyping import Float
 from qjax.metrics.measures import Levels
 from qjax.metrics.waits import Flows
 from qjax.model.chain import Chain, Keep, mean_service
+from qjax.model.features import PRIORITY_CLASSES
+from qjax.model.problem import Problem
 from qjax.numerics.arrays import Array, Scalar
 from qjax.validation import Rule
 
@@ -16,13 +18,18 @@ COUNTS = frozenset({"pmf", "arrival_pmf", "queue_tail"})
 WAITS = frozenset({"wait_tail", "wait_quantile", "service_level"})
 RESPONSES = frozenset({"response_tail", "response_quantile", "response_level"})  # the same for the time in the system
 TIMES = WAITS | RESPONSES
-# Of a queue with priority classes: each one's mean wait and mean queue, and a quantile of the wait of all together.
-CLASS_WAIT, CLASS_QUEUE, OVERALL_QUANTILE = "class_wait", "class_queue", "overall_wait_quantile"
+# A quantile of all classes together is no mean of theirs, and so has a query of its own.
+OVERALL_QUANTILE = "overall_wait_quantile"
 
 # The rules for their arguments.
 WHOLE = Rule("a whole number", lambda value: value % 1 == 0)
 TIME = Rule("a number", lambda value: value == value)
 QUANTILE = Rule("at least 0 and below 1, such as 0.95", lambda value: (value >= 0) & (value < 1))
+
+
+def of_all_arrivals(problem: Problem, query: str) -> str:
+    """Return the query to put to `evaluate`, for its result's `overall` to answer this one."""
+    return OVERALL_QUANTILE if query == "wait_quantile" and PRIORITY_CLASSES in problem.features else query
 
 
 def needs(queries: Iterable[str]) -> Keep:

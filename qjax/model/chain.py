@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from qjax.distributions.patience import PatienceTable
 from qjax.model.states import count_configurations
-from qjax.numerics.arrays import Array, Count, Scalar, namespace
+from qjax.numerics.arrays import Array, Count, Scalar, namespace, on_host
 from qjax.numerics.gth import time_in_states
 
 
@@ -44,6 +44,28 @@ class Constants(NamedTuple):
     probs: Float[Array, " constant"]
 
 
+class Classes(NamedTuple):
+    """What a priority queue has besides its first-come chain. The most urgent class is first."""
+
+    rates: Float[Array, "*batch class"]
+    means: Float[Array, "*batch class"]  # of a service
+    stable: Bool[Array, "*batch class"]  # whether the servers keep up with this class and all more urgent ones
+    starts: Float[Array, "*batch class phase"] | None  # in the phases of the chain, if each class has its own law
+
+    @property
+    def present(self) -> Bool[Array, "*batch class"]:
+        """Which classes have a steady state with arrivals, and so have metrics."""
+        return self.stable & (self.rates > 0)
+
+    @property
+    def merged_starts(self) -> Float[Array, "*batch class phase"]:
+        """The start of a service of each class and all more urgent ones together."""
+        assert self.starts is not None
+        xp, rates = namespace(self), self.rates[..., None]
+        merged = xp.cumsum(rates, -2)
+        return xp.where(merged > 0, xp.cumsum(rates * self.starts, -2) / xp.where(merged > 0, merged, 1), self.starts)
+
+
 class Chain(NamedTuple):
     """Everything that may differ between the queues of one compiled batch."""
 
@@ -56,6 +78,7 @@ class Chain(NamedTuple):
     sources: Count  # UNLIMITED for an open stream
     steady_from: Count  # from this level on, all servers are busy and the laws do not change
     patience: PatienceTable | None = None  # the shape of its law, unless that is exponential
+    classes: Classes | None = None  # into which the arrivals are split; the rest then describes them all together
 
     def abandon_rate(self, waiting: Array | int) -> Array:
         """Return the rate at which this many waiting customers give up, all together, if patience is exponential."""
@@ -76,6 +99,37 @@ class Chain(NamedTuple):
     @property
     def is_impatient(self) -> Array:
         return self.patience_rate > 0
+
+
+INTEGER_FIELDS = ("servers", "capacity", "sources", "steady_from")  # the fields of a `Chain` that are always concrete
+
+
+class FrozenCounts(NamedTuple):
+    """An array of whole numbers in a form that can be hashed, as the static part of a pytree must be."""
+
+    shape: tuple[int, ...]
+    content: bytes
+
+    @classmethod
+    def of(cls, counts: Array) -> "FrozenCounts":
+        return cls(np.shape(counts), np.asarray(counts, np.int64).tobytes())
+
+    def array(self, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """Return the numbers, broadcast to a shape if one is given."""
+        return np.broadcast_to(np.frombuffer(self.content, np.int64).reshape(self.shape), shape or self.shape)
+
+
+def split_counts(chain: Chain) -> tuple[Chain, tuple[FrozenCounts, ...]]:
+    """Return a chain that a transformation may trace, since its `INTEGER_FIELDS` are None; and those fields."""
+    blanks: dict[str, Any] = dict.fromkeys(INTEGER_FIELDS)
+    return chain._replace(**blanks), tuple(FrozenCounts.of(getattr(chain, name)) for name in INTEGER_FIELDS)
+
+
+def with_counts(chain: Chain, counts: tuple[FrozenCounts, ...]) -> Chain:
+    """Return the chain that `split_counts` took apart. It may since have gained leading axes from a `vmap`."""
+    batch = np.shape(chain.patience_rate)
+    fields: dict[str, Any] = {name: frozen.array(batch) for name, frozen in zip(INTEGER_FIELDS, counts)}
+    return on_host(chain)._replace(**fields)
 
 
 Table = TypeVar("Table", Arrivals, Service)
@@ -165,9 +219,9 @@ class Shape:
     servers: int = 1  # the most busy servers that a level has room for
     terms: int = 0  # of the expansion, which take the place of the servers' configurations; 0 in other methods
     levels: int = 0  # the levels that can be stored, or visited under a derivative; 0 if that needs no bound
-    route: int = 0  # which of its ways the method takes, if it has several
+    settings: Any = None  # the method's own static record, which its `layout` fills in
     keep: Keep = Keep.NOTHING
-    responses: bool = False  # whether the time in the system is asked about
+    asked: frozenset[str] = frozenset()  # the queries, which a method may plan for. No program is specialised to them
     traced: bool = False
     traced_service: bool = False  # whether the service law is, in which case a derivative may need all its phases
     traced_counts: bool = False  # whether servers and capacity are, in which case only their bounds are known

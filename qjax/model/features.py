@@ -18,6 +18,9 @@ VARYING_ARRIVALS = "state-dependent arrivals"
 VARYING_SERVICE = "state-dependent service"
 CHANGING_QUEUE = "service that changes while customers wait"
 COUPLED_LAWS = "laws that depend on each other's phases"
+PRIORITY_CLASSES = "priority classes"
+LAWS_BY_CLASS = "a service law for each class"
+PATIENCE_BY_CLASS = "a patience for each class"
 
 ANY_ROOM = frozenset({FINITE_ROOM, UNLIMITED_ROOM, SOURCES, BLOCKING})
 REACTIVE = frozenset({VARYING_ARRIVALS, VARYING_SERVICE, SOURCES, BLOCKING})  # times cannot be drawn in advance
@@ -25,3 +28,6 @@ MARKOVIAN = ANY_ROOM | {PATIENCE, CORRELATED_ARRIVALS, VARYING_ARRIVALS, VARYING
 CONSTANT = frozenset({CONSTANT_SERVICE, CONSTANT_GAPS})
 FIXED_TIMES = CONSTANT | {DISCRETE_SERVICE, DISCRETE_GAPS}
 OF_CONSTANTS = frozenset({GAPS_BESIDE_PHASES, ONLY_CONSTANTS, LOSS_SYSTEM})  # which go with the constant times
+OF_CLASSES = frozenset({PRIORITY_CLASSES, LAWS_BY_CLASS, PATIENCE_BY_CLASS})
+# These come only with another feature, which a user knows better. A message names that one.
+IMPLIED = OF_CONSTANTS | {CHANGING_QUEUE, COUPLED_LAWS}

@@ -61,7 +61,8 @@ def _is_plain(table: Arrivals | Service, shape: Shape) -> bool:
 def phases_in_use(chain: Chain, shape: Shape) -> PhasesInUse:
     """Return the flat batch with each law's entered phases first. Other than plain laws keep all theirs."""
     arrival, service = (np.full(len(chain.servers), size) for size in (shape.arrival_phases, shape.service_phases))
-    if _is_plain(chain.service, shape):
+    has_starts_by_class = chain.classes is not None and chain.classes.starts is not None  # which fix the phases' order
+    if _is_plain(chain.service, shape) and not has_starts_by_class:
         law, service = _in_use_first(*(np.asarray(part)[:, 0, 0] for part in chain.service))
         chain = chain._replace(service=law)
     if _is_plain(chain.arrivals, shape) and shape.channels == 1:

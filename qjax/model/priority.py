@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from qjax import limits
 from qjax.distributions.families import exponential
@@ -14,6 +13,8 @@ from qjax.distributions.laws import Discrete, PhaseType, check_phases, common_ba
 from qjax.distributions.patience import as_patience, is_law, mean_patience
 from qjax.errors import Refusal, option
 from qjax.model import features
+from qjax.model.chain import Classes, Keep
+from qjax.model.coverage import CLASSES
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import HIGHEST_LOAD, UNLIMITED, Queue, as_pytree, check_counts, plain_counts
 from qjax.numerics.arrays import Array, Numbers, is_traced, namespace, stop_gradient
@@ -25,7 +26,7 @@ ServiceLaw = PhaseType | Discrete
 def check_classes(count: int) -> None:
     """Refuse too few or too many classes."""
     if not 1 <= count <= limits.CLASSES:
-        remedy = ": merge some that are next to each other" * (count > 1)
+        remedy = ": merge some that are next to each other" if count > 1 else ""
         raise ValueError(f"a queue takes 1 to {limits.CLASSES} priority classes, not {count}{remedy}")
 
 
@@ -47,7 +48,8 @@ class PriorityQueue:
         rates: Of the Poisson arrivals of up to eight classes, the most urgent first, on the last axis.
         service: The law of a service time; or a list with one for each class, which `solve` approximates.
         servers: A whole number, or an array of them.
-        capacity: The most customers in the system, of all classes together. Only `simulate` takes one.
+        capacity: The most customers in the system, of all classes together. `solve` takes one that equals `servers`,
+            and `simulate` any.
         patience: The mean of an exponential patience. Only `simulate` takes a law, as in `Queue`, or a list with a
             different patience for each class. For a batch of means, give an array.
 
@@ -132,65 +134,30 @@ def _checked_patience(patience: Any, classes: int) -> Any:
     return each[0] if classes == 1 or (are_means and all(np.array_equal(one, each[0]) for one in each)) else tuple(each)
 
 
-class Classes(NamedTuple):
-    """What a priority queue has besides its first-come chain. The most urgent class is first."""
-
-    rates: Float[Array, "*batch class"]
-    means: Float[Array, "*batch class"]  # of a service
-    stable: Bool[Array, "*batch class"]  # whether the servers keep up with this class and all more urgent ones
-    starts: Float[Array, "*batch class phase"] | None  # in the phases of the chain, if each class has its own law
-
-    @property
-    def present(self) -> Bool[Array, "*batch class"]:
-        """Which classes have a steady state with arrivals, and so have metrics."""
-        return self.stable & (self.rates > 0)
-
-    @property
-    def merged_starts(self) -> Float[Array, "*batch class phase"]:
-        """The start of a service of each class and all more urgent ones together."""
-        assert self.starts is not None
-        xp, rates = namespace(self), self.rates[..., None]
-        merged = xp.cumsum(rates, -2)
-        return xp.where(merged > 0, xp.cumsum(rates * self.starts, -2) / xp.where(merged > 0, merged, 1), self.starts)
+AnyQueue: TypeAlias = Queue | PriorityQueue
 
 
-class ClassProblem(NamedTuple):
-    """A batch of priority queues.
+def _class_features(queue: PriorityQueue) -> frozenset[str]:
+    """Return all the features of a priority queue."""
+    is_unlimited = check_counts(queue.servers, queue.capacity)[1] == UNLIMITED
+    constants = [law._size for law in queue._by_class("service") if isinstance(law, Discrete)]
+    present = {
+        features.PRIORITY_CLASSES: True,
+        features.UNLIMITED_ROOM: is_unlimited.any(),
+        features.FINITE_ROOM: not is_unlimited.all(),
+        features.LAWS_BY_CLASS: isinstance(queue.service, tuple),
+        features.CONSTANT_SERVICE: 1 in constants,
+        features.DISCRETE_SERVICE: max(constants, default=0) > 1,
+        features.PATIENCE: queue.patience is not None,
+        features.PATIENCE_BY_CLASS: isinstance(queue.patience, tuple),
+        features.ANY_PATIENCE: any(map(is_law, queue._by_class("patience"))),
+    }
+    return frozenset(name for name, is_there in present.items() if is_there)
 
-    `first_come` serves all their classes in order of arrival. For a queue that is unstable it holds a stable stand-in,
-    whose servers have the same mixture of laws.
-    """
 
-    first_come: Problem
-    classes: Classes
-
-    def take(self, index: np.ndarray) -> "ClassProblem":
-        """Return the queues at these positions of the flattened batch."""
-        axes = len(self.first_come.batch_shape)
-        classes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:])[index], self.classes)
-        return ClassProblem(self.first_come.take(index), classes)
-
-
-def _require_solvable(queue: PriorityQueue) -> None:
-    """Raise if only a simulation covers the queue."""
-    patient = f"give one mean as {option('patience')}, which takes it to be exponential"
-    for is_present, feature, remedy in (
-        ((check_counts(queue.servers, queue.capacity)[1] < UNLIMITED).any(), "a finite room", "leave it unlimited"),
-        (isinstance(queue.patience, tuple), "a patience for each class", patient),
-        (is_law(queue.patience), features.ANY_PATIENCE, patient),
-        (
-            any(isinstance(law, Discrete) for law in queue._by_class("service")),
-            "constant or discrete service",
-            "take a cv of 0.3",
-        ),
-        (
-            isinstance(queue.service, tuple) and queue.patience is not None,
-            "both a patience and a service law for each class",
-            "give all classes one law",
-        ),
-    ):
-        if is_present:
-            raise Refusal(f"priority classes are not solved with {feature}: {remedy}, or use simulate")
+def features_of(queue: AnyQueue) -> frozenset[str]:
+    """Return what must be covered to take a queue, or a batch of them."""
+    return _class_features(queue) if isinstance(queue, PriorityQueue) else build_chains(queue).all_features
 
 
 def _side_by_side(laws: tuple[Any, ...], batch: tuple[int, ...]) -> tuple[Array, Array]:
@@ -203,16 +170,57 @@ def _side_by_side(laws: tuple[Any, ...], batch: tuple[int, ...]) -> tuple[Array,
     return xp.stack(starts, -2), sum(generators[1:], generators[0])
 
 
-def class_loads(queue: PriorityQueue) -> tuple[Array, Array]:
-    """Return the rate and the mean service of each class, with the batch's axes."""
+def class_loads(queue: PriorityQueue) -> tuple[Float[Array, "*batch class"], Float[Array, "*batch class"]]:
+    """Return the rate and the mean service of each class."""
     xp, batch = namespace(queue.rates, queue.service), queue._batch_shape()
     means = xp.stack([xp.broadcast_to(law.mean, batch) for law in queue._by_class("service")], -1)
     return xp.broadcast_to(queue.rates, means.shape), means
 
 
-def build_classes(queue: PriorityQueue) -> ClassProblem:
-    """Return the queue's batch as first-come chains with their classes."""
-    _require_solvable(queue)
+def merged(queue: AnyQueue) -> tuple[Queue, Float[Array, "*batch part"]]:
+    """Return a first-come queue with the same arrivals and the same work, and each class's share of that work.
+
+    A service law for each class becomes an exponential one with their mean, and a patience for each class is left out.
+    A `Queue` is returned as it is, with one share.
+    """
+    if not isinstance(queue, PriorityQueue):
+        return queue, np.ones(1)
+    rates, means = class_loads(queue)
+    rate, work = rates.sum(-1), (rates * means).sum(-1)
+    service = exponential(mean=work / rate) if isinstance(queue.service, tuple) else queue.service
+    patience = None if isinstance(queue.patience, tuple) else queue.patience
+    first_come = Queue(exponential(rate=rate), service, queue.servers, queue.capacity, patience=patience)
+    return first_come, rates * means / work[..., None]
+
+
+def with_arrival_rate(queue: AnyQueue, rate: float) -> AnyQueue:
+    """Return one queue with this total rate of arrivals, which keep their shape and their classes' shares."""
+    if isinstance(queue, PriorityQueue):
+        return dataclasses.replace(queue, rates=rate * queue.rates / queue.rates.sum())
+    return dataclasses.replace(queue, arrival=queue.arrival.with_mean(1 / rate))  # type: ignore[union-attr]
+
+
+def _order_matters(queue: PriorityQueue) -> bool:
+    """Return whether there are several classes, and a place where one can overtake another."""
+    servers, capacity, _ = check_counts(queue.servers, queue.capacity)
+    return queue.rates.shape[-1] > 1 and bool((capacity > servers).any())
+
+
+def _build_alike_classes(queue: PriorityQueue) -> Problem:
+    """Return a queue in which the order does not matter as its first-come queue, of which each class gets its share.
+
+    With no waiting room, Poisson arrivals are lost by the mean service alone, so this is exact for any laws.
+    """
+    problem, (rates, means) = build_chains(merged(queue)[0]), class_loads(queue)
+    classes = Classes(rates=rates, means=means, stable=np.ones(rates.shape, bool), starts=None)
+    return problem._replace(chain=problem.chain._replace(classes=classes))
+
+
+def _build_ordered_classes(queue: PriorityQueue) -> Problem:
+    """Return the chain that serves all classes in their order of arrival, with those classes.
+
+    For a queue that is unstable the chain is a stable stand-in, whose servers have the same mixture of laws.
+    """
     xp, servers = namespace(queue), np.asarray(queue.servers)[..., None]
     rates, means = class_loads(queue)
     work = xp.cumsum(rates * means, -1)
@@ -227,5 +235,20 @@ def build_classes(queue: PriorityQueue) -> ClassProblem:
     if isinstance(service, tuple):
         starts, generator = _side_by_side(service, queue._batch_shape())
         service = PhaseType._trusted((served[..., None] * starts).sum(-2) / served.sum(-1)[..., None], generator, None)
-    first_come = Queue(exponential(rate=total), service, queue.servers, patience=queue.patience)
-    return ClassProblem(build_chains(first_come), Classes(rates=rates, means=means, stable=stable, starts=starts))
+    problem = build_chains(Queue(exponential(rate=total), service, queue.servers, patience=queue.patience))
+    return problem._replace(
+        chain=problem.chain._replace(classes=Classes(rates=rates, means=means, stable=stable, starts=starts)),
+        shape=problem.shape.but(keep=Keep.WAITS),  # the classes' metrics come from splitting the waiting line
+        features=problem.features | (_class_features(queue) & features.OF_CLASSES),
+    )
+
+
+def build_problem(queue: AnyQueue) -> Problem:
+    """Return a queue of either kind, or a batch of them, as the arrays that `evaluate` takes."""
+    if not isinstance(queue, PriorityQueue):
+        return build_chains(queue)
+    present = _class_features(queue)
+    if CLASSES.uncovered(present) and not _order_matters(queue):
+        return _build_alike_classes(queue)
+    CLASSES.require(present)
+    return _build_ordered_classes(queue)

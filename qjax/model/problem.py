@@ -9,18 +9,16 @@ import numpy as np
 from qjax.distributions.laws import Discrete, MarkovArrivals, PhaseType, common_batch
 from qjax.distributions.patience import PatienceTable, is_law, mean_patience, table_of
 from qjax.model import features
-from qjax.model.chain import Arrivals, Chain, Constants, Service, Shape, steady_when_busy
+from qjax.model.chain import INTEGER_FIELDS, Arrivals, Chain, Constants, Service, Shape, steady_when_busy
 from qjax.model.queue import UNLIMITED, Queue
 from qjax.model.tabulation import check_tables, phase_type, state_tables, with_state_axes
 from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace, take
 from qjax.numerics.gth import exit_rates, off_diagonal
 from qjax.numerics.jax_compat import setting
 
-INTEGER_FIELDS = ("servers", "capacity", "sources", "steady_from")  # the fields of a `Chain` that are always concrete
-
 
 class Problem(NamedTuple):
-    """A batch of queues: every leaf of `chain` leads with the batch axes."""
+    """A batch of queues of any kind: every leaf of `chain` leads with the batch axes."""
 
     chain: Chain
     shape: Shape
@@ -37,6 +35,36 @@ class Problem(NamedTuple):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.chain.patience_rate.shape)
+
+    @property
+    def parts(self) -> tuple[int, ...]:
+        """The axis that results have after those of the batch: one entry for each class, or no axis at all."""
+        return () if self.chain.classes is None else self.chain.classes.rates.shape[-1:]
+
+    @property
+    def split_into(self) -> int:
+        """The parts whose mean queues a method must tell apart. There are none if no part overtakes another."""
+        return math.prod(self.parts) if features.PRIORITY_CLASSES in self.features else 0
+
+    @property
+    def all_features(self) -> frozenset[str]:
+        """The `features`, with the kinds of room and of patience that any queue of the batch has."""
+        is_unlimited, is_impatient = self.chain.capacity == UNLIMITED, bool(self.impatient.any())
+        present = {
+            features.UNLIMITED_ROOM: is_unlimited.any(),
+            features.FINITE_ROOM: not is_unlimited.all(),
+            features.PATIENCE: is_impatient,
+            features.ANY_PATIENCE: is_impatient and self.chain.patience is not None,
+        }
+        return self.features | {name for name, is_there in present.items() if is_there}
+
+    def flat(self) -> "Problem":
+        """Return the queues along one axis."""
+        return self.take(np.arange(math.prod(self.batch_shape)))
+
+    def without_classes(self) -> "Problem":
+        """Return the queues with all their arrivals as one stream."""
+        return self._replace(chain=self.chain._replace(classes=None))
 
     def broadcast_to(self, batch: tuple[int, ...], new_axes: int = 0) -> "Problem":
         """Return the queues repeated to fill this batch, whose last `new_axes` they do not have."""
@@ -109,6 +137,7 @@ def _broadcast(chain: Chain, batch: tuple[int, ...]) -> Chain:
         arrivals=Arrivals._make(spread(part, 4) for part in chain.arrivals),
         service=Service._make(map(spread, chain.service, (3, 4, 3))),
         constants=chain.constants and Constants._make(spread(part, 1) for part in chain.constants),
+        classes=None,
         patience=chain.patience and PatienceTable._make(map(spread, chain.patience, (1, 2))),
         **{name: spread(getattr(chain, name), 0) for name in ("patience_rate", *INTEGER_FIELDS)},
     )

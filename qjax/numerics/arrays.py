@@ -98,12 +98,25 @@ def round_up(value: np.ndarray, steps: int, least: int) -> np.ndarray:
     return -(-value // unit) * unit
 
 
-def row_groups(*columns: np.ndarray | int | bool) -> list[Int[np.ndarray, " row"]]:
-    """Return the positions of the rows that agree in all these columns, for each distinct row."""
+def _sorted_rows(*columns: Array | int | bool) -> tuple[Int[np.ndarray, " row"], Bool[np.ndarray, " row-1"]]:
+    """Return the order that sorts the rows by these columns, and in that order which rows differ from the next."""
     keys = np.stack(np.broadcast_arrays(*columns))
     order = np.lexsort(keys[::-1])
-    borders = np.flatnonzero((np.diff(keys[:, order]) != 0).any(0)) + 1
-    return np.split(order, borders) if len(order) else []
+    return order, np.asarray((np.diff(keys[:, order]) != 0).any(0))
+
+
+def row_groups(*columns: np.ndarray | int | bool) -> list[Int[np.ndarray, " row"]]:
+    """Return the positions of the rows that agree in all these columns, for each distinct row."""
+    order, differs = _sorted_rows(*columns)
+    return np.split(order, np.flatnonzero(differs) + 1) if len(order) else []
+
+
+def row_labels(*columns: Array) -> Int[np.ndarray, " row"]:
+    """Return for each row a number from 0, which is the same for the rows that agree in all these columns."""
+    order, differs = _sorted_rows(*columns)
+    labels = np.zeros(len(order), np.int64)
+    labels[order[1:]] = np.cumsum(differs)
+    return labels
 
 
 def distinct_rows(numbers: Float[np.ndarray, "row column"]) -> tuple[Int[np.ndarray, " kind"], Int[np.ndarray, " row"]]:

@@ -1,6 +1,5 @@
 """The pictures of a day and of a schedule: the agents over time, and below them the service level."""
 
-import dataclasses
 import itertools
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -9,14 +8,17 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates, pyplot, ticker
 
+from qjax.arguments import options_of
+from qjax.arguments.plans import DayArguments
 from qjax.errors import option, unknown
+from qjax.model.class_names import NO_CLASSES
 from qjax.plots.axes import DASHES, labelled_axes, literal
-from qjax.sizing.classes import levels_within
+from qjax.sizing.targets import levels_within
 from qjax.tables.datetimes import has_no_date, has_only_weekdays
 from qjax.tables.numbers import numbers
 from qjax.units import SECONDS
-from qjax.workforce.call_model import MODEL_ARGUMENTS, CallModel, call_model
-from qjax.workforce.reading.columns import forecast_in
+from qjax.workforce.call_model import CallModel, call_model
+from qjax.workforce.reading.columns import read_forecast
 from qjax.workforce.reading.forecast import Forecast, ForecastOptions
 from qjax.workforce.reading.timeline import timeline_of
 from qjax.workforce.staffing import achieved
@@ -86,7 +88,7 @@ def draw_day(
     """Draw the picture of `day` for a forecast that has been read, and return its lower axes."""
     if within is None:
         raise ValueError(f"a day's picture shows the service level: give its time, as {option('within', 20)}")
-    asked = levels_within(None, within)
+    asked = levels_within(NO_CLASSES, within)
     with_carry_over = achieved(forecast, asked, model)["service_level"]
     with warnings.catch_warnings():  # an overloaded row's steady state answers nobody in time
         warnings.filterwarnings("ignore", ".*(the agents cannot keep up|gives a sound plan)")
@@ -136,7 +138,7 @@ def schedule(
     """
     intervals: Any = plan if isinstance(plan, pd.DataFrame) else getattr(plan, "intervals", plan)
     return draw_schedule(
-        forecast_in(intervals, ForecastOptions(interval, needs=True), with_agents=True), target, title, ax
+        read_forecast(intervals, ForecastOptions(interval=interval, needs=True), with_agents=True), target, title, ax
     )
 
 
@@ -145,13 +147,9 @@ def day(forecast: pd.DataFrame, *, within: float, target: float | None = None, a
 
     `options` are those of `assess`. A plan from `staff` is such a forecast.
     """
-    reading = [
-        field.name
-        for field in dataclasses.fields(ForecastOptions)
-        if field.name not in ("dialect", "classes", "class_column", "needs")
-    ]
-    known = (*MODEL_ARGUMENTS, "day_first", "clock", "timezone", *reading)
+    known = [each.name for each in options_of(DayArguments)]
     for name in options.keys() - set(known):
         raise unknown("argument", name, known)
-    parsed = forecast_in(forecast, ForecastOptions.among(options), with_agents=True)
-    return draw_day(parsed, within, call_model(options, carry_over=True), target, ax)
+    given = DayArguments(**options)
+    parsed = read_forecast(forecast, ForecastOptions.of(given), with_agents=True)
+    return draw_day(parsed, within, call_model(given, carry_over=True), target, ax)

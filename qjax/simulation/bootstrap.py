@@ -5,7 +5,7 @@ Drawing blocks with replacement then makes other logs, whose replays are sums ov
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,14 +26,14 @@ class Log(NamedTuple):
 
     arrivals: np.ndarray
     services: np.ndarray
-    ranks: np.ndarray | None = None  # of their priority classes, from 0 for the most urgent
+    ranks: np.ndarray | int = 0  # of their priority classes, from 0 for the most urgent
 
 
 class Resampled(NamedTuple):
     """The metrics of a log's replay, and of its resamples."""
 
-    observed: dict[str, float]  # the metrics of the log itself
-    drawn: dict[str, np.ndarray]  # and of each other log
+    observed: dict[Any, float]  # the metrics of the log itself
+    drawn: dict[Any, np.ndarray]  # and of each other log
     blocks: int
 
     def has_a_range(self) -> bool:
@@ -44,7 +44,7 @@ class Resampled(NamedTuple):
         return self.blocks >= LEAST_BLOCKS
 
 
-def log_of(arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | None = None) -> Log:
+def log_of(arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | int = 0) -> Log:
     """Return the rows that can be used, and warn of the others."""
     kept = usable(np.where(np.isfinite(arrivals), services, np.nan), signed=False)
     arrivals, services = arrivals[kept], services[kept]
@@ -55,7 +55,7 @@ def log_of(arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | None 
         remedy = f"give {option('arrivals')} a column of time stamps"
         raise ValueError(f"all arrivals of the log are at the same time: {remedy}")
     order = np.argsort(arrivals, kind="stable")
-    return Log(arrivals[order] - arrivals.min(), services[order], None if ranks is None else ranks[kept][order])
+    return Log(arrivals[order] - arrivals.min(), services[order], np.broadcast_to(ranks, kept.shape)[kept][order])
 
 
 def _block_starts(waits: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ def resampled(
 
     `times` are those of the levels that are wanted of all customers, and `by_class` has them for each class.
     """
-    arrivals, services, ranks = log
+    arrivals, services, ranks = log.arrivals, log.services, np.broadcast_to(log.ranks, log.arrivals.shape)
     records = trace.replayed(arrivals, services, ranks, *map(int, check_counts(servers, capacity)[:2]))
     waits, starts = records.waits, _block_starts(records.waits)
     lengths = np.diff(np.append(arrivals, max(np.nanmax(arrivals + waits + services), arrivals[-1]))[starts])

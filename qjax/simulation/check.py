@@ -1,4 +1,4 @@
-"""Fitted models set beside a replay of the log that they came from, and which of them to trust."""
+"""`check`: fitted models set beside a replay of the log that they came from, and which of them to trust."""
 
 from typing import Any
 
@@ -6,28 +6,34 @@ import jax
 import numpy as np
 import pandas as pd
 
+from qjax.arguments import taking
+from qjax.arguments.files import CheckArguments
+from qjax.arguments.plans import ReplayArguments
 from qjax.distributions.families import erlang, exponential
 from qjax.distributions.laws import MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.engine.diagnostics import warn_of_error
 from qjax.engine.solution import solve_problem
-from qjax.errors import STATUS_TEXT, warn
+from qjax.errors import STATUS_TEXT, option, warn
 from qjax.fitting.arrival_rate import changing_load
 from qjax.fitting.fit import Fit, fit_and_findings
 from qjax.fitting.samples import gaps_between
-from qjax.metrics.measures import ERROR_COLUMN
+from qjax.metrics.measures import ERROR_COLUMN, UNITS
+from qjax.metrics.result import Result
 from qjax.model.problem import arrivals_of, build_chains
 from qjax.model.queue import Queue, check_counts
 from qjax.numerics.devices import run_all
 from qjax.progress import working
 from qjax.simulation.bootstrap import RANGE, Log, resampled
-from qjax.solvers.options import ByName, Need, Options
+from qjax.simulation.reading import ReadLog, read_customers
+from qjax.solvers.options import Need, Options
+from qjax.tables.sheet import with_units
 from qjax.transient import refinement
 from qjax.transient.day import build_days
 from qjax.transient.integration import COLUMNS
 from qjax.transient.refinement import DayOptions
 from qjax.transient.resolution import EMPTY
-from qjax.units import readable
+from qjax.units import Unit, parse_quantity, readable
 from qjax.validation import warn_of_mixed_units
 
 NEAR, ROUGH, TOO_LOW, TOO_HIGH, UNTESTED = "near", "rough", "too low", "too high", "untested"
@@ -112,9 +118,10 @@ def conclusion(table: pd.DataFrame, customers: int) -> str:
     return f"for this log and these servers, trust the model {best.model!r}{at}: {_HOW_TO_PLAN[best.model]}{spread}"
 
 
-def _stopping_rule(values: ByName, abs_errors: ByName) -> np.ndarray:
-    negligible = _NEGLIGIBLE_WAIT * values["mean_response"]
-    close = abs_errors["mean_wait"] <= _ACCURACY * np.maximum(values["mean_wait"], negligible)
+def _stopping_rule(result: Result) -> np.ndarray:
+    """Return each model's `Need`: its mean wait must be known to `_ACCURACY`, unless it is negligible."""
+    negligible = _NEGLIGIBLE_WAIT * result.metrics["mean_response"]
+    close = result.errors["mean_wait"] <= _ACCURACY * np.maximum(result.metrics["mean_wait"], negligible)
     return np.where(close, Need.NONE, Need.REQUIRED)
 
 
@@ -168,7 +175,7 @@ def _as_one_batch(processes: list[PhaseType | MarkovArrivals]) -> MarkovArrivals
 
 def _steady_rows(queues: Queue) -> list[list[Row]]:
     """Return the rows of a batch by model and count of servers. The counts lie along its last axis."""
-    options = Options(stopping_rule=_stopping_rule, expansion_first=True)
+    options = Options(stopping_rule=_stopping_rule, convergent_first=True)
     solution = solve_problem(build_chains(queues), options, throw=False, warns=False)
     columns = {name: np.atleast_2d(getattr(solution, name)) for name in (*_SHOWN, "status", ERROR_COLUMN)}
     columns["status"] = np.array(STATUS_TEXT)[columns["status"]]
@@ -201,7 +208,7 @@ def _compared(log: Log, rows: dict[str, Row], unit: str | None, prefix: str) -> 
 
 
 @working("Checking")
-def check(log: Log, servers: Any, capacity: Any, phases: int | None, unit: str | None = None) -> pd.DataFrame:
+def beside_replay(log: Log, servers: Any, capacity: Any, phases: int | None, unit: str | None = None) -> pd.DataFrame:
     """Return one row for the replay and one for each model, and warn of those that are far from the replay.
 
     With several counts of `servers` there are such rows for each, and a last column `servers`. Times are in `unit`.
@@ -223,8 +230,37 @@ def check(log: Log, servers: Any, capacity: Any, phases: int | None, unit: str |
     names = "replay", FITTED, MODULATED, TWO_MOMENTS, EXPONENTIAL, CHANGING
     by_model, tables = dict(zip(names, [replays, *of_fitted, *of_simple, *of_changing])), []
     for place, count in enumerate(counts):
-        prefix = f"with {count:,} servers, " * (len(counts) > 1)
+        prefix = f"with {count:,} servers, " if len(counts) > 1 else ""
         tables.append(_compared(log, {model: rows[place] for model, rows in by_model.items()}, unit, prefix))
     if len(counts) == 1:
         return tables[0]
     return pd.concat([table.assign(servers=count) for table, count in zip(tables, counts)], ignore_index=True)
+
+
+def check_customers(log: ReadLog, given: CheckArguments) -> pd.DataFrame:
+    """Return what `check` does, for a log that has been read."""
+    servers: Any = given.servers
+    if isinstance(servers, str):
+        servers = [parse_quantity(option("servers"), count) for count in servers.split(",")]
+    table = beside_replay(log.customers, servers, given.capacity, given.phases, log.unit)
+    customers = len(log.customers.arrivals)
+    if "servers" in table:
+        by_count = table.groupby("servers", sort=False)
+        conclusions = [f"with {count:,} servers: {conclusion(rows, customers)}" for count, rows in by_count]
+    else:
+        conclusions = [conclusion(table, customers)]
+    table.attrs["conclusions"] = conclusions
+    own_units = {"mean_wait_low": Unit.TIME, "mean_wait_high": Unit.TIME, "times_replay": Unit.NUMBER}
+    return with_units(table, UNITS | own_units)
+
+
+@taking(CheckArguments)
+def check(given: CheckArguments) -> pd.DataFrame:
+    """Return a replay of a log beside five models that are fitted to it, with a `verdict` on each model.
+
+    `attrs["conclusions"]` says in words which model to trust. With several counts of `servers` there are such rows for
+    each, and a last column `servers`. A model that is far from the replay gives a warning.
+
+    Args: ...
+    """
+    return check_customers(read_customers(ReplayArguments.among(given)), given)

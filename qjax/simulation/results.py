@@ -1,39 +1,26 @@
 """What `simulate` and `replay` return."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from qjax.display import Printable, as_text
+from qjax.display import as_text
 from qjax.errors import unknown, warn
 from qjax.metrics.measures import MEASURED
-from qjax.metrics.queries import QUANTILE, TIME
-from qjax.numerics.arrays import Array, Numbers, as_floats
+from qjax.metrics.reported import Metrics, WaitFunctions
+from qjax.numerics.arrays import Array, as_floats
 from qjax.simulation import run_length
 from qjax.simulation.trace import Records
 from qjax.validation import require
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Measured(Printable):
-    mean_in_system: Array
-    mean_in_queue: Array
-    mean_wait: Array
-    mean_response: Array
-    wait_probability: Array
-    loss_probability: Array
-    abandon_probability: Array
-    throughput: Array
-    utilization: Array
-    _records: list[Records] | None
-    _whole: Any  # the result of all classes together; None without classes
+class _Measured(Metrics[Array], WaitFunctions[Array]):
+    """The metrics of a run, and the records that give the distribution of its waits."""
 
-    @property
-    def overall(self) -> Self:
-        """The results of all arrivals together. With priority classes, the others have a last axis of the classes."""
-        return self._whole or self
+    _records: list[Records] | None  # one for each entry of the metrics
 
     def _ask(self, question: str, points: Array) -> Array:
         if self._records is None:
@@ -44,18 +31,6 @@ class _Measured(Printable):
             has_waits = not np.isnan(records.waits).all() or (question == "service_level" and len(records.waits))
             answers[owner == place] = getattr(records, question)(points[owner == place]) if has_waits else np.nan
         return answers[()]
-
-    def wait_tail(self, t: Numbers) -> Array:
-        """Return the share of admitted arrivals whose time in the queue exceeded t."""
-        return self._ask("wait_tail", TIME.check("t", t))
-
-    def wait_quantile(self, q: Numbers) -> Array:
-        """Return the q-quantile of admitted arrivals' time in the queue."""
-        return self._ask("wait_quantile", QUANTILE.check("q", q))
-
-    def service_level(self, t: Numbers) -> Array:
-        """Return the share of all arrivals whose service started within t."""
-        return self._ask("service_level", TIME.check("t", t))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

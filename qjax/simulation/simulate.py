@@ -1,7 +1,7 @@
 """`simulate` and `replay`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -19,7 +19,9 @@ from qjax.errors import SolveError, Status, warn
 from qjax.fitting.samples import in_seconds
 from qjax.metrics.measures import Totals, metrics_from
 from qjax.model import features
-from qjax.model.priority import PriorityQueue, class_loads
+from qjax.model.chain import Chain
+from qjax.model.coverage import SIMULATION
+from qjax.model.priority import PriorityQueue, class_loads, features_of
 from qjax.model.problem import Problem, build_chains
 from qjax.model.queue import HIGHEST_LOAD, UNLIMITED, Queue, check_counts
 from qjax.numerics.arrays import Array, as_floats, is_traced
@@ -66,8 +68,8 @@ def _measured(records: trace.Records, services: np.ndarray, gaps: np.ndarray, co
     return _Run(np.array(totals), records.of(np.concatenate(members)))
 
 
-def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) -> _Run:
-    """Return the run of one queue of a batch."""
+def _one_queue(queue: Queue, chain: Chain, place: tuple, count: int, seed: int) -> list[_Run]:
+    """Return the run of one queue of a batch, alone in a list."""
     batch, streams = chain.servers.shape, np.random.default_rng(seed).spawn(3)
     gaps = draw(_at(queue.arrival, batch, place), count, streams[0])
     services = draw(_at(queue.service, batch, place), count, streams[1])
@@ -75,23 +77,23 @@ def _one_queue(queue: Queue, chain: Any, place: tuple, count: int, seed: int) ->
     # A running sum of constant gaps would drift from the departures that they should meet.
     arrivals = gaps[0] * np.arange(1, count + 1) if (gaps == gaps[0]).all() else np.cumsum(gaps)
     records = trace.serve(arrivals, services, patiences, int(chain.servers[place]), int(chain.capacity[place]))
-    return _measured(records, services, gaps, np.ones(count, bool))
+    return [_measured(records, services, gaps, np.ones(count, bool))]
 
 
-def _one_priority_queue(queue: PriorityQueue, chain: Any, place: tuple, count: int, seed: int) -> list[_Run]:
-    """Return the run of one priority queue of a batch: for each class, and last for all together."""
+def _one_priority_queue(queue: PriorityQueue, chain: Chain, place: tuple, count: int, seed: int) -> list[_Run]:
+    """Return the run of one priority queue of a batch: for all arrivals together, and then for each class."""
     batch, streams = chain.servers.shape, np.random.default_rng(seed).spawn(4)
     rates = class_loads(queue)[0][place]
     gaps = streams[0].exponential(1 / rates.sum(), count)
     ranks = streams[3].choice(len(rates), count, p=rates / rates.sum())
-    services, patiences = np.zeros((2, count))
+    services, patiences = np.zeros(count), np.zeros(count)
     for rank, (service, patience) in enumerate(zip(queue._by_class("service"), queue._by_class("patience"))):
         own = np.flatnonzero(ranks == rank)
         services[own] = draw(_at(service, batch, place), len(own), streams[1])
         patiences[own] = _patiences(patience, batch, place, len(own), streams[2])
     sizes = int(chain.servers[place]), int(chain.capacity[place])
     records = trace.serve_by_priority(np.cumsum(gaps), services, patiences, ranks, *sizes)
-    members = [*(ranks == rank for rank in range(len(rates))), ranks >= 0]
+    members = [np.ones(count, bool), *(ranks == rank for rank in range(len(rates)))]
     return [_measured(records, services, gaps, counted) for counted in members]
 
 
@@ -117,10 +119,8 @@ def _like_first_come(queue: PriorityQueue) -> Queue:
     return Queue(exponential(rate=rates.sum(-1)), service, queue.servers, queue.capacity, patience=patience)
 
 
-def _estimates(
-    totals: Any, shape: tuple[int, ...], servers: Array, records: list[trace.Records] | None, customers: int, whole: Any
-) -> Simulation:
-    """Return the metrics in this shape, from the totals of each run's batches."""
+def _estimates(totals: Any, shape: tuple[int, ...], servers: Array, records: list[trace.Records] | None) -> dict:
+    """Return the fields of a `Simulation` whose metrics have this shape, from the totals of each run's batches."""
     batches = np.moveaxis(np.array(totals).reshape(*shape, _BATCHES, -1), -1, 0)
 
     def metrics(totals: np.ndarray) -> dict[str, Array]:
@@ -131,9 +131,7 @@ def _estimates(
     summed = batches.sum(-1, keepdims=True)
     errors = {name: value.std(-1) * np.sqrt(_BATCHES - 1) for name, value in metrics(summed - batches).items()}
     estimates: dict[str, Any] = {name: value[..., 0][()] for name, value in metrics(summed).items()}
-    return Simulation(
-        **estimates, _records=records, _whole=whole, _errors=errors, _batches=_BATCHES, _customers=customers
-    )
+    return estimates | {"_records": records, "_errors": errors}
 
 
 def _warn_if_short(problem: Problem, customers: int, queued: Array) -> None:
@@ -169,41 +167,36 @@ def simulate(queue: Queue | PriorityQueue, customers: int, seed: int = 0) -> Sim
     customers = int(as_counts("customers", customers, 1_000, limits.CUSTOMERS))
     count = customers * (_WARM_UP + _BATCHES) // _BATCHES
     seed = int(as_counts("seed", seed, 0, 2**53))
-    problem = None
-    if not is_traced(queue):
-        problem = build_chains(_like_first_come(queue) if isinstance(queue, PriorityQueue) else queue)
-    if problem is None or is_traced(problem.chain):  # a function of the state may close over a traced value
+    judged_by: Any = queue
+    run_one: Callable = _one_queue
+    if isinstance(queue, PriorityQueue) and not is_traced(queue):
+        judged_by, run_one = _like_first_come(queue), _one_priority_queue
+    # A function of the state may close over a traced value.
+    if is_traced(queue) or is_traced((problem := build_chains(judged_by)).chain):
         raise ValueError("simulate cannot be traced: call it outside jit, vmap and grad")
-    chain, batch = problem.chain, problem.batch_shape
-    flat, by_class = problem.take(np.arange(math.prod(batch))), None
+    SIMULATION.require(features_of(queue))
+    chain, batch, flat = problem.chain, problem.batch_shape, problem.flat()
+    of_classes: list[_Run] = []
     with working("Simulating"):
         if len(open_ended := np.flatnonzero((flat.chain.capacity == UNLIMITED) & ~flat.impatient)):
             screened(flat.take(open_ended))
         if problem.features & features.REACTIVE:
-            if is_law(queue.patience):
-                cause = f"{features.ANY_PATIENCE} cannot be simulated with sources, blocking or state-dependent laws"
-                raise ValueError(f"{cause}: give its mean as patience, which takes it to be exponential")
-            if problem.features & features.FIXED_TIMES:
-                cause = "constant and discrete times cannot be simulated with sources, blocking or state-dependent laws"
-                raise ValueError(f"{cause}: use a law such as from_moments(mean, 0.1)")
             paths, records = ctmc.run(flat.shape, flat.chain, count, np.random.default_rng(seed)), None
             sums = [[piece.sum(0) for piece in np.array_split(path, _WARM_UP + _BATCHES)[_WARM_UP:]] for path in paths]
         else:
             if count * math.prod(batch) > 10 * limits.CUSTOMERS:
                 cause = f"customers times queues is past the limit of {10 * limits.CUSTOMERS:,}"
                 raise ValueError(f"{cause}: split the batch")
-            if isinstance(queue, PriorityQueue):
-                each = [_one_priority_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
-                runs, by_class = [own[-1] for own in each], [run for own in each for run in own[:-1]]
-            else:
-                runs = [_one_queue(queue, chain, place, count, seed) for place in np.ndindex(batch)]
-            sums, records = [list(run.batches) for run in runs], [run.records for run in runs]
+            runs = [run_one(queue, chain, place, count, seed) for place in np.ndindex(batch)]
+            sums, records = [list(own[0].batches) for own in runs], [own[0].records for own in runs]
+            of_classes = [run for own in runs for run in own[1:]]
     _warn_if_short(flat, customers, Totals(*np.moveaxis(np.array(sums), -1, 0)).queued)
-    whole = _estimates(sums, batch, chain.servers, records, customers, None)
-    if by_class is None:
-        return whole
-    totals, records = [run.batches for run in by_class], [run.records for run in by_class]
-    return _estimates(totals, (*batch, len(by_class) // len(sums)), chain.servers[..., None], records, customers, whole)
+    whole = _estimates(sums, batch, chain.servers, records)
+    if not of_classes:
+        return Simulation(**whole, _whole=None, _batches=_BATCHES, _customers=customers)
+    totals, records = [run.batches for run in of_classes], [run.records for run in of_classes]
+    parts = _estimates(totals, (*batch, len(of_classes) // len(sums)), chain.servers[..., None], records)
+    return Simulation(**parts, _whole=whole, _batches=_BATCHES, _customers=customers)
 
 
 def replay(
@@ -231,7 +224,7 @@ def replay(
         raise ValueError("servers and capacity must each be one whole number")
     order = np.argsort(arrivals, kind="stable")
     arrivals, services = arrivals[order] - arrivals.min(), np.asarray(non_negative("service_times", services))[order]
-    ranks = None if priority is None else _ranks(priority, len(order))[order]
+    ranks = np.zeros(len(order), np.int64) if priority is None else _ranks(priority, len(order))[order]
     records = trace.replayed(arrivals, services, ranks, *map(int, counts[:2]))
     time, waits = max(np.nanmax(arrivals + records.waits + services), arrivals[-1]), records.waits[np.argsort(order)]
 
@@ -239,9 +232,9 @@ def replay(
         with np.errstate(all="ignore"):
             return metrics_from(trace.totals(records.of(customers), services[customers], time), counts[0])
 
-    whole = Replay(**metrics(slice(None)), _records=[records], _whole=None, waits=waits)
-    if ranks is None:
-        return whole
+    whole: dict[str, Any] = metrics(slice(None)) | {"_records": [records]}
+    if priority is None:
+        return Replay(**whole, _whole=None, waits=waits)
     members = [ranks == rank for rank in range(ranks.max() + 1)]
     by_class = jax.tree.map(lambda *values: np.array(values), *map(metrics, members))
     return Replay(**by_class, _records=list(map(records.of, members)), _whole=whole, waits=waits)

@@ -142,12 +142,10 @@ def serve_by_priority(
     return Records(np.minimum(offered, patiences), offered < math.inf)
 
 
-def replayed(
-    arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray | None, servers: int, capacity: int
-) -> Records:
-    """Run the customers of a log, who never give up; by priority if they have ranks."""
+def replayed(arrivals: np.ndarray, services: np.ndarray, ranks: np.ndarray, servers: int, capacity: int) -> Records:
+    """Run the customers of a log, who never give up; by priority if their ranks differ."""
     patiences = np.full(len(arrivals), np.inf)
-    if ranks is None:
+    if not ranks.any():
         return serve(arrivals, services, patiences, servers, capacity)
     return serve_by_priority(arrivals, services, patiences, ranks, servers, capacity)
 

@@ -6,64 +6,79 @@ on which side of a target they lie; those that are reported need a relative erro
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qjax.distributions.laws import PhaseType
-from qjax.engine.batch import Results
-from qjax.engine.class_solution import solve_classes
-from qjax.engine.diagnostics import exactness, explain, stated_error
-from qjax.engine.evaluation import Evaluation, evaluate
-from qjax.engine.selection import FEW_SERVERS
-from qjax.engine.solution import solve_problem
+from qjax.engine.diagnostics import explain, stated_error, unanswered_queries
+from qjax.engine.evaluation import evaluate
+from qjax.engine.selection import exactness, require_answerable
 from qjax.errors import SolveError, Status, warn
-from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, by_name, column_names
-from qjax.metrics.measures import SERVICE_LEVELS
-from qjax.model.priority import PriorityQueue, build_classes
-from qjax.model.problem import build_chains
-from qjax.model.queue import Queue
-from qjax.numerics.arrays import Array
-from qjax.sizing.targets import Targets
+from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY
+from qjax.metrics.measures import SERVICE_LEVELS, shortfall
+from qjax.metrics.result import Points, Result
+from qjax.model.priority import AnyQueue, build_problem
+from qjax.sizing.targets import Key, Measures, Targets, key_of
 from qjax.solvers import Exactness
-from qjax.solvers.options import ByName, Need, Options, StoppingRule
+from qjax.solvers.direct.cost import FEW_SERVERS
+from qjax.solvers.options import Evaluate, Need, Options
 
 # The most terms of the expansion that a forecast's rows spend on digits that no plan needs. More take another program.
 _OPTIONAL_TERMS = 32
 _UNSTABLE_LOAD_GAP = 2e-6  # so near a load of 1 that rounding hides the answer, a queue is as good as unstable
 
-Candidate: TypeAlias = Queue | PriorityQueue
 
-
-@dataclasses.dataclass
-class CandidateMetrics:
+class CandidateMetrics(NamedTuple):
     """The results of a flat batch of candidates. Everything has one entry a queue, and an unstable queue has NaN."""
 
-    values: ByName  # the metrics, and the levels of service that were asked for
-    abs_errors: ByName  # their absolute errors, where the method estimates them
-    error: np.ndarray  # the relative error that a table states
-    method: np.ndarray  # places in METHODS
-    approximate: np.ndarray  # whether the method is an approximation of unknown error
+    values: Measures  # the metrics, and the levels that were asked for
+    abs_errors: Measures  # their absolute errors, where the method estimates them
+    result: Result
+
+    @property
+    def error(self) -> np.ndarray:
+        """The relative error that a table states."""
+        return stated_error(self.result.overall)
 
 
-class Candidates(NamedTuple):
-    """What the engine gave for a flat batch of candidates, before it is checked."""
+def measured(result: Result, targets: Targets) -> CandidateMetrics:
+    """Return the metrics of all arrivals, and those that each class may have a target on.
 
-    evaluation: Evaluation
-    servers: Array
-    values: ByName
-    abs_errors: ByName
+    A class without arrivals has no shortfall, and so meets its targets. The level of all arrivals counts each one
+    within the time of its class, and so needs a time for each.
+    """
+    whole, times = result.overall, targets.times()
+    values, abs_errors = Measures(), Measures()
+    for metric in whole.metrics:
+        values[metric], abs_errors[metric] = whole.metrics[metric], whole.errors[metric]
+    for metric in ("mean_wait", "abandon_probability", *result.answers):
+        for rank in range(len(targets.classes.names)):
+            if metric in times and np.isnan(times[metric][rank]):
+                continue
+            own = (result.metrics | result.answers)[metric][:, rank].ravel()
+            values[metric, rank] = np.where(result.totals.offered[:, rank] == 0, shortfall(metric, 0.0), own)
+            abs_errors[metric, rank] = result.errors[metric][:, rank].ravel()
+    for metric in whole.answers:
+        if not np.isnan(times[metric]).any():
+            values[metric], abs_errors[metric] = whole.answers[metric][:, 0], whole.errors[metric][:, 0]
+    return CandidateMetrics(values, abs_errors, result)
 
 
-def _inaccurate(values: ByName, abs_errors: ByName, names: Any) -> np.ndarray:
-    """Return which queues have one of these metrics with an error above `ACCEPTABLE`."""
-    rare = values["wait_probability"] + abs_errors["wait_probability"] < LEAST_PROBABILITY
-    inaccurate = np.zeros(len(rare), bool)
-    for name in values.keys() & set(names):
-        is_wait = name.startswith("mean_wait")
-        least_value = np.maximum(values[name] - abs_errors[name], 0 if is_wait else LEAST_PROBABILITY)
-        good = abs_errors[name] <= ACCEPTABLE * least_value
-        inaccurate |= ~(good | (rare & is_wait))
+def _inaccurate(candidates: CandidateMetrics, metrics: Iterable[str], targets: Targets) -> np.ndarray:
+    """Return which queues have one of these metrics, of any class or of all, with an error above `ACCEPTABLE`."""
+    values, abs_errors, _ = candidates
+    is_rare = values["wait_probability"] + abs_errors["wait_probability"] < LEAST_PROBABILITY
+    inaccurate = np.zeros(len(is_rare), bool)
+    for metric in metrics:
+        keys: set[Key] = {metric, *(key_of(metric, part) for part in targets.classes.parts)}
+        for key in keys & values.keys():
+            least = values[key] - abs_errors[key]
+            if metric == "mean_wait":
+                inaccurate |= ~(is_rare | (abs_errors[key] <= ACCEPTABLE * np.maximum(least, 0)))
+            else:
+                inaccurate |= ~(abs_errors[key] <= ACCEPTABLE * np.maximum(least, LEAST_PROBABILITY))
     return inaccurate
 
 
@@ -74,96 +89,81 @@ def for_a_search(options: Options, service: Any, offered: float, searches: int =
     """
     phases = service._size if isinstance(service, PhaseType) else math.inf
     many_servers = offered + math.sqrt(offered) > FEW_SERVERS
-    options = dataclasses.replace(options, job_size=searches, expansion_first=phases > 2 or many_servers)
+    options = dataclasses.replace(options, job_size=searches, convergent_first=phases > 2 or many_servers)
     return options if searches == 1 else dataclasses.replace(options, optional_terms=_OPTIONAL_TERMS)
-
-
-def _required_where(mask: np.ndarray, otherwise: Need | np.ndarray = Need.IF_CHEAP) -> np.ndarray:
-    """Return `Need.REQUIRED` for the queues of the mask, and `otherwise` for the rest."""
-    return np.where(mask, Need.REQUIRED, otherwise)
 
 
 class CandidateEvaluator:
     """Solves the candidates of one search, each only as accurately as its part in the search needs."""
 
-    def __init__(self, targets: Targets, options: Options) -> None:
-        self.targets, self.options = targets, options
-        self.estimated = False  # whether any result so far has been the expansion's or an extrapolation
+    def __init__(self, targets: Targets, options: Options, evaluate: Evaluate = evaluate) -> None:
+        require_answerable(targets.classes.features, targets.times())
+        self.targets, self.options, self.evaluate = targets, options, evaluate
+        self.estimated = False  # whether any result so far has been that of a convergent method
 
-    def roughly(self, queue: Candidate) -> CandidateMetrics:
+    def roughly(self, queue: AnyQueue) -> CandidateMetrics:
         """Solve at one narrow width, unless an exact method goes first. What fails counts as unstable."""
         return self._measure(queue, True, None)
 
-    def decide(self, queue: Candidate, waits: bool = True) -> CandidateMetrics:
+    def decide(self, queue: AnyQueue, waits: bool = True) -> CandidateMetrics:
         """Solve until it is clear whether each queue meets the targets."""
 
-        def stopping_rule(values: ByName, abs_errors: ByName) -> np.ndarray:
-            return _required_where(self.targets.unclear(values, abs_errors), Need.NONE)
+        def need(so_far: CandidateMetrics) -> np.ndarray:
+            return np.where(self.targets.unclear(so_far.values, so_far.abs_errors), Need.REQUIRED, Need.NONE)
 
-        return self._measure(queue, waits, stopping_rule)
+        return self._measure(queue, waits, need)
 
-    def confirm(self, queue: Candidate) -> CandidateMetrics:
+    def confirm(self, queue: AnyQueue) -> CandidateMetrics:
         """Solve until it is clear whether each queue meets the targets, and those that do can be reported."""
 
-        def stopping_rule(values: ByName, abs_errors: ByName) -> np.ndarray:
-            shown = self.targets.by_class(("mean_wait", *SERVICE_LEVELS))
-            need = _required_where(self.targets.unclear(values, abs_errors) | _inaccurate(values, abs_errors, shown))
-            return np.where(self.targets.surely_missed(values, abs_errors), Need.NONE, need)
+        def need(so_far: CandidateMetrics) -> np.ndarray:
+            is_missed = self.targets.surely_missed(so_far.values, so_far.abs_errors)
+            is_unclear = self.targets.unclear(so_far.values, so_far.abs_errors)
+            is_inaccurate = _inaccurate(so_far, ("mean_wait", *SERVICE_LEVELS), self.targets)
+            return np.select([is_missed, is_unclear | is_inaccurate], [Need.NONE, Need.REQUIRED], Need.IF_CHEAP)
 
-        return self._measure(queue, True, stopping_rule)
+        return self._measure(queue, True, need)
 
-    def report(self, queue: Candidate) -> CandidateMetrics:
+    def report(self, queue: AnyQueue) -> CandidateMetrics:
         """Solve until the wait and every metric with a target can be shown."""
 
-        def stopping_rule(values: ByName, abs_errors: ByName) -> np.ndarray:
-            shown = self.targets.by_class(("mean_wait", *self.targets.bounds))
-            return _required_where(_inaccurate(values, abs_errors, shown))
+        def need(so_far: CandidateMetrics) -> np.ndarray:
+            is_inaccurate = _inaccurate(so_far, {"mean_wait", *self.targets.metrics}, self.targets)
+            return np.where(is_inaccurate, Need.REQUIRED, Need.IF_CHEAP)
 
-        return self._measure(queue, True, stopping_rule)
+        return self._measure(queue, True, need)
 
-    def _evaluate(self, queue: Any, waits: bool, options: Options) -> Candidates:
-        problem = build_chains(queue)
-        count = math.prod(problem.batch_shape)
-        problem = problem.take(np.arange(count))
-        queries: dict = {name: np.full((count, 1), time) for name, time in self.targets.times.items() if waits}
-        evaluation = evaluate(problem, options, queries)
-        names = column_names(queries)
-        values = by_name(Results(evaluation.report, evaluation.answers).columns(queries), names)
-        return Candidates(evaluation, problem.chain.servers, values, by_name(evaluation.abs_errors, names))
+    def _measure(
+        self, queue: AnyQueue, waits: bool, need: Callable[[CandidateMetrics], np.ndarray] | None
+    ) -> CandidateMetrics:
+        """Return the queues' metrics, with their levels if `waits`. Without a function for the `Need`, it is rough."""
+        problem, queries = build_problem(queue).flat(), Points()
+        for metric, times in self.targets.times().items() if waits else ():
+            queries[metric] = np.tile(np.nan_to_num(times).reshape(-1, 1), (len(problem.impatient), 1, 1))
+        options = dataclasses.replace(self.options, rough=True)
+        if need is not None:
+            options = dataclasses.replace(
+                self.options, stopping_rule=lambda so_far: need(measured(so_far, self.targets))
+            )
+        result = self.evaluate(problem, options, queries)
+        self._raise_unless_solved(result, options)
+        return measured(result, self.targets)
 
-    def _measure(self, queue: Candidate, waits: bool, stopping_rule: StoppingRule | None) -> CandidateMetrics:
-        """Return the queues' metrics, with their service levels if `waits`. Without a rule, the solve is rough.
-
-        Any failure but instability raises, since a search that skipped it could miss the answer.
-        """
-        options = dataclasses.replace(self.options, stopping_rule=stopping_rule, rough=stopping_rule is None)
-        evaluation, servers, values, abs_errors = self._evaluate(queue, waits, options)
-        estimated = exactness(evaluation.method, Exactness.CONVERGENT)
-        self.estimated |= bool(estimated.any())
-
-        status = np.asarray(evaluation.report.status)
-        excused = (np.abs(evaluation.report.load - 1) < _UNSTABLE_LOAD_GAP) | (estimated & (stopping_rule is None))
+    def _raise_unless_solved(self, result: Result, options: Options) -> None:
+        """Raise for any failure but instability, since a search that skipped it could miss the answer."""
+        status, is_estimated = (
+            np.asarray(result.overall.status),
+            exactness(result.diagnosis.method, Exactness.CONVERGENT),
+        )
+        self.estimated |= bool(is_estimated.any())
+        excused = (np.abs(result.diagnosis.load - 1) < _UNSTABLE_LOAD_GAP) | (is_estimated & options.rough)
         if len(failed := np.flatnonzero((status > Status.UNSTABLE) & ~(excused & (status == Status.NOT_CONVERGED)))):
             row = int(failed[0])
-            reason = explain(evaluation, self.options, row)
-            raise SolveError(f"with {servers[row]} servers, {reason}", Status(status[row]))
-        for name, answers in evaluation.answers.items():
-            if np.isnan(answers[(status == Status.OK) & ~excused]).any():
-                raise SolveError(f"the {name.replace('_', ' ')} did not converge: use simulate for this queue")
-        return CandidateMetrics(
-            values=values,
-            abs_errors=abs_errors,
-            error=stated_error(evaluation),
-            method=evaluation.method,
-            approximate=evaluation.approximate,
-        )
-
-
-def final_solution(queue: Candidate, options: Options) -> Any:
-    """Return the `Solution` or `PrioritySolution` of a plan, by the method whose programs its search has compiled."""
-    if isinstance(queue, PriorityQueue):
-        return solve_classes(build_classes(queue), options, throw=True)
-    return solve_problem(build_chains(queue), options, throw=True)
+            raise SolveError(
+                f"with {result.servers[row]} servers, {explain(result, options, row)}", Status(status[row])
+            )
+        for query in unanswered_queries(result.overall, ~excused):
+            raise SolveError(f"the {query.replace('_', ' ')} did not converge: use simulate for this queue")
 
 
 def warn_of_close_call(subject: str, remedy: str) -> None:

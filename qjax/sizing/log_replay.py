@@ -1,4 +1,4 @@
-"""The fewest servers whose replay of a log meets some targets."""
+"""`dimension_log`: the fewest servers whose replay of a log meets some targets."""
 
 import functools
 import math
@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 
 from qjax import limits
-from qjax.errors import TargetError
+from qjax.arguments import taking
+from qjax.arguments.plans import LogDimensionArguments, ReplayArguments
+from qjax.errors import TargetError, option
 from qjax.progress import note, working
 from qjax.simulation.bootstrap import LEAST_BLOCKS, RANGE, Log, Resampled, resampled
-from qjax.sizing.classes import CLASS_METRICS, ClassTargets
-from qjax.sizing.targets import Targets
-from qjax.validation import warn_of_mixed_units
+from qjax.simulation.reading import ReadLog, read_customers
+from qjax.sizing.dimension import optional_count
+from qjax.sizing.targets import Targets, column_of, targets_from
+from qjax.validation import as_counts, one_number, warn_of_mixed_units
 
 # With unlimited room a further server shortens every wait. With a fixed room it changes who is lost, and so may do harm
 # by chance: then this many counts below the answer must all miss the targets.
 _MISSES = 8
+NOBODY_HANGS_UP = "in a replay nobody hangs up: for a patience, use qjax profile and qjax staff --carry-over"
 
 
 def _most_present(log: Log) -> int:
@@ -27,14 +31,17 @@ def _most_present(log: Log) -> int:
 
 
 def _replayed(log: Log, targets: Targets, servers: int, capacity: int | None) -> Resampled:
-    """Return the metrics of a replay, with columns for each class if the targets have classes."""
-    if not isinstance(targets, ClassTargets):
-        return resampled(log, servers, capacity, targets.times)[0]
-    whole, each = resampled(log, servers, capacity, {}, [own.times for own in targets.each])
-    for metric in CLASS_METRICS[:2]:  # in a replay nobody abandons
-        for column, own in zip(targets.classes.columns(metric), each):
+    """Return the metrics of a replay: those of all customers, and each class's wait and any level with a time."""
+
+    def times_of(part: int | None) -> dict[str, float]:
+        return {level.metric: level.time or 0 for level in targets.levels if level.part == part}
+
+    ranks = range(len(targets.classes.names))
+    whole, each = resampled(log, servers, capacity, times_of(None), list(map(times_of, ranks)))
+    for metric in ("service_level", "mean_wait"):
+        for rank, own in enumerate(each):
             if metric in own.observed:
-                whole.observed[column], whole.drawn[column] = own.observed[metric], own.drawn[metric]
+                whole.observed[metric, rank], whole.drawn[metric, rank] = own.observed[metric], own.drawn[metric]
     return whole
 
 
@@ -50,7 +57,7 @@ def _fewest(enough: Callable[[int], bool], most: int, misses: int) -> int:
 
 
 @working("Replaying")
-def fewest_for_log(log: Log, targets: Targets, waiting_room: int | None, max_servers: int | None) -> dict[str, Any]:
+def _fewest_for_log(log: Log, targets: Targets, waiting_room: int | None, max_servers: int | None) -> dict[str, Any]:
     """Return the servers, the range of them that resampled logs need, and the metrics of their replay."""
     erlangs = log.services.sum() / log.arrivals[-1]
     warn_of_mixed_units(erlangs)
@@ -61,11 +68,12 @@ def fewest_for_log(log: Log, targets: Targets, waiting_room: int | None, max_ser
         return _replayed(log, targets, servers, None if waiting_room is None else servers + waiting_room)
 
     peak = _most_present(log)
-    ample = min(math.ceil(peak / (targets.bounds.get("utilization", 1) or 1)), limits.SERVERS)
+    ample = min(math.ceil(peak / (targets.bound("utilization", 1) or 1)), limits.SERVERS)
     most = min(ample, max_servers or ample)
     if not targets.replay_meets(replayed(most).observed):
         metrics = {name: np.array(value) for name, value in replayed(most).observed.items()}
-        raise TargetError(targets.miss(metrics, f"with {most:,} servers" + ", where nobody waits" * (most >= peak)))
+        where = f"with {most:,} servers, where nobody waits" if most >= peak else f"with {most:,} servers"
+        raise TargetError(targets.miss(metrics, where))
 
     misses = 1 if waiting_room is None else _MISSES
     servers = _fewest(lambda count: targets.replay_meets(replayed(count).observed), most, misses)
@@ -88,4 +96,36 @@ def fewest_for_log(log: Log, targets: Targets, waiting_room: int | None, max_ser
         "servers_low": None if low is None else min(low, servers),
         "servers_high": None if high is None else max(high, servers),
     }
-    return sizes | replayed(servers).observed
+    return sizes | {column_of(key, targets.classes): value for key, value in replayed(servers).observed.items()}
+
+
+def dimension_customers(log: ReadLog, given: LogDimensionArguments) -> dict[str, Any]:
+    """Return what `dimension_log` does, for a log that has been read."""
+    room = optional_count("waiting_room", given.waiting_room)
+    if given.max_abandon is not None:
+        raise ValueError(NOBODY_HANGS_UP)
+    if given.max_loss is not None and given.waiting_room is None:
+        cause = f"a replay chooses only servers, so {option('max_loss')} needs {option('waiting_room')}"
+        raise ValueError(f"{cause}: with 0 nobody waits")
+    most = None if given.max_servers is None else int(as_counts("max_servers", given.max_servers, 1, limits.SERVERS))
+    server_cost, slot_cost = one_number("server_cost", given.server_cost), one_number("slot_cost", given.slot_cost)
+    plan = _fewest_for_log(log.customers, targets_from(given, log.classes), room, most)
+    return plan | {"cost": server_cost * plan["servers"] + slot_cost * (room or 0)}
+
+
+@taking(LogDimensionArguments)
+def dimension_log(given: LogDimensionArguments) -> dict[str, Any]:
+    """Return the fewest servers whose replay of a log meets every target, as `qjax dimension --log` prints them.
+
+    The result has `servers`, `capacity`, the replay's metrics and `cost`. Nine in ten resamples of the log need from
+    `servers_low` to `servers_high` servers; either is None if the log cannot show it. Times are in seconds if the log
+    has dates or units, and otherwise in its own unit.
+
+    Args: ...
+
+    >>> import pandas as pd
+    >>> log = pd.DataFrame({"at": range(400), "took": [0.5, 2.5, 0.5, 0.5] * 100})
+    >>> dimension_log(log, "at", "took", max_mean_wait=0.1)["servers"]
+    2
+    """
+    return dimension_customers(read_customers(ReplayArguments.among(given)), given)

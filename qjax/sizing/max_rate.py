@@ -3,22 +3,23 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 
+from qjax.arguments import taking
+from qjax.arguments.plans import SIZING_ORDER, RateArguments
 from qjax.distributions.laws import Discrete
 from qjax.distributions.patience import mean_patience
-from qjax.engine.diagnostics import warn_if_approximated
+from qjax.engine.diagnostics import warn_of_inexact
 from qjax.errors import TargetError
-from qjax.model.priority import require_first_come
-from qjax.model.queue import Queue
+from qjax.model.class_names import classes_of
+from qjax.model.priority import AnyQueue, merged, with_arrival_rate
 from qjax.progress import working
 from qjax.sizing.evaluator import CandidateEvaluator, CandidateMetrics
 from qjax.sizing.search import mean_services
-from qjax.sizing.targets import TIE, Measures, Targets, targets_from
-from qjax.solvers.options import check_options
+from qjax.sizing.targets import TIE, Measures, Target, Targets, targets_from
+from qjax.solvers.registry import check_options
 from qjax.validation import require_concrete
 
 _RANGE = 4.0**20  # how far from a load of 1 the search goes
@@ -38,7 +39,7 @@ _PEAK_WIDTH = 1e-5  # the relative precision in the rate to which a metric's pea
 class _Curve:
     """A queue's metrics against its arrival rate. Each is taken at the worse end of its error."""
 
-    def __init__(self, queue: Queue, targets: Targets, measure: Callable[[Queue], CandidateMetrics]) -> None:
+    def __init__(self, queue: AnyQueue, targets: Targets, measure: Callable[[AnyQueue], CandidateMetrics]) -> None:
         self.queue, self.targets, self.measure = queue, targets, measure
         self.measured: dict[float, CandidateMetrics] = {}
         self.peaks: list[float] = []  # rates at which a metric turns back, short of its target
@@ -46,8 +47,7 @@ class _Curve:
     def at(self, rate: float) -> CandidateMetrics:
         """Return the metrics at an arrival rate. Each rate is solved once."""
         if rate not in self.measured:
-            arrival = self.queue.arrival.with_mean(1 / rate)  # type: ignore[union-attr]
-            self.measured[rate] = self.measure(dataclasses.replace(self.queue, arrival=arrival))
+            self.measured[rate] = self.measure(with_arrival_rate(self.queue, rate))
         return self.measured[rate]
 
     def _values(self, rate: float) -> Measures:
@@ -59,8 +59,8 @@ class _Curve:
         }
         return self.targets.at_worst(measured.values, abs_errors)
 
-    def _ratio(self, rate: float, name: str | None = None) -> float:
-        return self.targets.worst(self._values(rate), name).item()
+    def _ratio(self, rate: float, target: Target | None = None) -> float:
+        return self.targets.worst(self._values(rate), target).item()
 
     def met(self, rate: float) -> bool:
         return self._ratio(rate) <= 1 + TIE
@@ -85,11 +85,11 @@ class _Curve:
         self.at(root * (1 - 2 * step))  # an exact root ends the search with its bracket still wide
         return max(rate for rate in self.measured if rate <= root and self._ratio(rate) <= 1)
 
-    def _peak(self, name: str, low: float, high: float) -> float:
+    def _peak(self, target: Target, low: float, high: float) -> float:
         """Return the rate between two others at which a metric comes nearest to its target."""
         options = {"xatol": _PEAK_WIDTH * low}
         peak = scipy.optimize.minimize_scalar(
-            lambda rate: -self._ratio(rate, name), bounds=(low, high), options=options
+            lambda rate: -self._ratio(rate, target), bounds=(low, high), options=options
         )
         return float(peak.x)
 
@@ -100,79 +100,66 @@ class _Curve:
             close = _CLOSE_LOADS[0] < rates[-1] / saturation < _CLOSE_LOADS[1]
             rates.append(rates[-1] / (_CLOSE_STRIDE if close else _WIDE_STRIDE))
         padded = [rates[0] * _CLOSE_STRIDE, *rates]
-        for name in self.targets.bounds:
+        for target in self.targets.each:
             for higher, rate, lower in zip(padded, padded[1:], padded[2:]):
-                ratio = self._ratio(rate, name)
-                turns = ratio * (1 - TIE) > max(self._ratio(higher, name), self._ratio(lower, name))
+                ratio = self._ratio(rate, target)
+                turns = ratio * (1 - TIE) > max(self._ratio(higher, target), self._ratio(lower, target))
                 if turns and _CLEAR < ratio <= 1:
-                    self.peaks.append(self._peak(name, lower, higher))
+                    self.peaks.append(self._peak(target, lower, higher))
         return min((rate for rate in (*rates, *self.peaks) if rate < top and not self.met(rate)), default=None)
 
-    def out_of_reach(self, rate: float, name: str | None) -> TargetError:
-        return TargetError(self.targets.miss(self.at(rate).values, f"at an arrival rate of {rate:.3g}", name))
+    def out_of_reach(self, rate: float, target: Target | None) -> TargetError:
+        return TargetError(self.targets.miss(self.at(rate).values, f"at an arrival rate of {rate:.3g}", target))
 
 
-def max_arrival_rate(
-    queue: Queue,
-    *,
-    max_loss: float | None = None,
-    max_mean_wait: float | None = None,
-    service_level: tuple[float, float] | None = None,
-    max_utilization: float | None = None,
-    max_abandon: float | None = None,
-    patience: Any = None,
-    method: str = "auto",
-    response_level: tuple[float, float] | None = None,
-) -> float:
+@taking(RateArguments, SIZING_ORDER)
+def max_arrival_rate(given: RateArguments) -> float:
     """Return the arrival rate up to which the queue meets every target. The arrival law keeps its shape.
 
-    The targets are those of `dimension`. With `sources`, the rate is per idle source. It is infinite if no traffic
-    breaks the targets, and with unlimited room it stays a millionth below the limit of stability.
+    The targets are those of `dimension`. Priority classes keep their shares, and the rate is that of all together. With
+    `sources`, it is per idle source. It is infinite if no traffic breaks the targets, and with unlimited room it stays
+    a millionth below the limit of stability.
 
-    >>> from qjax import exponential
+    Args: ...
+
+    >>> from qjax import Queue, exponential
     >>> round(max_arrival_rate(Queue(exponential(rate=1), exponential(mean=1), 10, 10), max_loss=0.02), 6)
     5.084005
     """
-    require_first_come("max_arrival_rate", queue)
-    require_concrete("max_arrival_rate", queue, patience)
-    if not isinstance(queue, Queue) or queue._batch_shape() or callable(queue.arrival):
-        raise ValueError(f"queue must be one Queue whose arrivals do not depend on the state, not {queue!r}")
-    targets = targets_from(
-        max_loss=max_loss,
-        max_mean_wait=max_mean_wait,
-        max_utilization=max_utilization,
-        max_abandon=max_abandon,
-        service_level=service_level,
-        response_level=response_level,
-    )
-    queue = queue if patience is None else dataclasses.replace(queue, patience=patience)
-    evaluator = CandidateEvaluator(targets, check_options(method))
+    own = given.queue
+    require_concrete("max_arrival_rate", own, given.patience)
+    if not isinstance(own, AnyQueue) or own._batch_shape() or callable(merged(own)[0].arrival):
+        raise ValueError(f"queue must be one Queue whose arrivals do not depend on the state, not {own!r}")
+    if given.patience is not None:
+        own = dataclasses.replace(own, patience=given.patience)
+    queue, _ = merged(own)
+    targets = targets_from(given, classes_of(own))
+    evaluator = CandidateEvaluator(targets, check_options(given.method))
     crowded = max(queue.servers, queue.steady_from or 0)  # where a law that reads the state has settled
     saturation = queue.servers / mean_services(queue.service, np.array([crowded])).item() / (queue.sources or 1)
     top = min(queue.capacity or math.inf, queue.sources or math.inf)
     impatient = bool(mean_patience(queue.patience) < math.inf)
     loses = queue.capacity is not None and queue.when_full == "lose" and (queue.sources or math.inf) > queue.capacity
     crowds = not (isinstance(queue.arrival, Discrete) and isinstance(queue.service, Discrete))
-    name = targets.impossible(impatient, may_wait=crowds and top > queue.servers, may_lose=crowds and loses)
-    name = name or targets.response_target_infeasible(queue.service)
+    impossible = targets.impossible(impatient, may_wait=crowds and top > queue.servers, may_lose=crowds and loses)
+    impossible = impossible or targets.response_target_infeasible(queue.service)
     ceiling = saturation * (_RANGE if top < math.inf else 2**10 if impatient else 1 - 1e-6)
-    if name:
-        raise _Curve(queue, targets, evaluator.report).out_of_reach(saturation / 128, name)
+    if impossible:
+        raise _Curve(own, targets, evaluator.report).out_of_reach(saturation / 128, impossible)
     bounds = saturation / _RANGE, ceiling
     with working("Searching"):
-        curve = _Curve(queue, targets, evaluator.roughly)
+        curve = _Curve(own, targets, evaluator.roughly)
         rate = curve.crossing(saturation / 2, 2.0, *bounds)
         # In such a queue, shorter gaps lengthen every wait.
         monotone = top == math.inf and not (impatient or callable(queue.service))
         if rate is not None and not monotone and (broken := curve.broken_below(rate, saturation)):
             rate = curve.crossing(broken, _CLOSE_STRIDE, *bounds)
         if evaluator.estimated:
-            rough, curve = curve, _Curve(queue, targets, evaluator.report)
+            rough, curve = curve, _Curve(own, targets, evaluator.report)
             rate = rate or saturation / 2
             start = min([rate, *(peak for peak in rough.peaks if peak < rate and not curve.met(peak))])
             rate = curve.crossing(start, _FIRST_STRIDE, *bounds)
     if rate is None:
         raise curve.out_of_reach(min(curve.measured), None)
-    measured = curve.at(rate)
-    warn_if_approximated(evaluator.options, measured.method, measured.error, bool(measured.approximate.any()))
+    warn_of_inexact(curve.at(rate).result, evaluator.options)
     return math.inf if rate == ceiling > saturation else rate

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from qjax.engine.fractional import FractionalSolution, SizeBounds, checked_sizes, solve_between
 from qjax.engine.solution import Solution, solve, solve_problem
 from qjax.errors import Refusal
+from qjax.model.priority import AnyQueue
 from qjax.model.problem import build_chains
 from qjax.model.queue import SIDES, UNLIMITED, Queue, tracing_counts
 from qjax.numerics.arrays import Array, take
@@ -46,37 +47,31 @@ class Objective:
     targets: Targets
     method: str
 
-    def queue(self, x: Array, servers: Any, capacity: Any) -> Queue:
+    def queue(self, x: Array, servers: Any, capacity: Any) -> Any:
         """Return the user's queue, or batch of them, at a position."""
         with tracing_counts():
             queue = self.build(self.box.values(x), servers, capacity)
-        if not isinstance(queue, Queue):
-            raise ValueError(f"build must return a Queue, not {queue!r}")
+        if not isinstance(queue, AnyQueue):
+            raise ValueError(f"build must return a Queue or a PriorityQueue, not {queue!r}")
         return queue
 
     def uniform_position(self, share: float) -> Float[np.ndarray, " coordinate"]:
         """Return the position that has this share of every range."""
         return np.full(self.box.size + SIZES, share)
 
-    def measures(self, solution: Solution | FractionalSolution) -> dict[str, Array]:
-        """Return the metrics that have limits."""
-        times = self.targets.times
-        return {
-            name: solution._level(name, times[name]) if name in times else getattr(solution, name)
-            for name in self.targets.bounds
-        }
-
     def one_cost(self, x: Array, servers: Any, capacity: Any, solution: Any) -> Array:
         """Return the user's cost, which must be one number."""
         cost = self.cost(self.box.values(x), servers, capacity, solution)
         if np.shape(cost) != () or cost is None:
-            remedy = ": for a batch of queues, take their sum or their mean" if np.shape(solution.status) else ""
+            remedy = (
+                ": for a batch of queues, take their sum or their mean" if np.shape(solution.overall.status) else ""
+            )
             raise ValueError(f"cost must return one number, not {cost!r}{remedy}")
         return cost
 
     def scores(self, x: Array, servers: Any, capacity: Any, solution: Solution | FractionalSolution) -> Array:
         """Return the cost, and the logarithm of each metric over its limit in each queue; NaN if a solve failed."""
-        excesses = self.targets.log_ratios(self.measures(solution), solution.utilization)
+        excesses = self.targets.log_ratios(self.targets.measured_in(solution), solution.overall.utilization)
         floored = [jnp.where(excess < _FAR_WITHIN, _FAR_WITHIN, excess).ravel() for excess in excesses]
         scores = jnp.hstack([self.one_cost(x, servers, capacity, solution), *floored])
         return jnp.where(jnp.all(solution.status == 0), scores, jnp.nan)
@@ -160,7 +155,7 @@ def compiled_scorer(objective: Objective, example: tuple[float, float], bounds: 
         return objective.scores(x, *sizes, solution)
 
     def lane(region: Region, x: Array) -> tuple[Array, Array]:
-        return _with_slopes(functools.partial(scores, region), x, objective.box.size + SIZES * real)
+        return _with_slopes(functools.partial(scores, region), x, objective.box.size + (SIZES if real else 0))
 
     lanes = 1 if real else _LANES
     keep_programs()

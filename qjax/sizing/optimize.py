@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,17 +12,20 @@ import pandas as pd
 
 from qjax import limits as size_limits
 from qjax.display import Printable
-from qjax.engine.solution import Solution, solve
+from qjax.engine.selection import require_answerable
+from qjax.engine.solution import Solution, solve, solve_problem
 from qjax.errors import SolveError, Status, TargetError, figure, option, warn
+from qjax.model.class_names import classes_of
+from qjax.model.priority import build_problem
 from qjax.numerics.arrays import take
 from qjax.progress import working
-from qjax.sizing.evaluator import final_solution
 from qjax.sizing.objective import NEEDS_VALUES, Objective, Scorer, compiled_scorer, plain_scorer
 from qjax.sizing.search_space import Box, Region, SizeGrid, plain_sizes
 from qjax.sizing.size_probe import NeedsWholeSizes, bounds_of_queues, smooth_regions
 from qjax.sizing.size_search import OutOfTime, SizeSearch, Trials, largest_excess
-from qjax.sizing.targets import targets_by_metric
-from qjax.solvers.options import Options, check_options
+from qjax.sizing.targets import Targets, targets_by_metric
+from qjax.solvers.options import Options
+from qjax.solvers.registry import check_options
 from qjax.validation import POSITIVE_OR_ENDLESS, one_number, require_concrete, warn_of_mixed_units
 
 _log = logging.getLogger(__name__)
@@ -113,7 +117,7 @@ def _scorers_of_whole_sizes(objective: Objective, grid: SizeGrid) -> dict[bool, 
 
 
 def _tries_all(grid: SizeGrid) -> str:
-    return f"build or cost needs whole sizes, so all {grid.count:,} candidates must be tried"
+    return f"build, cost or the kind of queue needs whole sizes, so all {grid.count:,} candidates must be tried"
 
 
 def _prepared(objective: Objective, grid: SizeGrid, deadline: float) -> tuple[SizeSearch, Callable[[], None]]:
@@ -165,7 +169,8 @@ def _confirm(search: SizeSearch, trial: Trials) -> _Confirmed:
     """Return a trial at a candidate, solved in full."""
     objective, sizes = search.objective, plain_sizes(trial.servers.item(), trial.capacity.item())
     is_rough = search.scorers[sizes[1] is not None].is_rough
-    solution = final_solution(objective.queue(trial.x, *sizes), Options(objective.method, expansion_first=is_rough))
+    problem = build_problem(objective.queue(trial.x, *sizes))
+    solution = solve_problem(problem, Options(objective.method, convergent_first=is_rough), throw=True)
     return _Confirmed(trial, solution, scores=np.asarray(objective.scores(trial.x, *sizes, solution)))
 
 
@@ -237,15 +242,16 @@ def _nothing_feasible(search: SizeSearch) -> SolveError:
         )
     if not is_any_solved:
         return SolveError("cost, or a metric in limits, is undefined or infinite for every candidate", Status.INVALID)
-    limit, scenario = divmod(int(nearest.scores[1:].argmax()), solution.status.size)
-    name = list(objective.targets.bounds)[limit]
+    batch, targets = solution.overall.status.shape, objective.targets
+    limit, scenario = divmod(int(nearest.scores[1:].argmax()), math.prod(batch))
+    target = targets.each[limit]
     params = [f"{key} = {value:.6g}" for key, value in objective.box.columns(nearest.x).items()]
     where = ", ".join([f"{servers} servers", f"capacity {capacity}", *params])
-    if solution.status.ndim:
-        where += f", at index {tuple(map(int, np.unravel_index(scenario, solution.status.shape)))} of the batch"
-    value = float(objective.measures(solution)[name].ravel()[scenario])
+    if batch:
+        where += f", at index {tuple(map(int, np.unravel_index(scenario, batch)))} of the batch"
+    value = float(targets.measured_in(solution)[target.key].ravel()[scenario])
     closest = f"the closest value reached is {figure(value, 6)}, with {where}"
-    return TargetError(f"the limit {name} = {objective.targets.bounds[name]:g} cannot be met: {closest}")
+    return TargetError(f"{targets.whose(target)}the limit {target.metric} = {target.bound:g} cannot be met: {closest}")
 
 
 def _warn_at_an_edge(optimum: Optimum, grid: SizeGrid) -> None:
@@ -273,8 +279,9 @@ def _optimum(search: SizeSearch, winner: _Confirmed) -> Optimum:
         history=_history(search),
     )
     _warn_at_an_edge(optimum, search.grid)
-    served = 1 - np.asarray(solution.loss_probability) - np.asarray(solution.abandon_probability)
-    warn_of_mixed_units(float(np.max(np.asarray(solution.utilization) * servers / served)), servers)
+    whole = solution.overall
+    served = 1 - np.asarray(whole.loss_probability) - np.asarray(whole.abandon_probability)
+    warn_of_mixed_units(float(np.max(np.asarray(whole.utilization) * servers / served)), servers)
     return optimum
 
 
@@ -298,13 +305,15 @@ def optimize(
 
     Args:
         build: `(p, servers, capacity) -> Queue`, where `p` maps the parameters' names to their values. It may return a
-            batch, such as scenarios that share the sizes, and each of its queues must then keep the limits.
+            batch, such as scenarios that share the sizes, and each of its queues must then keep the limits. It may
+            return a `PriorityQueue`, whose candidates are all tried.
         cost: `(p, servers, capacity, solution) -> scalar`. Write both with `jax.numpy`, so that they take real sizes.
         params: The bounds `(low, high)` of each parameter. If those are arrays, so is the parameter.
         servers: The candidates: a number or several.
         capacity: The candidates; None is unlimited. Those below the servers are skipped.
         limits: The most that each scalar metric may be. `"service_level": (0.8, t)` is a least share within t,
-            and so is `"response_level"`.
+            and so is `"response_level"`. With classes, a limit on the service level, the mean wait or the abandonment
+            is one for every class or a list with one for each, as in `dimension`. The others are on all arrivals.
         method: As in `solve`.
         time_limit: Seconds, after which it returns the best system so far, and warns. Compiling is not cut short.
 
@@ -314,11 +323,13 @@ def optimize(
     check_options(method)
     seconds = np.inf if time_limit is None else one_number("time_limit", time_limit, POSITIVE_OR_ENDLESS)
     deadline = time.monotonic() + seconds
-    objective = Objective(build, cost, Box(params), targets_by_metric(limits or {}), method)
+    objective = Objective(build, cost, Box(params), Targets(()), method)
     grid = SizeGrid(servers, capacity)
     # A fault in `build` is the user's to see as it is, and not as a need for whole sizes.
     example = objective.queue(objective.uniform_position(0.5), *plain_sizes(grid.servers[0], grid.capacities[-1]))
     require_concrete("optimize", params, example)
+    objective = dataclasses.replace(objective, targets=targets_by_metric(limits or {}, classes_of(example)))
+    require_answerable(objective.targets.classes.features, objective.targets.times())
 
     with working("Optimising"):
         search, run = _prepared(objective, grid, deadline)

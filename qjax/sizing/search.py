@@ -10,10 +10,10 @@ import numpy as np
 from qjax.distributions.laws import PhaseType
 from qjax.distributions.patience import mean_patience
 from qjax.metrics.measures import ERROR_COLUMN
+from qjax.model.priority import AnyQueue, merged
 from qjax.model.queue import Queue
-from qjax.sizing.evaluator import Candidate, CandidateEvaluator, CandidateMetrics
-from qjax.sizing.targets import TIE, Targets
-from qjax.solvers.options import ByName
+from qjax.sizing.evaluator import CandidateEvaluator, CandidateMetrics
+from qjax.sizing.targets import TIE, Measures, Targets
 
 _PAST_FASTEST = 4  # times the servers that serve most are tried, where more only slow each other down
 _MOST_SLOWING = 4096  # servers whose law reads the state, which is about what the exact methods can take
@@ -62,15 +62,16 @@ def _least_rate(queue: Queue, targets: Targets, service: float) -> float:
     gap = float(queue.arrival.mean)  # type: ignore[union-attr]
     if queue.sources is None:
         return 1 / gap
-    wait = min(targets.bounds.get("mean_wait", math.inf), float(mean_patience(queue.patience)))
+    wait = min(targets.bound("mean_wait", math.inf), float(mean_patience(queue.patience)))
     return queue.sources / (gap + wait + service)
 
 
-def server_bounds(queue: Queue, targets: Targets, may_lose: bool, most: int) -> ServerBounds:
+def server_bounds(given: AnyQueue, targets: Targets, may_lose: bool, most: int) -> ServerBounds:
     """Return the bounds on the servers of a queue with these laws, from the work that they must carry.
 
     With `may_lose`, its room is finite also without a target on the loss.
     """
+    queue, work_shares = merged(given)
     counts = np.arange(1, min(most, _MOST_SLOWING) + 1 if callable(queue.service) else 2)
     means = mean_services(queue.service, counts)
     counts, means = (each[np.isfinite(means).cumprod() > 0] for each in (counts, means))
@@ -80,12 +81,12 @@ def server_bounds(queue: Queue, targets: Targets, may_lose: bool, most: int) -> 
     offered = alone if queue.sources is None else queue.sources * alone / (1 + alone)
     rate = _least_rate(queue, targets, means.max())
     if not callable(queue.service):
-        least = int(targets.least_servers(rate * means[0], queue.patience, may_lose))
+        least = int(targets.least_servers(rate * means[0] * work_shares, queue.patience, may_lose))
         return ServerBounds(offered=offered, least=least, most=most, non_monotone=counts[:0], monotone=least)
 
     speeds = counts / means
     # With unlimited room and patient customers, the speed of all the servers decides; otherwise their best may do.
-    must_be_stable = not (may_lose or "loss_probability" in targets.bounds or queue.patience or queue.sources)
+    must_be_stable = not (may_lose or "loss_probability" in targets.metrics or queue.patience or queue.sources)
     best = speeds if must_be_stable else np.maximum.accumulate(speeds)
     able = counts[best > rate * targets.least_served(queue.patience, may_lose) * (1 + TIE)]
     slower = counts[1:][speeds[1:] < speeds[:-1] * (1 - TIE)]
@@ -100,7 +101,7 @@ def server_bounds(queue: Queue, targets: Targets, may_lose: bool, most: int) -> 
         offered=offered,
         least=least,
         most=most,
-        non_monotone=able[(able < monotone + ends_slowing) & (able <= most)],
+        non_monotone=able[((able <= monotone) if ends_slowing else (able < monotone)) & (able <= most)],
         monotone=most + 1 if ends_slowing else monotone,
         fastest=fastest if ends_slowing or len(able) == 0 else None,
     )
@@ -110,7 +111,7 @@ class FewestServers(NamedTuple):
     """The results of several searches over servers, with one entry a search."""
 
     servers: np.ndarray
-    values: ByName  # with those servers, and their `error_estimate` and `method`
+    values: Measures  # with those servers, and their `error_estimate` and `method`
     unclear: np.ndarray  # whether they, or one fewer, are within their error of a target
 
 
@@ -132,28 +133,29 @@ def _bracket(
     candidate for each of those searches.
     """
     failing, meeting = np.minimum(least - 1, most), np.full(len(least), most + 1)
-    unclear = np.zeros((2, len(least)), bool)  # at the failing end, and at the meeting one
-    trial, stride, best = np.ceil(guess).astype(np.int64), 1, dict[str, np.ndarray]()
+    failing_is_unclear, meeting_is_unclear = np.zeros(len(least), bool), np.zeros(len(least), bool)
+    trial, stride, best = np.ceil(guess).astype(np.int64), 1, Measures()
     while len(rows := np.flatnonzero(meeting - failing > 1)):
         servers = np.clip(trial[rows], failing[rows] + 1, meeting[rows] - 1)
         measured = measure(rows, servers)
         good = targets.met(measured.values)
         meeting[rows[good]], failing[rows[~good]] = servers[good], servers[~good]
-        unclear[good.astype(int), rows] = targets.unclear(measured.values, measured.abs_errors) & ~np.isnan(
-            measured.values["mean_wait"]
-        )
-        for name, values in (measured.values | {ERROR_COLUMN: measured.error, "method": measured.method}).items():
+        unclear = targets.unclear(measured.values, measured.abs_errors) & ~np.isnan(measured.values["mean_wait"])
+        meeting_is_unclear[rows[good]], failing_is_unclear[rows[~good]] = unclear[good], unclear[~good]
+        for name, values in (
+            measured.values | {ERROR_COLUMN: measured.error, "method": measured.result.diagnosis.method}
+        ).items():
             best.setdefault(name, np.full(len(least), np.nan))[rows[good]] = values[good]
         middle = (failing[rows] + meeting[rows]) // 2
         trial[rows] = np.where(good, np.maximum(servers - stride, middle), np.minimum(servers + stride, middle))
         stride = min(2 * stride, most)
-    return FewestServers(servers=meeting, values=best, unclear=unclear[0] | unclear[1])
+    return FewestServers(servers=meeting, values=best, unclear=failing_is_unclear | meeting_is_unclear)
 
 
 def fewest_servers(
-    queues: Callable[[np.ndarray, np.ndarray], Candidate],
+    queues: Callable[[np.ndarray, np.ndarray], AnyQueue],
     evaluator: CandidateEvaluator,
-    settle: Callable[[Candidate], CandidateMetrics],
+    settle: Callable[[AnyQueue], CandidateMetrics],
     least: np.ndarray,
     guess: np.ndarray,
     most: int,
@@ -191,33 +193,30 @@ def fewest_slots(measure: Callable[[np.ndarray, bool], CandidateMetrics], target
     `measure(rooms, with_service_level)` solves some rooms, which costs little more than one.
     """
     low, high, reach = 0, most + 1, _ROOMS_AT_ONCE  # the room that settles the loss is in [low, high]
-    feasible = False
+    rising, feasible = targets.on(*_RISING), False
     while low < high:
         rooms = np.unique(np.linspace(low, min(high - 1, low + reach - 1), _ROOMS_AT_ONCE).astype(np.int64))
-        measured = measure(rooms, False)
-        out_of_reach = targets.surely_missed(measured.values, measured.abs_errors, _RISING) | np.isnan(
-            measured.values["mean_wait"]
-        )
-        settled = targets.met(measured.values, ["loss_probability"]) | out_of_reach
+        values, abs_errors, _ = measure(rooms, False)
+        out_of_reach = rising.surely_missed(values, abs_errors) | np.isnan(values["mean_wait"])
+        settled = targets.on("loss_probability").met(values) | out_of_reach
         first = int(settled.argmax()) if settled.any() else len(rooms)
-        low, reach = int(rooms[first - 1]) + 1 if first else low, 8 * reach
+        if first > 0:
+            low = int(rooms[first - 1]) + 1
         if settled.any():
-            high, feasible = (
-                int(rooms[first]),
-                bool(targets.met(measured.values, ["loss_probability", *_RISING])[first]),
-            )
-    if not feasible or not targets.times:
+            high = int(rooms[first])
+            feasible = bool(targets.on("loss_probability", *_RISING).met(values)[first])
+        reach *= 8
+    if not feasible or not targets.levels:
         return high if feasible else None
     step = 1
     while high <= most:
-        measured = measure(np.arange(high, min(high + step, most + 1)), True)
-        values, abs_errors = measured.values, measured.abs_errors
+        values, abs_errors, _ = measure(np.arange(high, min(high + step, most + 1)), True)
         if (good := targets.met(values)).any():
             return high + int(good.argmax())
-        out_of_reach = targets.surely_missed(values, abs_errors, _RISING)
-        for name in targets.times:
-            of_admitted = (values[name] + abs_errors[name]) / (1 - values["loss_probability"])
-            out_of_reach |= ~(of_admitted >= targets.bounds[name] * (1 - TIE))
+        out_of_reach = rising.surely_missed(values, abs_errors)
+        for target in targets.levels:
+            of_admitted = (values[target.key] + abs_errors[target.key]) / (1 - values["loss_probability"])
+            out_of_reach |= ~(of_admitted >= target.bound * (1 - TIE))
         if out_of_reach.any():
             return None
         high, step = high + step, _SERVICE_LEVELS_AT_ONCE

@@ -35,11 +35,12 @@ class _FixedSolution:
     def __init__(self, batch: tuple[int, ...]) -> None:
         vars(self).update(dict.fromkeys((*METRICS, "error_estimate"), jnp.full(batch, _ANY_METRIC)))
         self.status = jnp.zeros(batch, int)
+        self.overall = self
 
     def wait_tail(self, t: Numbers) -> Array:
         return self.status + jnp.full(as_floats("t", t).shape, _ANY_METRIC)
 
-    wait_quantile = service_level = response_tail = response_quantile = wait_tail
+    wait_quantile = service_level = response_tail = response_quantile = response_level = wait_tail
 
 
 def _over_candidates(function: Callable[[Array, Array], Any], servers: np.ndarray, capacity: np.ndarray) -> Any:

@@ -1,19 +1,21 @@
-"""Planning targets, and the test of whether a queue meets them."""
+"""The targets of a plan, and the test of whether a queue meets them."""
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from qjax import limits
+from qjax.arguments.plans import TargetArguments
 from qjax.distributions.patience import is_law
 from qjax.errors import option, unknown
 from qjax.metrics.measures import METRICS, SERVICE_LEVELS, shortfall
+from qjax.model.class_names import NO_CLASSES, ClassNames
 from qjax.numerics.arrays import Array, namespace
 from qjax.solvers.options import Options
-from qjax.validation import NON_NEGATIVE, SHARE, one_number
+from qjax.validation import NON_NEGATIVE, SHARE, Rule, one_number
 
 ARGUMENTS = {
     "loss_probability": "max_loss",
@@ -22,45 +24,124 @@ ARGUMENTS = {
     "abandon_probability": "max_abandon",
     **{name: name for name in SERVICE_LEVELS},
 }
-Measures = dict[str, Any]  # by metric, one entry a queue
+CLASS_METRICS = ("service_level", "mean_wait", "abandon_probability")  # Each class has a target and a column for these.
 
-TIE = Options.tol  # a metric within this share of its target equals it, for all that a solve can tell
-_FULL_UTILIZATION = 1 - 100 * TIE  # above which the servers count as always busy
+Key: TypeAlias = str | tuple[str, int]  # a metric of all arrivals, or a metric and the rank of a class
+Measures: TypeAlias = dict[Key, Any]  # with one entry a queue
+
+TIE = Options.tol  # A metric within this share of its target equals it, for all that a solve can tell.
+_FULL_UTILIZATION = 1 - 100 * TIE  # Above this utilization, the servers count as always busy.
+_TINY = 1e-290  # This is added to a shortfall and to its bound, so that their ratio has a logarithm where either is 0.
+_UNSTABLE_RATIO = 1e300  # This stands for the ratio of an unstable queue, which is worse than any stable one.
 
 
-def _level_and_time(name: str, value: Any) -> tuple[float, float]:
-    """Return the share and the time of a user's target on a level."""
-    if np.shape(value) != (2,):
-        raise ValueError(f"{name} must be (share, time), such as (0.8, 20), not {value!r}")
-    return one_number(f"{name}'s share", value[0], SHARE), one_number(f"{name}'s time", value[1])
+def key_of(metric: str, part: int | None) -> Key:
+    """Return what a metric of one class, or for None that of all arrivals, is found under among `Measures`."""
+    return metric if part is None else (metric, part)
+
+
+def column_of(key: Key, classes: ClassNames) -> str:
+    """Return the name that a table gives to a measure."""
+    return key if isinstance(key, str) else classes.column(*key)
+
+
+class Target(NamedTuple):
+    """A bound on one metric of one class, or of all arrivals."""
+
+    metric: str
+    part: int | None  # the rank of the class; None for all arrivals
+    bound: float  # the most allowed, or for each of `SERVICE_LEVELS` the least
+    time: float | None = None  # within which such a level counts the customers
+
+    @property
+    def key(self) -> Key:
+        return key_of(self.metric, self.part)
+
+    @property
+    def allowed_shortfall(self) -> float:
+        return float(shortfall(self.metric, self.bound))
+
+    def shortfall_in(self, measures: Mapping[Key, Any]) -> Any:
+        """Return the measured metric in the form in which less is better."""
+        return shortfall(self.metric, measures[self.key])
+
+    def tie_factor(self, utilization: Any) -> Any:
+        """Return the factor on the allowed shortfall that keeps rounding from deciding a tie.
+
+        A tie meets the target, unless the servers are saturated. Then the metric is at the limit that their work sets,
+        which it only tends to, from the wrong side: 99 servers lose more than 1% of 100 erlangs, in any room.
+        """
+        if self.metric == "utilization":
+            return 1 + TIE
+        return namespace(utilization).where(utilization > _FULL_UTILIZATION, 1 - TIE, 1 + TIE)
+
+    def excess(self, measures: Measures) -> Any:
+        """Return by how much each queue's shortfall passes the allowed one. Up to 0 meets the target."""
+        return self.shortfall_in(measures) - self.allowed_shortfall * self.tie_factor(measures["utilization"])
+
+    def ratio(self, measures: Mapping[Key, Any]) -> Any:
+        """Return each queue's shortfall over the allowed one, so that 1 just meets the target."""
+        return (self.shortfall_in(measures) + _TINY) / (self.allowed_shortfall + 2 * _TINY)
+
+    def error_in(self, abs_errors: Measures) -> np.ndarray:
+        """Return the metric's absolute errors. One within the default `tol`, which exact methods have too, is 0."""
+        return np.where(abs_errors[self.key] <= TIE * self.bound, 0, abs_errors[self.key])
 
 
 @dataclasses.dataclass(frozen=True)
 class Targets:
-    """Bounds on a queue's metrics. The methods take metrics by name, with one entry a queue."""
+    """All the targets of a plan. The methods take `Measures`, and return one entry a queue."""
 
-    bounds: dict[str, float]  # by metric: the most allowed, or for each of `SERVICE_LEVELS` the least
-    times: dict[str, float] = dataclasses.field(default_factory=dict)  # of those levels
+    each: tuple[Target, ...]
+    classes: ClassNames = NO_CLASSES
 
-    def _tie(self, name: str, utilization: Any) -> Any:
-        """Return the factor on a bound that keeps rounding from deciding a tie.
+    @property
+    def metrics(self) -> set[str]:
+        return {target.metric for target in self.each}
 
-        A tie meets it, unless the servers are saturated. Then the metric is at the limit that their work sets, which
-        it only tends to, from the wrong side: 99 servers lose more than 1% of 100 erlangs, however large the room.
-        """
-        at_a_limit = (utilization > _FULL_UTILIZATION) & (name != "utilization")
-        return 1 + TIE - 2 * TIE * at_a_limit
+    @property
+    def levels(self) -> list[Target]:
+        """The targets that have a time."""
+        return [target for target in self.each if target.time is not None]
 
-    def allowed(self, name: str, utilization: Any) -> Any:
-        """Return the largest shortfall that meets a target."""
-        return shortfall(name, self.bounds[name]) * self._tie(name, utilization)
+    def on(self, *metrics: str) -> "Targets":
+        """Return only the targets on these metrics."""
+        return Targets(tuple(target for target in self.each if target.metric in metrics), self.classes)
 
-    def met(self, measures: Measures, names: Iterable[str] | None = None) -> np.ndarray:
-        """Return which queues meet the targets, or those of them that are named. An unstable queue meets none."""
-        good = ~np.isnan(measures["mean_wait"])
-        for name in self.bounds.keys() & set(self.bounds if names is None else names):
-            good = good & (shortfall(name, measures[name]) <= self.allowed(name, measures["utilization"]))
-        return good
+    def bound(self, metric: str, default: float, part: int | None = None) -> float:
+        """Return the bound on a metric that holds for a class, or for all arrivals; or the default if there is none."""
+        return next((each.bound for each in self.on(metric).each if each.part in (None, part)), default)
+
+    def times(self) -> dict[str, np.ndarray]:
+        """Return the times of each level that has a target, in the classes' shape. A class without one has NaN."""
+        by_key = {target.key: target.time for target in self.levels}
+        return {
+            metric: np.reshape(
+                [by_key.get(key_of(metric, part), np.nan) for part in self.classes.parts], self.classes.shape
+            )
+            for metric in dict.fromkeys(target.metric for target in self.levels)
+        }
+
+    def levels_of(self, solution: Any) -> dict[str, Array]:
+        """Return a solution's levels at their `times`, with NaN for a class that has no time."""
+        levels = {}
+        for metric, times in self.times().items():
+            level = getattr(solution, metric)(np.nan_to_num(times))
+            levels[metric] = namespace(level).where(np.isnan(times), np.nan, level)
+        return levels
+
+    def measured_in(self, solution: Any) -> Measures:
+        """Return the metrics of a solution that have targets."""
+        levels, measures = self.levels_of(solution), {}
+        for target in self.each:
+            of_whom = solution.overall if target.part is None else solution
+            values = levels[target.metric] if target.metric in levels else getattr(of_whom, target.metric)
+            measures[target.key] = values if target.part is None else values[..., target.part]
+        return measures
+
+    def met(self, measures: Measures) -> np.ndarray:
+        """Return which queues meet the targets. An unstable queue meets none."""
+        return np.all([~np.isnan(measures["mean_wait"]), *(target.excess(measures) <= 0 for target in self.each)], 0)
 
     def replay_meets(self, metrics: Measures) -> Any:
         """Return whether a replay's metrics meet the targets. It is exact, so a tie does, however busy the servers.
@@ -68,134 +149,147 @@ class Targets:
         A class without customers has NaN, and misses nothing. A resampled log with no customers at all shows nothing.
         """
         met = ~np.isnan(metrics["wait_probability"])
-        for name, bound in self.bounds.items():
-            met &= ~np.greater(shortfall(name, metrics[name]), shortfall(name, bound) * (1 + TIE))
+        for target in self.each:
+            met &= ~np.greater(target.shortfall_in(metrics), target.allowed_shortfall * (1 + TIE))
         return met
 
-    def by_class(self, names: Iterable[str]) -> list[str]:
-        """Return the names of these metrics, and of their columns for each class if there are classes."""
-        return list(names)
-
-    def _beyond_tol(self, name: str, abs_error: np.ndarray) -> np.ndarray:
-        """Return the errors, with 0 for those within the default `tol`, which an exact method has too."""
-        return np.where(abs_error <= TIE * self.bounds[name], 0, abs_error)
-
-    def _margins(self, values: Measures, abs_errors: Measures, names: Iterable[str] | None) -> list[tuple[Any, Any]]:
+    def _margins(self, values: Measures, abs_errors: Measures) -> list[tuple[Any, Any]]:
         """Return by how much each target that was measured is missed, and the error in that."""
-        return [
-            (
-                shortfall(name, values[name]) - self.allowed(name, values["utilization"]),
-                self._beyond_tol(name, abs_errors[name]),
-            )
-            for name in self.bounds.keys() & values.keys() & set(self.bounds if names is None else names)
-        ]
+        return [(target.excess(values), target.error_in(abs_errors)) for target in self.each if target.key in values]
 
-    def surely_missed(self, values: Measures, abs_errors: Measures, names: Iterable[str] | None = None) -> np.ndarray:
+    def surely_missed(self, values: Measures, abs_errors: Measures) -> np.ndarray:
         """Return which queues miss a target by more than their error."""
-        missed = [margin > abs_error for margin, abs_error in self._margins(values, abs_errors, names)]
+        missed = [margin > abs_error for margin, abs_error in self._margins(values, abs_errors)]
         return np.any([np.zeros(len(values["mean_wait"]), bool), *missed], 0)
 
     def unclear(self, values: Measures, abs_errors: Measures) -> np.ndarray:
         """Return which queues could meet the targets, and could miss them, within their errors."""
-        met = [margin + abs_error <= 0 for margin, abs_error in self._margins(values, abs_errors, None)]
+        met = [margin + abs_error <= 0 for margin, abs_error in self._margins(values, abs_errors)]
         return ~(np.all(met, 0) | self.surely_missed(values, abs_errors))
 
     def at_worst(self, values: Measures, abs_errors: Measures) -> Measures:
         """Return the metrics with each one that has a target moved against it by its error."""
-        return values | {
-            name: shortfall(name, shortfall(name, values[name]) + abs_errors[name])
-            if abs_errors[name].any()
-            else values[name]
-            for name in self.bounds
-        }
+        moved = dict(values)
+        for target in self.each:
+            if abs_errors[target.key].any():
+                moved[target.key] = shortfall(target.metric, target.shortfall_in(values) + abs_errors[target.key])
+        return moved
 
-    def ratios(self, measures: Mapping[str, Array]) -> dict[str, Any]:
-        """Return each metric's shortfall over its bound's, so that 1 just meets it."""
-        return {
-            name: (shortfall(name, measures[name]) + 1e-290) / (shortfall(name, bound) + 2e-290)
-            for name, bound in self.bounds.items()
-        }
+    def log_ratios(self, measures: Measures, utilization: Array) -> list[Array]:
+        """Return the logarithm of each target's ratio, which is near linear in the sizes. Up to 0 meets the target."""
+        ratios = [target.ratio(measures) / target.tie_factor(utilization) for target in self.each]
+        return [namespace(ratio).log(ratio) for ratio in ratios]
 
-    def log_ratios(self, measures: Mapping[str, Array], utilization: Array) -> list[Array]:
-        """Return their logarithms, which are near linear where a probability is not. Up to 0 meets the target."""
-        return [
-            namespace(ratio, utilization).log(ratio / self._tie(name, utilization))
-            for name, ratio in self.ratios(measures).items()
-        ]
+    def worst(self, measures: Measures, only: Target | None = None) -> np.ndarray:
+        """Return the largest of the targets' ratios, or that of `only` one. An unstable queue's is huge."""
+        ratios = np.max([target.ratio(measures) for target in ([only] if only else self.each)], 0)
+        return np.where(np.isnan(ratios + measures["mean_wait"]), _UNSTABLE_RATIO, np.nan_to_num(ratios))
 
-    def worst(self, measures: Measures, name: str | None = None) -> np.ndarray:
-        """Return the largest of the ratios, or the named one. An unstable queue's is huge."""
-        ratios = self.ratios(measures)
-        return np.nan_to_num(ratios[name] if name else np.max(list(ratios.values()), 0), nan=1e300)
+    def whose(self, target: Target) -> str:
+        """Return the words that start a message about a class's target. There are none for all arrivals."""
+        return "" if target.part is None else f"for class {self.classes.names[target.part]}, "
 
-    def miss(self, measures: Measures, where: str, name: str | None = None) -> str:
-        """Return which target one queue misses most, and its value there."""
-        name = name or max(self.bounds, key=lambda name: self.worst(measures, name).item())
-        closest = f"the closest value reached is {name} = {measures[name].item():.12g}, {where}"
-        if np.isnan(measures[name]).any():
+    def miss(self, measures: Measures, where: str, target: Target | None = None) -> str:
+        """Return a message on a target that one queue misses, by default the one that it misses most."""
+        target = target or max(self.each, key=lambda each: np.nan_to_num(each.ratio(measures)).item())
+        closest = f"the closest value reached is {target.metric} = {measures[target.key].item():.12g}, {where}"
+        if np.isnan(measures["mean_wait"]).any():
             closest = f"{where}, the queue is unstable or has no solution"
-        return f"{option(ARGUMENTS[name])} = {self.bounds[name]:g} cannot be met: {closest}"
+        return f"{self.whose(target)}{option(ARGUMENTS[target.metric])} = {target.bound:g} cannot be met: {closest}"
 
     def arguments(self) -> str:
         """Return the arguments that set these targets, for a message."""
-        return " and ".join(option(ARGUMENTS[name]) for name in self.bounds)
+        return " and ".join(dict.fromkeys(option(ARGUMENTS[target.metric]) for target in self.each))
 
-    def impossible(self, impatient: bool, may_wait: bool, may_lose: bool = True) -> str | None:
-        """Return a target that asks for perfection, which rounding could seem to reach."""
-        always = {"loss_probability": may_lose, "utilization": True, "service_level": may_wait or may_lose}
-        always["response_level"] = may_wait or may_lose
-        positive = always | {"mean_wait": may_wait, "abandon_probability": may_wait and impatient}
+    def impossible(self, impatient: bool, may_wait: bool, may_lose: bool = True) -> Target | None:
+        """Return a target that allows no shortfall where the queue always has some, or None.
+
+        A search must not be given one, since rounding can make a tiny shortfall 0.
+        """
+        always_falls_short = {
+            "loss_probability": may_lose,
+            "utilization": True,
+            "mean_wait": may_wait,
+            "abandon_probability": may_wait and impatient,
+            **dict.fromkeys(SERVICE_LEVELS, may_wait or may_lose),
+        }
         return next(
-            (name for name, bound in self.bounds.items() if positive[name] and shortfall(name, bound) == 0), None
+            (each for each in self.each if always_falls_short[each.metric] and not each.allowed_shortfall), None
         )
 
-    def response_target_infeasible(self, service: Any) -> str | None:
-        """Return the response level, if too many services alone take longer than its time."""
-        if "response_level" not in self.times or callable(service):
-            return None
-        return "response_level" if service.cdf(self.times["response_level"]) < self.bounds["response_level"] else None
+    def response_target_infeasible(self, service: Any) -> Target | None:
+        """Return the target on the response level, if too many services alone take longer than its time."""
+        targets = () if callable(service) else self.on("response_level").each
+        return next((target for target in targets if service.cdf(target.time) < target.bound), None)
 
-    def least_served(self, patience: Any, may_lose: bool) -> float:
-        """Return a share of the arrivals that any system that meets the targets must serve."""
-        bound = self.bounds.get
-        admitted = 1 - bound("loss_probability", 1.0 * may_lose)
-        served = admitted
+    def least_served(self, patience: Any, may_lose: bool, part: int | None = None) -> float:
+        """Return a share of a class's arrivals, or of all, that any system that meets the targets must serve."""
+        served = admitted = 1 - self.bound("loss_probability", 1 if may_lose else 0)
         if patience is not None:
-            served = admitted - bound("abandon_probability", 1)
+            served = admitted - self.bound("abandon_probability", 1, part)
         if patience is not None and not is_law(patience):  # those who wait give up at a constant rate
-            served = max(served, admitted * (1 - bound("mean_wait", math.inf) / patience))
-        return max(served, *(bound(name, 0) for name in SERVICE_LEVELS))
+            served = max(served, admitted * (1 - self.bound("mean_wait", math.inf, part) / patience))
+        return max(served, *(self.bound(name, 0, part) for name in SERVICE_LEVELS))
 
-    def least_servers(self, offered: Any, patience: Any, may_lose: bool = False) -> Any:
-        """Return a lower bound on the servers, from the work that they must carry."""
-        work = offered * self.least_served(patience, may_lose)
+    def least_servers(self, loads: Array, patience: Any, may_lose: bool = False) -> Any:
+        """Return a lower bound on the servers, from the work that they must carry. `loads` are by part."""
+        work = loads @ np.array([self.least_served(patience, may_lose, part) for part in self.classes.parts])
         carrying = np.floor(work * (1 + TIE)) + 1  # no server is busy all the time
-        resting = np.ceil(work * (1 - TIE) / (self.bounds.get("utilization", 1) or 1))
+        resting = np.ceil(work * (1 - TIE) / (self.bound("utilization", 1) or 1))
         return np.minimum(np.maximum(carrying, resting), limits.SERVERS + 1).astype(np.int64)
 
 
-def targets_from(**given: Any) -> Targets:
-    """Return the targets among these arguments. Those that are not among them cannot be asked for."""
-    bounds, times = {}, {}
-    for metric, name in ARGUMENTS.items():
-        if given.get(name) is not None and metric in SERVICE_LEVELS:
-            bounds[metric], times[metric] = _level_and_time(name, given[name])
-        elif given.get(name) is not None:
-            bounds[metric] = one_number(name, given[name], NON_NEGATIVE if metric == "mean_wait" else SHARE)
-    if not bounds:
-        offered = [option(name) for name in ARGUMENTS.values() if name in given]
-        raise ValueError(f"give at least one target: {', '.join(offered)}")
-    return Targets(bounds, times)
-
-
-def targets_by_metric(given: Mapping[str, Any]) -> Targets:
-    """Return the targets that `optimize` takes as its `limits`."""
-    bounds, times = {}, {}
-    for name, value in given.items():
-        if name in SERVICE_LEVELS:
-            bounds[name], times[name] = _level_and_time(name, value)
-        elif name in METRICS:
-            bounds[name] = one_number(f"limits[{name!r}]", value)
+def _targets_on(metric: str, argument: str, given: Any, rule: Rule, classes: ClassNames) -> list[Target]:
+    """Return the targets in the value of one of the user's arguments, which may be one for each class."""
+    if metric in CLASS_METRICS:
+        by_part = dict(zip(classes.parts, classes.spread(argument, given, is_pair=metric in SERVICE_LEVELS)))
+    elif isinstance(given, Mapping):
+        raise ValueError(f"{option(argument)} is for all arrivals together: give one value, and none by class")
+    else:
+        by_part = {None: given}
+    targets = []
+    for part, value in by_part.items():
+        if value is None:
+            continue
+        if metric not in SERVICE_LEVELS:
+            targets.append(Target(metric, part, one_number(argument, value, rule)))
+        elif np.shape(value) != (2,):
+            raise ValueError(f"{argument} must be (share, time), such as (0.8, 20), not {value!r}")
         else:
-            raise unknown("metric in limits", name, (*METRICS, *SERVICE_LEVELS))
-    return Targets(bounds, times)
+            share, time = one_number(f"{argument}'s share", value[0], SHARE), one_number(f"{argument}'s time", value[1])
+            targets.append(Target(metric, part, share, time))
+    return targets
+
+
+def targets_from(arguments: TargetArguments, classes: ClassNames = NO_CLASSES) -> Targets:
+    """Return the targets that a user's arguments set, or raise if they set none."""
+    offered = {metric: name for metric, name in ARGUMENTS.items() if hasattr(arguments, name)}
+    targets = []
+    for metric, name in offered.items():
+        rule = NON_NEGATIVE if metric == "mean_wait" else SHARE
+        targets += _targets_on(metric, name, getattr(arguments, name), rule, classes)
+    if not targets:
+        raise ValueError(f"give at least one target: {', '.join(map(option, offered.values()))}")
+    return Targets(tuple(targets), classes)
+
+
+def targets_by_metric(given: Mapping[str, Any], classes: ClassNames) -> Targets:
+    """Return the targets that `optimize` takes as its `limits`."""
+    targets = []
+    for metric, value in given.items():
+        if metric not in (*METRICS, *SERVICE_LEVELS):
+            raise unknown("metric in limits", metric, (*METRICS, *SERVICE_LEVELS))
+        argument = metric if metric in SERVICE_LEVELS else f"limits[{metric!r}]"
+        if not (own := _targets_on(metric, argument, value, NON_NEGATIVE, classes)):
+            raise ValueError(f"{argument} has no bound: give one, or leave it out")
+        targets += own
+    return Targets(tuple(targets), classes)
+
+
+def levels_within(classes: ClassNames, within: Any) -> Targets:
+    """Return targets that anything meets, and that ask for the service level within a time where one is given."""
+    times = zip(classes.parts, classes.spread("within", within))
+    levels = [
+        Target("service_level", part, 0.0, one_number("within", time)) for part, time in times if time is not None
+    ]
+    return Targets(tuple(levels), classes)

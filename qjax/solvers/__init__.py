@@ -15,6 +15,7 @@ from qjax.model.unused_phases import UnusedPhases
 from qjax.numerics.arrays import Array, Count, Flag, Scalar
 from qjax.numerics.fixed_point import Control
 from qjax.solvers.cost import Cost, SizeLimit, Sizes
+from qjax.solvers.options import Evaluate, Options
 
 
 class Truncation(NamedTuple):
@@ -22,6 +23,11 @@ class Truncation(NamedTuple):
 
     least: Count  # a level that an unlimited room must reach
     growth: Count  # a factor on any guess at how many levels matter
+
+    @classmethod
+    def first(cls, count: int) -> "Truncation":
+        """Return that of each queue's first solve, in a flat batch of this many."""
+        return cls(least=np.zeros(count, np.int64), growth=np.ones(count, np.int64))
 
 
 class Task(NamedTuple):
@@ -50,6 +56,7 @@ class Outcome(NamedTuple):
     truncated: Flag | bool = False  # the queue needs more levels than this solve took in
     detail: Any = None  # what the method's `answer` needs
     geometric: Geometric | None = None  # the method's own decay, if it is not the exact chain's
+    part_queues: Float[Array, " part"] = np.zeros(0)  # the mean queue of each part, if the method splits the queue
 
 
 class Layout(NamedTuple):
@@ -58,7 +65,7 @@ class Layout(NamedTuple):
     servers: np.ndarray  # 0 where the method has no use for configurations
     levels: np.ndarray
     keep: Keep = Keep.LEVELS  # what the program keeps, which may be more than was asked
-    route: np.ndarray | int = 0  # queues on different routes never share a program
+    settings: Any = None  # the method's static record, with an array in each field that differs between the queues
     shares: np.ndarray | bool = False  # whether one lane can solve several capacities of the queue
     terms: np.ndarray | int = 0
     slots: int = 1  # capacities that a lane has room for, also where it needs only one
@@ -76,6 +83,7 @@ class Resolutions(NamedTuple):
     # (the program's shape, the lanes' queues, their steps, their chains) -> the lanes' `Task.inputs`
     inputs: Callable[[Shape, np.ndarray, np.ndarray, Chain], Any]
     cells: Int[np.ndarray, "queue step"] | int = 0  # `Sizes.cells`
+    optional_terms: int = 0  # the most that a result gets which is already good enough; more take another program
 
 
 def one_resolution(shape: Shape, chain: Chain, max_degree: int) -> Resolutions:
@@ -91,6 +99,36 @@ def one_resolution(shape: Shape, chain: Chain, max_degree: int) -> Resolutions:
     )
 
 
+def _no_terms(phases: int, servers: np.ndarray) -> np.ndarray:
+    return np.zeros(len(servers), np.int64)
+
+
+class Refinement(NamedTuple):
+    """How a method becomes more accurate. The default is that of one with nothing to refine."""
+
+    # (shape, a flat batch of valid chains, `max_iterations`)
+    resolutions: Callable[[Shape, Chain, int], Resolutions] = one_resolution
+    # (service phases, servers) -> the most terms of the steps that every queue takes, to which size limits apply
+    first_terms: Callable[[int, np.ndarray], np.ndarray] = _no_terms
+    stands_alone: bool = False  # whether no exact method can take over, so that it goes on to the exact chain if quick
+
+
+class Prospect(NamedTuple):
+    """What a method may go by when it asks to be tried first."""
+
+    sizes: Sizes
+    seconds: Float[np.ndarray, " queue"]  # that the method is expected to take
+    options: Options
+
+
+def _never_first(shape: Shape, prospect: Prospect) -> Bool[np.ndarray, " queue"]:
+    return np.zeros(len(prospect.seconds), bool)
+
+
+def _one_program(shape: Shape, detail: Any, points: Array) -> list[Shape]:
+    return [shape]
+
+
 class Exactness(enum.Enum):
     """What a method's result says of its distance from the exact chain."""
 
@@ -104,6 +142,7 @@ class Approximation(NamedTuple):
 
     error: str  # completes "it approximates:"
     happens_to_be_exact: Callable[[Shape, Chain], np.ndarray | bool]  # for each queue of a flat batch
+    of: str | None = None  # what is approximated, if the method is exact or convergent for everything else
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,9 +157,21 @@ class Method:
     automatic: bool = False  # whether `auto` may choose it
     only_for: frozenset[str] = frozenset()  # features without which `auto` leaves it to other methods
     approximation: Approximation | None = None
+    extends: str | None = None  # another method, by whose name this one is asked for too, and is reported
+
+    @property
+    def reported_name(self) -> str:
+        return self.extends or self.name
 
     def __str__(self) -> str:
         return self.name
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Wrapper(Method):
+    """A method that has other queues solved by other methods, and derives its results from theirs."""
+
+    wrap: Callable[[Evaluate], Evaluate]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,8 +184,12 @@ class Solver(Method):
     solve: Callable[[Shape, Task], Outcome]
     # (shape, query, chain, the outcome's detail, mean wait, points) -> the function at the points
     answer: Callable[[Shape, str, Chain, Any, Scalar, Array], Array]
-    # (shape, a flat batch of valid chains, `max_iterations`)
-    resolutions: Callable[[Shape, Chain, int], Resolutions] = one_resolution
+    # (shape, a chunk's detail, its points) -> the programs to answer by, each tried if the one before gives a NaN
+    answer_programs: Callable[[Shape, Any, Array], list[Shape]] = _one_program
+    refinement: Refinement = Refinement()
+    goes_first: Callable[[Shape, Prospect], np.ndarray] = (
+        _never_first  # the queues for which `auto` tries it before others
+    )
     iterates: bool = False  # whether it is a fixed point, whose cost is a rough guess and which may fail to converge
 
     def fits(self, cost: Cost) -> np.ndarray:

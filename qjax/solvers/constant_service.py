@@ -20,7 +20,7 @@ Solution for the M/D/c Waiting Time Distribution".
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,14 +106,15 @@ def _at_most(shape: Shape, chain: Chain, log_radius: Scalar) -> Float[Array, "se
     """Return f, whose product with K has the long-run shares of the phases as each coefficient from z^0 to z^(1-c)."""
     circle = _circle(shape, log_radius, chain.servers * log_radius / mean_service(chain))
     scaled = jnp.fft.irfft(_steps(shape, chain, circle)[1], shape.levels, axis=0)
-    place = np.arange(shape.route)
-    lags = np.arange(1 - shape.route, shape.route)
+    unknowns = shape.settings.unknowns
+    place = np.arange(unknowns)
+    lags = np.arange(1 - unknowns, unknowns)
     visits = scaled[lags] * jnp.exp(-jnp.where(np.abs(lags) < chain.servers, lags, 0) * log_radius)[:, None, None]
-    size, exists = shape.route * shape.arrival_phases, jnp.repeat(place < chain.servers, shape.arrival_phases)
-    matrix = visits[jnp.asarray(place)[:, None] - place + shape.route - 1].swapaxes(1, 2).reshape(size, size)
+    size, exists = unknowns * shape.arrival_phases, jnp.repeat(place < chain.servers, shape.arrival_phases)
+    matrix = visits[jnp.asarray(place)[:, None] - place + unknowns - 1].swapaxes(1, 2).reshape(size, size)
     times, _ = gap_times(chain, chain.servers, 0.0)
-    shares = jnp.tile(times / times.sum(), shape.route) * exists
-    return (shares @ inverse(jnp.where(exists[:, None] & exists, matrix, jnp.eye(size)))).reshape(shape.route, -1)
+    shares = jnp.tile(times / times.sum(), unknowns) * exists
+    return (shares @ inverse(jnp.where(exists[:, None] & exists, matrix, jnp.eye(size)))).reshape(unknowns, -1)
 
 
 def _least_circle(shape: Shape, chain: Chain, tilt: Scalar) -> Circle:
@@ -129,7 +130,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
     circle = _least_circle(shape, *lax.stop_gradient((chain, tilt)))
     log_radius = circle.log_z[0].real
     at_most = _at_most(shape, chain, jnp.minimum(log_radius, _GROWTH_ACROSS / chain.servers))
-    scaled = at_most * jnp.exp(-log_radius * np.arange(shape.route))[:, None]
+    scaled = at_most * jnp.exp(-log_radius * np.arange(shape.settings.unknowns))[:, None]
     steps, visits = _steps(shape, chain, circle)
     queue = (jnp.fft.rfft(scaled, shape.levels, axis=0).conj()[:, :, None] * visits).sum(1)
     at_least = (queue[:, :, None] * steps).sum(1)
@@ -228,9 +229,16 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     return Cost(seconds=work, working=entries + width**2, width=width, levels=points, kept=entries)
 
 
+class ConstantServiceSettings(NamedTuple):
+    """What a program of this method is specialised to."""
+
+    unknowns: Any  # the probabilities below the waiting room that it solves for, which is the most servers it takes
+
+
 def layout(shape: Shape, sizes: Sizes) -> Layout:
-    """Its levels are the points of the circle, and its route is the servers that it has room for."""
-    return Layout(servers=np.zeros_like(sizes.servers), levels=_points(shape, sizes), route=_unknowns(sizes))
+    """Return the programs. The inverse transform gives one level for each point of the circle."""
+    settings = ConstantServiceSettings(unknowns=_unknowns(sizes))
+    return Layout(servers=np.zeros_like(sizes.servers), levels=_points(shape, sizes), settings=settings)
 
 
 METHOD = Solver(

@@ -18,6 +18,7 @@ TOUCH_SECONDS = 1e-9  # one entry of an array in any other operation
 DISPATCH_SECONDS = 1e-7  # starting one operation in a compiled loop
 CALL_SECONDS = 1e-3  # starting one compiled call from Python
 COMPILE_SECONDS = 0.5  # the least that one more compiled shape takes
+QUICK_SECONDS = 10.0  # for a whole job, within which its answers are made exact
 _WORKING_COPIES = 16  # of a solve's working numbers that its buffers hold at once
 
 Amount = np.ndarray | float  # one entry a queue

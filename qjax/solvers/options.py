@@ -1,23 +1,21 @@
-"""The arguments that every way of solving takes.
+"""How a batch is to be solved: the user's choices, and what a sweep or a search adds to them.
 
-Some concern the expansion, the method that describes the busy servers by a chosen number of terms. That number sets
+Some concern only a convergent method, which describes the busy servers by a chosen number of terms. That number sets
 its width, the size of one level's blocks. A wider solve is more accurate and slower.
 """
 
 import dataclasses
 import enum
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
-from qjax.solvers.expansion.cost import SMALL_JOB_TERMS
-from qjax.solvers.registry import AUTO, candidates
-from qjax.validation import POSITIVE, as_counts, one_number
+from qjax.metrics.result import Points, Result
+from qjax.model.problem import Problem
 
-_MOST_ITERATIONS = 10**9  # that a user may ask for
-
-ByName: TypeAlias = dict[str, np.ndarray]  # metrics and answers, one entry a queue
+AUTO = "auto"  # the choice of method that leaves it to the engine
 
 
 class Need(enum.IntEnum):
@@ -28,7 +26,7 @@ class Need(enum.IntEnum):
     REQUIRED = 2  # it cannot be reported without a warning
 
 
-StoppingRule: TypeAlias = Callable[[ByName, ByName], np.ndarray]  # from values and their absolute errors to each `Need`
+StoppingRule: TypeAlias = Callable[[Result], np.ndarray]  # from the results so far to each queue's `Need`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,17 +38,11 @@ class Options:
     max_iterations: int = 10_000  # of a method's fixed point
     job_size: int = 1  # the queues of the whole job, if a batch is only a part of it
     stopping_rule: StoppingRule | None = None  # says which queues are accurate enough, in place of `tol`
-    optional_terms: int = SMALL_JOB_TERMS  # the most terms spent on a result whose `Need` is `IF_CHEAP`
+    optional_terms: float = (
+        math.inf
+    )  # the most terms for a result whose `Need` is `IF_CHEAP`, beside a method's own cap
     rough: bool = False  # whether one narrow solve will do, with no estimate of its error
-    expansion_first: bool = False  # whether `auto` prefers the expansion, so that a search compiles only one method
+    convergent_first: bool = False  # whether `auto` prefers a convergent method, so that a search compiles only that
 
 
-def check_options(method: str, tol: float = Options.tol, max_iterations: int | None = None) -> Options:
-    """Return the user's arguments as `Options`, or raise if one is invalid."""
-    candidates(method)
-    most = Options.max_iterations if max_iterations is None else one_number("max_iterations", max_iterations, POSITIVE)
-    return Options(
-        method=method,
-        tol=one_number("tol", tol, POSITIVE),
-        max_iterations=int(as_counts("max_iterations", most, 1, _MOST_ITERATIONS)),
-    )
+Evaluate: TypeAlias = Callable[[Problem, Options, Points], Result]  # solves a flat batch, and answers queries about it

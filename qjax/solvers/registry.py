@@ -11,12 +11,15 @@ from qjax.solvers import (
     direct,
     erlang_loss,
     expansion,
+    extrapolation,
     le_gall,
     offered_wait,
+    priority,
     reduced,
     takahashi_takami,
 )
-from qjax.solvers.extrapolation import approximants as extrapolation
+from qjax.solvers.options import AUTO, Options
+from qjax.validation import POSITIVE, as_counts, one_number
 
 METHODS = (
     direct.METHOD,
@@ -32,11 +35,11 @@ METHODS = (
     deterministic.METHOD,
     erlang_loss.METHOD,
     offered_wait.METHOD,
+    priority.METHOD,
 )
 
-AUTO = "auto"
-NAMES = tuple(method.name for method in METHODS)
-CHOICES = (AUTO, *NAMES)
+NAMES = tuple(method.reported_name for method in METHODS)  # as results give them
+CHOICES = (AUTO, *(method.name for method in METHODS))
 
 # What a sweep's folder knows each choice by. A number never changes, and a new method takes the next one.
 STORED_IDS = {
@@ -54,11 +57,27 @@ STORED_IDS = {
     deterministic.METHOD.name: 11,
     erlang_loss.METHOD.name: 12,
     offered_wait.METHOD.name: 13,
+    priority.METHOD.name: 14,
 }
+
+_MOST_ITERATIONS = 10**9  # that a user may ask for
 
 
 def candidates(choice: str) -> tuple[Method, ...]:
     """Return the methods that a user's `method=` allows."""
     if not isinstance(choice, str) or choice not in CHOICES:
         raise unknown("method", choice, CHOICES)
-    return tuple(method for method in METHODS if (method.automatic if choice == AUTO else method.name == choice))
+    if choice == AUTO:
+        return tuple(method for method in METHODS if method.automatic)
+    return tuple(method for method in METHODS if choice in (method.name, method.extends))
+
+
+def check_options(method: str, tol: float = Options.tol, max_iterations: int | None = None) -> Options:
+    """Return the user's arguments as `Options`, or raise if one is invalid."""
+    candidates(method)
+    most = Options.max_iterations if max_iterations is None else one_number("max_iterations", max_iterations, POSITIVE)
+    return Options(
+        method=method,
+        tol=one_number("tol", tol, POSITIVE),
+        max_iterations=int(as_counts("max_iterations", most, 1, _MOST_ITERATIONS)),
+    )

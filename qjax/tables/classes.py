@@ -1,29 +1,16 @@
 """The priority classes of a table's rows: from a column of their names, or from a column of calls for each."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from qjax.errors import option, unknown, warn
-from qjax.model.class_names import ClassNames, class_names
+from qjax.model.class_names import ClassNames
 from qjax.tables.numbers import as_text, numbers
 from qjax.tables.sheet import Sheet
 from qjax.units import readable
 from qjax.validation import NON_NEGATIVE
 
 _UNLIKE_TIMES = 1.2  # the ratio of two classes' mean handle times, from which one law for both is worth a warning
-
-
-def table_classes(given: Any, column: str | None) -> ClassNames | None:
-    """Return the classes that the user gave for a table, if any. With a column of them, they have no shares."""
-    if given is None and column is not None:
-        example = option("classes", "vip,standard")
-        raise ValueError(f"{option('class_column')} needs the order of the classes, the most urgent first: {example}")
-    classes = given if given is None or isinstance(given, ClassNames) else class_names("classes", given)
-    if classes is not None and classes.shares is not None and column is not None:
-        raise ValueError(f"{option('class_column')} gives the shares: list only the names in {option('classes')}")
-    return classes
 
 
 def class_labels(sheet: Sheet, name: str) -> pd.Series:
@@ -38,8 +25,10 @@ def class_labels(sheet: Sheet, name: str) -> pd.Series:
     return labels
 
 
-def class_ranks(sheet: Sheet, name: str, classes: ClassNames) -> np.ndarray:
-    """Return the place of each row's class among the classes, whatever its letter case."""
+def class_ranks(sheet: Sheet, name: str | None, classes: ClassNames) -> np.ndarray:
+    """Return the rank of each row's class, whatever its letter case. Without a column of them, all are 0."""
+    if name is None:
+        return np.zeros(len(sheet.cells), np.int64)
     labels, column = class_labels(sheet, name), sheet.column(name)
     codes, distinct = labels.factorize()
     known, seen = [each.casefold() for each in classes.names], [label.casefold() for label in distinct]

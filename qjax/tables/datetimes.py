@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from qjax.errors import option
 from qjax.tables import TEXT_KINDS
+from qjax.tables.clock import CLOCK, MIDNIGHT, bare_times_of_day, names_a_half, split_off_clock
 from qjax.tables.numbers import as_text
 from qjax.tables.sheet import Dialect, Sheet, key
 from qjax.tables.zones import localized, wall_clock, warn_of_clock_change, zone_named
@@ -27,18 +26,12 @@ from qjax.units import SECONDS
 
 NO_DATE = pd.Timestamp("1900-01-01")  # the day given to a time of day alone
 NO_WEEK = pd.Timestamp("1900-01-08")  # the Monday of the week that is given to the names of weekdays
-DAY = pd.Timedelta(days=1)
+ONE_DAY = pd.Timedelta(days=1)
 NOT_A_TIME = "is not a date or a time, such as 2026-03-02 08:30"
-CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?"
 ZONE = r"(?: ?(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)"  # which may follow a clock
 
 _HARD_SPACES = "[\u00a0\u202f]"  # the characters themselves: Arrow's patterns have no such escape
-_AROUND_CLOCK = (
-    r"^(?P<before>|.*?[^\d:])(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?(?P<after>.*)$"
-)
 _SAMPLE = 1000  # cells that show what a column holds
-_MIDNIGHT = "00:00:00"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b,?")
 _SIX_DIGITS = re.compile(r"^(\d\d)(\d\d)(\d\d)(?=$|[ T])")
 _DATED = re.compile(r"\d{4}[-/.年]\d|\d{8}([T ]|$)|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
@@ -56,11 +49,10 @@ DATES += ("weekday", "day_of_week", "day_name", "dow")
 HOURS = ("hour", "hour_of_day", "hr")
 
 _RANGE = re.compile(rf"^(.*?{CLOCK})( ?[-–—~/] ?| to )((?:.*[ T])?{CLOCK})$")
-_HALF = r"\d ?[AaPp]\.?[Mm]"
 _OFFSET = r"(?:0\d|1[0-2]):[03]0"
 _SERIAL_DAYS = (20_000, 80_000)  # the years 1954 to 2119, as a spreadsheet counts days
 _EPOCH_SECONDS = (5e8, 4e9)  # the years 1985 to 2096, since 1970
-_HALF_DAY = DAY / 2
+_HALF_DAY = ONE_DAY / 2
 
 
 class AmbiguousDate(ValueError):
@@ -95,26 +87,6 @@ def looks_like_stamps(sheet: Sheet, column: str) -> bool:
     return bool(_DAY_AND_MONTH.match(first) or re.match(r"\d{6}[ T]\d+:", first) or (_DATED.search(first) and spelt))
 
 
-def _split_clock(text: pd.Series) -> tuple[pd.Series, np.ndarray]:
-    """Return the text with its time of day set to midnight, and that time in nanoseconds; -1 if it is impossible."""
-    parts = pc.extract_regex(pa.array(text, pa.large_string()), _AROUND_CLOCK)
-
-    def field(name: str) -> pd.Series:
-        return pd.Series(pd.arrays.ArrowStringArray(pc.struct_field(parts, name)), text.index)
-
-    def number(name: str) -> np.ndarray:
-        digits = "0" + field(name).fillna("").str.replace(",", ".")
-        return digits.astype("float64[pyarrow]").to_numpy(float)
-
-    hour, minute, second, half = number("hour"), number("minute"), number("second"), field("half").fillna("")
-    twelve = (half != "").to_numpy(bool) & (hour <= 12)
-    hour = np.where(twelve, hour % 12 + 12 * half.isin(["p", "P"]).to_numpy(bool), hour)
-    seconds = 3600 * hour + 60 * minute + second
-    possible = (minute < 60) & (second < 61) & (seconds <= DAY.total_seconds())
-    rest = (field("before") + _MIDNIGHT + field("after")).fillna(text)
-    return rest, np.where(possible, np.round(seconds * 1e9), -1).astype(np.int64)
-
-
 def _day_first(sheet: Sheet, column: str, parts: pd.DataFrame) -> bool:
     if sheet.dialect.day_first is not None:
         return sheet.dialect.day_first
@@ -139,7 +111,7 @@ def _as_iso(sheet: Sheet, column: str, text: pd.Series) -> pd.Series:
     def in_the_week(name: re.Match) -> str:
         """The week begins on the table's first day."""
         day, first = weekday_of(name[0]), weekday_of(next(iter(sheet.evidence[column].dropna()), None)) or 0
-        return name[0] if day is None else str((NO_WEEK + (first + (day - first) % 7) * DAY).date())
+        return name[0] if day is None else str((NO_WEEK + (first + (day - first) % 7) * ONE_DAY).date())
 
     def offset(match: re.Match) -> str:
         return f"{'+' if match[1] == '+' else '-'}{int(match[2]):02d}:{match[3] or '00'}"
@@ -154,7 +126,7 @@ def _as_iso(sheet: Sheet, column: str, text: pd.Series) -> pd.Series:
     if len(parts := text.str.extract(_DAY_AND_MONTH).dropna()):
         day, month = (1, 3) if _day_first(sheet, column, parts) else (3, 1)
         text = text.str.replace(_DAY_AND_MONTH, lambda match: written(*match.group(4, month, day)), regex=True)
-    return text.where(~text.str.startswith(_MIDNIGHT), f"{NO_DATE.date()} " + text)
+    return text.where(~text.str.startswith(MIDNIGHT), f"{NO_DATE.date()} " + text)
 
 
 def _midnights(sheet: Sheet, column: str, text: pd.Series) -> pd.Series:
@@ -194,7 +166,7 @@ def stamps(sheet: Sheet, column: str, text: pd.Series | None = None) -> pd.Serie
         return pd.Series(pd.NaT, cells.index, "datetime64[ns]")
 
     def read(text: pd.Series) -> pd.Series:
-        rest, clock = _split_clock(text.str.replace(_HARD_SPACES, " ", regex=True))
+        rest, clock = split_off_clock(text.str.replace(_HARD_SPACES, " ", regex=True))
         if (clock < 0).any():
             raise sheet.error(text.index[clock.argmin()], column, NOT_A_TIME)
         return _once_each(partial(_midnights, sheet, column), rest) + clock.view("timedelta64[ns]")
@@ -205,12 +177,12 @@ def stamps(sheet: Sheet, column: str, text: pd.Series | None = None) -> pd.Serie
 
 def has_no_date(times: pd.Series) -> bool:
     """Return whether these are times of day alone."""
-    return bool(times.dt.tz_localize(None).dropna().between(NO_DATE - 2 * DAY, NO_DATE + 2 * DAY).all())
+    return bool(times.dt.tz_localize(None).dropna().between(NO_DATE - 2 * ONE_DAY, NO_DATE + 2 * ONE_DAY).all())
 
 
 def has_only_weekdays(times: pd.Series) -> bool:
     """Return whether these are times on weekdays that are known by name alone."""
-    return bool(wall_clock(times).dropna().between(NO_WEEK, NO_WEEK + 15 * DAY).all()) and times.notna().any()
+    return bool(wall_clock(times).dropna().between(NO_WEEK, NO_WEEK + 15 * ONE_DAY).all()) and times.notna().any()
 
 
 def without_dummy_date(times: pd.Series, with_weekday: bool = True) -> pd.Series:
@@ -249,21 +221,6 @@ def from_serial_days(values: pd.Series) -> pd.Series | None:
     return pd.to_datetime(values, unit="D", origin="1899-12-30").dt.round("s").dt.as_unit("ns")
 
 
-def _time_of_day(values: pd.Series, column: str) -> pd.Series | None:
-    """Return the seconds in fractions of a day, in hours, or in times written as 930 or 93000."""
-    known = values.dropna()
-    if known.between(0, 1).all() and (known % 1 != 0).any():
-        return (values * DAY.total_seconds()).round()
-    if (known % 1 != 0).any() or known.min() < 0:
-        return None
-    if known.max() <= 24 and key(column) in map(key, HOURS):
-        return values * 3600
-    digits = values * 100 if known.max() <= 2400 else values
-    hours, minutes, seconds = digits // 10_000, digits // 100 % 100, digits % 100
-    valid = known.max() >= 100 and hours.max() <= 24 and max(minutes.max(), seconds.max()) < 60
-    return 3600 * hours + 60 * minutes + seconds if valid else None
-
-
 def _from_numbers(sheet: Sheet, column: str, values: pd.Series, time_of_day: bool) -> pd.Series:
     known = values.dropna()
     if not time_of_day:
@@ -273,8 +230,12 @@ def _from_numbers(sheet: Sheet, column: str, values: pd.Series, time_of_day: boo
             return stamps(sheet, column, known.astype(np.int64).astype("string[pyarrow]").str.zfill(6))
         if (dated := from_epoch(values)) is not None:
             return dated
-    if (seconds := _time_of_day(values, column)) is None:
+    are_hours = key(column) in map(key, HOURS) and (known % 1 == 0).all()
+    seconds = bare_times_of_day(values, small_are_hours=are_hours, large_are_seconds=False)
+    if 24 < known.max() < 100:  # minutes past midnight alone are likelier a count of something else
         raise sheet.error(known.index[0], column, NOT_A_TIME)
+    if (seconds < 0).any():
+        raise sheet.error((seconds < 0).idxmax(), column, NOT_A_TIME)
     return (NO_DATE + pd.to_timedelta(seconds, unit="s")).dt.as_unit("ns")
 
 
@@ -282,8 +243,8 @@ def on_day_of(starts: pd.Series, ends: pd.Series) -> pd.Series:
     """Return ends that are times of day alone as the first such time after each start."""
     if not has_no_date(ends):
         return ends
-    lengths = (ends.dt.tz_localize(None) - starts.dt.tz_localize(None)) % DAY
-    return starts + lengths.where(lengths != pd.Timedelta(0), DAY)
+    lengths = (ends.dt.tz_localize(None) - starts.dt.tz_localize(None)) % ONE_DAY
+    return starts + lengths.where(lengths != pd.Timedelta(0), ONE_DAY)
 
 
 def _is_offset(parts: pd.DataFrame) -> bool:
@@ -294,7 +255,7 @@ def _is_offset(parts: pd.DataFrame) -> bool:
         return False
     if clocks.nunique() > second.nunique() or (clocks.str.count(":") == 2).all():
         return True
-    lengths = (pd.to_datetime(second, format="%H:%M") - pd.to_datetime(clocks, format="mixed")) % DAY
+    lengths = (pd.to_datetime(second, format="%H:%M") - pd.to_datetime(clocks, format="mixed")) % ONE_DAY
     return not ((lengths > pd.Timedelta(0)) & (lengths <= _HALF_DAY / 2)).all()
 
 
@@ -310,9 +271,9 @@ def _ranges(sheet: Sheet, column: str) -> Spans | None:
     if (other := parts[0].isna()).any():
         raise sheet.error(other.idxmax(), column, "is not a range of times, though other rows are")
     starts, ends = stamps(sheet, column, parts[0]), stamps(sheet, column, parts[2])
-    if parts[2].str.contains(_HALF).all() and not parts[0].str.contains(_HALF).any():  # as in 1:00-1:30 PM
+    if parts[2].map(names_a_half).all() and not parts[0].map(names_a_half).any():  # as in 1:00-1:30 PM
         day = starts.dt.normalize()
-        starts = day + (ends - ends.dt.normalize() - (ends - starts) % _HALF_DAY) % DAY
+        starts = day + (ends - ends.dt.normalize() - (ends - starts) % _HALF_DAY) % ONE_DAY
     ends = on_day_of(starts, ends)
     return Spans(starts, ends)
 
@@ -338,7 +299,7 @@ def joined(sheet: Sheet, date_column: str, time_column: str) -> Spans:
             days = one_column(dataclasses.replace(sheet, cells=sheet.everything), date_column).starts
         days = days.ffill().reindex(sheet.cells.index)
     clock = times.starts.dt.tz_localize(None)
-    since_midnight = (clock - clock.dt.normalize()).mask(clock == NO_DATE + DAY, DAY)  # 24:00
+    since_midnight = (clock - clock.dt.normalize()).mask(clock == NO_DATE + ONE_DAY, ONE_DAY)  # 24:00
     starts = days.dt.normalize() + since_midnight
     if times.starts.dt.tz is not None and has_no_date(times.starts):  # in UTC, such a time may be of another day
         starts = (wall_clock(days).dt.normalize() + (clock - NO_DATE)).dt.tz_localize("UTC")

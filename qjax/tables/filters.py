@@ -11,10 +11,10 @@ import pandas as pd
 
 from qjax.errors import option
 from qjax.tables import TEXT_KINDS
+from qjax.tables.clock import CLOCK
 from qjax.tables.datetimes import (
-    CLOCK,
     DATES,
-    DAY,
+    ONE_DAY,
     first_cell,
     has_no_date,
     has_only_weekdays,
@@ -145,7 +145,9 @@ def _as_times(sheet: Sheet, columns: list[str], value: str) -> tuple[pd.Series, 
         times = _local(sheet, columns, times)
     times, bound = wall_clock(times), wall_clock(bound)
     if has_no_date(bound):
-        return times - times.dt.normalize(), (bound - bound.dt.normalize()).iloc[0] + DAY * int(value.startswith("24"))
+        return times - times.dt.normalize(), (bound - bound.dt.normalize()).iloc[0] + ONE_DAY * int(
+            value.startswith("24")
+        )
     return times if re.search(CLOCK, value) else times.dt.normalize(), bound.iloc[0]
 
 

@@ -1,6 +1,7 @@
 """Columns of a log: time stamps and durations."""
 
 import datetime
+import os
 import re
 import shlex
 import warnings
@@ -11,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qjax.arguments.files import SampleArguments, TableOrFile
 from qjax.errors import option, warn
+from qjax.tables.clock import CLOCK
 from qjax.tables.datetimes import (
-    CLOCK,
-    DAY,
+    ONE_DAY,
     ZONE,
     date_beside,
     first_cell,
@@ -32,12 +34,13 @@ from qjax.tables.filters import conditions, where, with_units_in_headings, witho
 from qjax.tables.log_units import LogColumn, LogUnits, bare_column, resolve
 from qjax.tables.numbers import as_text, numbers
 from qjax.tables.reading import read_table
-from qjax.tables.sheet import Dialect, Sheet, heading
+from qjax.tables.sheet import Dialect, Sheet, heading, sheet_of
 from qjax.tables.zones import next_showing
 from qjax.units import SECONDS, WithUnit, readable
 
 _MOSTLY = 0.75  # of the steps between times of day rise, in a log that is in order
 _HOUR = 3600
+_RISING_BY_DESIGN = 20  # So many durations do not all rise by chance.
 _FEW_LABELS = 20  # distinct values, up to which a column may say what became of a call
 
 
@@ -60,17 +63,41 @@ class Wanted(NamedTuple):
     scale: float = 1.0  # on that difference
 
 
-def rows_that_count(sheet: Sheet, names: Iterable[str | None], wanted: str | Iterable[str] | None) -> Sheet:
+def read_log(log: TableOrFile, names: list[str | None], dialect: Dialect, wanted: str | Iterable[str] | None) -> Sheet:
     """Return a log without its totals and the rows that fail a condition. `names` are the user's columns."""
     kept = conditions("where", wanted)
-    sheet.refuse(sheet.missing([*names, *(each.name for each in kept)]))
+    named = [*filter(None, names), *(each.name for each in kept)]
+    if isinstance(log, str | os.PathLike):
+        sheet = with_units_in_headings(read_table(Path(log), named, dialect))
+    else:
+        sheet = sheet_of("log", log, dialect)
+    sheet.refuse(sheet.missing(named))
     return where(without_totals(sheet), kept)
 
 
-def read_log(path: Path, names: list[str | None], dialect: Dialect, wanted: Iterable[str] | None) -> Sheet:
-    """Return `rows_that_count` of the log in a file."""
-    named = [*filter(None, names), *(each.name for each in conditions("where", wanted))]
-    return rows_that_count(with_units_in_headings(read_table(path, named, dialect)), names, wanted)
+class Sample(NamedTuple):
+    """One column of a log, to fit a law to."""
+
+    values: np.ndarray
+    stamped: bool  # whether they are points in time
+    in_seconds: bool
+    summary: str  # of how it was read
+
+
+def read_sample(sheet: Sheet, given: SampleArguments, units: LogUnits) -> Sample:
+    """Return one column of a log, as durations or as points in time."""
+    times, stamped = durations_or_points(sheet, only_column(sheet, given.column), units, given.timestamps)
+    values = times.values.to_numpy(float)
+    if times.still_open is not None and times.still_open.any():
+        sheet.notes.append(f"{times.still_open.sum():,} still open, which have no duration")
+        values = values[~times.still_open]
+    if not stamped:
+        warn_of_zeros(sheet, times.values)
+        if len(values) >= _RISING_BY_DESIGN and (np.diff(values) >= 0).all():
+            warn(f"these values only rise; if they are points in time, give {option('timestamps', True)}")
+    # A bare scale may convert to any unit, unless the user has named the one that it applies to.
+    in_seconds = times.unit == "seconds" and (units.scale == 1 or units.meets_seconds or units.unit is not None)
+    return Sample(values=values, stamped=stamped, in_seconds=in_seconds, summary=sheet.summary())
 
 
 def only_column(sheet: Sheet, name: str | None) -> str:
@@ -176,7 +203,7 @@ def _elapsed(sheet: Sheet, ends: LogColumn, starts: LogColumn, past_midnight: bo
         raise ValueError(f"{sheet.source}: {cause}: give that of the other with {option('timezone')}")
     last, first = ends.dates, starts.dates
     if past_midnight and (last.dt.tz is None) == (first.dt.tz is None):
-        last = first + (last - first) % DAY
+        last = first + (last - first) % ONE_DAY
     with warnings.catch_warnings(action="ignore"):  # the arrivals tell of a repeated hour
         first = in_zone(sheet, starts.name, first)
     last = last if last.dt.tz is not None or first.dt.tz is None else next_showing(last, after=first)

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from qjax.errors import option, unknown
+from qjax.arguments.files import FileArguments, StampArguments
+from qjax.errors import counted, first_few, option, unknown
+from qjax.metrics.measures import ERROR_COLUMN
 from qjax.tables import KEPT_PREFIX
 from qjax.tables.zones import zone_named
-from qjax.units import SECONDS
+from qjax.units import SECONDS, Unit
 
 _CLOCK = re.compile(r"(_hh?_mm(_ss)?|_mm?_ss)$")
 
@@ -49,26 +51,34 @@ def heading(name: object) -> Heading:
     return Heading(key="".join(words[: -2 if words[-2:-1] == ["in"] else -1]), unit=words[-1], clock=None)
 
 
-def with_results(frame: pd.DataFrame, results: dict) -> pd.DataFrame:
-    """Return the table with these columns added. One of its own that has such a name gets the prefix `input_`."""
+def units_in(frame: pd.DataFrame) -> dict[str, Unit]:
+    """Return the units that a table declares, by column. A user's own columns have none."""
+    return dict(frame.attrs.get("units", {}))
+
+
+def with_units(frame: pd.DataFrame, units: Mapping[str, Unit]) -> pd.DataFrame:
+    """Return the table, which now also declares those of these units for which it has a column."""
+    frame.attrs["units"] = units_in(frame) | {name: unit for name, unit in units.items() if name in frame.columns}
+    return frame
+
+
+def with_results(frame: pd.DataFrame, results: dict, units: Mapping[str, Unit] | None = None) -> pd.DataFrame:
+    """Return the table with these columns added, and their units. One that has such a name gets the prefix `input_`."""
     kept = {}
     for name in results.keys() & set(frame.columns):
         kept[name] = KEPT_PREFIX + name
         while kept[name] in frame.columns:
             kept[name] = KEPT_PREFIX + kept[name]
-    return pd.concat([frame.rename(columns=kept), pd.DataFrame(results, index=frame.index)], axis=1)
+    table = pd.concat([frame.rename(columns=kept), pd.DataFrame(results, index=frame.index)], axis=1)
+    declared = {kept.get(name, name): unit for name, unit in units_in(frame).items()}
+    declared |= {name: unit for name, unit in (units or {}).items() if name in results}
+    if ERROR_COLUMN in kept:  # the table is an earlier result, whose columns mean what the new ones do
+        declared |= {kept.get(name, name): unit for name, unit in (units or {}).items() if name in frame.columns}
+    return with_units(table, declared) if declared else table
 
 
-@dataclasses.dataclass(frozen=True)
-class Dialect:
-    """The user's word on what a file leaves open."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    day_first: bool | None = None
-    clock: str | None = None  # how to read a duration such as 3:00
-    sheet: str | None = None
-    timezone: str | None = None  # of stamps that have none, and in which hours are compared and shown
+class Dialect(FileArguments, StampArguments):
+    """The user's word on what a file leaves open, checked."""
 
     def __post_init__(self) -> None:
         for name, value, known in (
@@ -79,11 +89,6 @@ class Dialect:
                 raise ValueError(f"{option(name)} must be {known[0]!r} or {known[1]!r}, not {value!r}")
         if self.timezone is not None:
             zone_named(self.timezone)
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Dialect":
-        """Return the dialect that is among a command's or a function's arguments."""
-        return cls(**{field.name: arguments.get(field.name) for field in dataclasses.fields(cls)})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,9 +177,10 @@ class Sheet:
     def summary(self) -> str:
         """Return how the table was understood, on one line."""
         unused = [repr(name) for name in self.cells.columns if name not in self.used]
-        listed = ", ".join(unused[:_LISTED]) + f" and {len(unused) - _LISTED} more" * (len(unused) > _LISTED)
-        notes = [*dict.fromkeys(self.notes), *[f"not used: {listed}"] * bool(unused)]
-        return f"read {len(self.cells):,} row{'s' * (len(self.cells) != 1)} of {self.source}: {'; '.join(notes)}"
+        notes = list(dict.fromkeys(self.notes))
+        if unused:
+            notes.append(f"not used: {first_few(unused, _LISTED)}")
+        return f"read {counted(len(self.cells), 'row')} of {self.source}: {'; '.join(notes)}"
 
     def error(self, row: Any, column: str, problem: str) -> ValueError:
         cell = self.cells.at[row, column]

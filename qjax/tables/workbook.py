@@ -9,8 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from qjax.metrics.measures import SHARE_COLUMNS, TIME_COLUMNS
-from qjax.tables import KEPT_PREFIX, TEXT_KINDS
+from qjax.tables import TEXT_KINDS
+from qjax.tables.sheet import units_in
+from qjax.units import Unit
 
 Sheets = Mapping[str, Sequence[pd.DataFrame]]  # by title, with the tables that stand below each other
 RESULTS, SUMMARY, SHIFTS = "results", "summary", "shifts"  # the titles. Programs read the first
@@ -85,18 +86,17 @@ def _is_a_cell_time(value: Any) -> bool:
     return not (any(finer) or early or getattr(value, "tzinfo", None))
 
 
-def _number_format(name: str, cells: pd.Series) -> str | None:
+def _number_format(unit: Unit | None, cells: pd.Series) -> str | None:
     """Return how a person reads a column. The cells keep all their digits."""
-    name = name.removeprefix(KEPT_PREFIX)
     if cells.dtype.kind == "M":
-        return "ddd yyyy-mm-dd hh:mm" + ":ss" * bool(cells.dt.second.any())
+        return "ddd yyyy-mm-dd hh:mm:ss" if cells.dt.second.any() else "ddd yyyy-mm-dd hh:mm"
     if cells.dtype.kind not in "iuf":
         return None
-    if name == "error_estimate":
+    if unit == Unit.ERROR:
         return "0E+00"
-    if SHARE_COLUMNS.fullmatch(name) and not cells.max() >= 2:  # a user's column of that name may hold percents
+    if unit == Unit.SHARE:
         return "0.0%"
-    if (cells.dropna() % 1 == 0).all() and not TIME_COLUMNS.fullmatch(name):
+    if (cells.dropna() % 1 == 0).all() and unit != Unit.TIME:
         return "0"
     typical = cells[cells != 0].abs().median()
     return "#,##0.000" if typical < 0.1 else "#,##0.00" if typical < 1 else "#,##0.0"
@@ -104,9 +104,9 @@ def _number_format(name: str, cells: pd.Series) -> str | None:
 
 def _width(name: str, cells: pd.Series) -> int:
     """Return the characters that a column needs, with its heading."""
-    is_stamps = cells.dtype.kind == "M"
+    weekday = len("Mon ") if cells.dtype.kind == "M" else 0
     texts = [] if cells.dtype.kind in "iuf" else cells.dropna().head(_MEASURED_ROWS).map(str)
-    return min(max(_NARROWEST, len(name), *(len(text) + len("Mon ") * is_stamps for text in texts)), _WIDEST) + 2
+    return min(max(_NARROWEST, len(name), *(len(text) + weekday for text in texts)), _WIDEST) + 2
 
 
 def _cell(sheet: Any, value: Any, number_format: str | None = None, font: Any = None) -> Any:
@@ -144,9 +144,10 @@ def write_workbook(frame: pd.DataFrame, path: Path, for_a_person: Sheets | None 
         for table in [*(table.iloc[:, :-1] for table in tables[:-1]), tables[-1]] if is_laid_out else ():
             for place, (name, cells) in enumerate(table.items(), 1):
                 column = sheet.column_dimensions[openpyxl.utils.get_column_letter(place)]
-                column.width = max(column.width * (table is not tables[0]), _width(str(name), cells))
+                column.width = max(0 if table is tables[0] else column.width, _width(str(name), cells))
         for table in tables:
-            formats = [_number_format(str(name), cells) if is_laid_out else None for name, cells in table.items()]
+            units = units_in(table)
+            formats = [_number_format(units.get(name), cells) if is_laid_out else None for name, cells in table.items()]
             if table is not tables[0]:
                 sheet.append([])
             sheet.append([_cell(sheet, str(name), font=bold) for name in table.columns])

@@ -8,18 +8,15 @@ from jaxtyping import Float
 
 from qjax import limits
 from qjax.distributions.laws import common_batch
-from qjax.errors import Refusal, option
-from qjax.model import features
 from qjax.model.chain import Chain, Service, Shape, service_generator
-from qjax.model.priority import PriorityQueue
+from qjax.model.coverage import CHANGING_LOAD
+from qjax.model.priority import features_of
 from qjax.model.problem import build_chains
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace, without_derivatives
 from qjax.numerics.gth import long_run_shares, solve_transient
 from qjax.solvers.expansion.basis import Basis, balanced_basis, distinct_laws
 from qjax.validation import HOLDS_THE_SERVERS, as_counts, non_negative
-
-_STATE_DEPENDENT = {features.VARYING_ARRIVALS, features.VARYING_SERVICE, features.SOURCES}
 
 
 class Day(NamedTuple):
@@ -79,18 +76,8 @@ def _require_the_same_phases(name: str, in_use: np.ndarray | None, moves: np.nda
 
 def build_days(queue: Queue, lengths: Any, arrival_scale: Any, servers: Any) -> tuple[Day, Shape]:
     """Return the days of a queue's batch."""
-    if isinstance(queue, PriorityQueue):
-        raise Refusal("a changing load is not solved with priority classes: solve gives each interval's steady state")
+    CHANGING_LOAD.require(features_of(queue))
     problem = build_chains(queue)
-    if uncovered := problem.features & features.FIXED_TIMES:
-        raise Refusal(f"a changing load needs phase-type laws, not {min(uncovered)}: take an Erlang law, or cv=0.3")
-    if uncovered := problem.features & _STATE_DEPENDENT:
-        raise Refusal(f"a changing load does not cover {min(uncovered)}: solve gives each interval's steady state")
-    if problem.chain.patience is not None:
-        mean = concrete_or_none(problem.chain.mean_patience)
-        given = option("patience", None if mean is None else float(f"{mean.mean():.4g}"))
-        remedy = f"give only its mean, as {given}, which takes it to be exponential"
-        raise Refusal(f"a changing load is not solved with {features.ANY_PATIENCE}: {remedy}")
     if lengths is None:
         raise ValueError("lengths is missing: give the length of each interval, or one for all")
     lengths = non_negative("lengths", lengths)

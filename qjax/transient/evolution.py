@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax.display import Printable, status_names
+from qjax.display import status_names
 from qjax.errors import Status, unknown
 from qjax.metrics import queries
 from qjax.metrics.measures import MEASURED
-from qjax.model.queue import UNLIMITED, Queue
+from qjax.metrics.reported import Metrics, as_pytree
+from qjax.model.chain import FrozenCounts, split_counts, with_counts
+from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array, Numbers, is_traced, on_host, one_if_alike
 from qjax.transient.day import Day, build_days
 from qjax.transient.integration import COLUMNS
@@ -20,8 +22,16 @@ from qjax.transient.resolution import STARTS
 from qjax.validation import POSITIVE, one_number
 
 
+class _StaticDayFields(NamedTuple):
+    """The part of an `Evolution` that transformations leave alone."""
+
+    options: DayOptions
+    counts: tuple[FrozenCounts, ...]  # of the days' chains
+
+
+@as_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Evolution(Printable):
+class Evolution(Metrics[jax.Array]):
     """The metrics of each interval of a day, or of a batch of days. Made by `evolve`.
 
     Attributes:
@@ -29,39 +39,23 @@ class Evolution(Printable):
             customers who arrive in the interval. NaN where none do.
         mean_in_system, mean_in_queue, throughput, utilization: Averages over the interval's time.
         status, exact, error_estimate: One for each day. `exact` says that every metric is within `tol`.
+        overall: The same for the whole day. Its metrics are weighted by arrivals, and the time averages by time.
     """
 
-    mean_in_system: jax.Array
-    mean_in_queue: jax.Array
-    mean_wait: jax.Array
-    mean_response: jax.Array
-    wait_probability: jax.Array
-    loss_probability: jax.Array
-    abandon_probability: jax.Array
-    throughput: jax.Array
-    utilization: jax.Array
     status: jax.Array
     error_estimate: jax.Array
-    _whole: jax.Array | None  # the metrics of the whole day, on a last axis; None if the others are those
     _days: Day  # without its counts, which no transformation may trace
-    _static: "_StaticDayFields"
+    _static: _StaticDayFields
 
     @property
     def exact(self) -> Any:
         """Whether every metric is within `tol`; an array if a batch of days has both kinds."""
         return one_if_alike((self.error_estimate <= self._static.options.tol) & (self.status == Status.OK))
 
-    @property
-    def overall(self) -> "Evolution":
-        """The metrics of the whole day, weighted by arrivals, and the time averages by time."""
-        if self._whole is None:
-            return self
-        whole: dict[str, Any] = {name: self._whole[..., place] for place, name in enumerate(MEASURED)}
-        return dataclasses.replace(self, _whole=None, **whole)
-
     def service_level(self, t: Numbers) -> jax.Array:
         """Return the share of offered arrivals whose service starts within t, which broadcasts against the metrics."""
-        t, days = queries.TIME.check("t", t), self._static.with_counts(self._days)
+        t = queries.TIME.check("t", t)
+        days = on_host(self._days)._replace(chain=with_counts(self._days.chain, self._static.counts))
         *batch, count = days.length.shape
         by_interval = self._whole is not None
         shape = np.broadcast_shapes(t.shape, self.mean_wait.shape)
@@ -70,7 +64,7 @@ class Evolution(Printable):
         def spread(index: np.ndarray) -> np.ndarray:
             return np.broadcast_to(index, shape).ravel()
 
-        owner = np.arange(math.prod(batch)).reshape([*batch, *[1] * by_interval])
+        owner = np.arange(math.prod(batch)).reshape([*batch, 1] if by_interval else batch)
         first = np.arange(t.size) if is_traced(t) else _first_of_its_value(t.ravel())
         pairs = np.column_stack([spread(owner), spread(first.reshape(t.shape))])
         pairs, back = np.unique(pairs, axis=0, return_inverse=True)
@@ -82,33 +76,6 @@ class Evolution(Printable):
     def _rows(self) -> list[tuple[str, Any]]:
         facts = [("exact", self.exact), ("status", status_names(self.status)), ("error_estimate", self.error_estimate)]
         return [(name, getattr(self, name)) for name in MEASURED] + facts
-
-
-_COUNTS = ("servers", "capacity")
-
-
-class _StaticDayFields(NamedTuple):
-    """The part of an `Evolution` that transformations leave alone. Integer arrays are bytes, to be hashable."""
-
-    options: DayOptions
-    batch: tuple[int, ...]
-    counts: tuple[bytes, ...]
-
-    def with_counts(self, days: Day) -> Day:
-        """Return the days with their servers and capacities put back."""
-        days = on_host(days)
-        servers, capacity = (
-            np.broadcast_to(np.frombuffer(count, np.int64).reshape(self.batch), days.length.shape)
-            for count in self.counts
-        )
-        unlimited = np.full_like(servers, UNLIMITED)
-        chain = days.chain._replace(servers=servers, capacity=capacity, sources=unlimited, steady_from=servers)
-        return days._replace(chain=chain)
-
-
-jax.tree_util.register_dataclass(
-    Evolution, data_fields=[*MEASURED, "status", "error_estimate", "_whole", "_days"], meta_fields=["_static"]
-)
 
 
 def _first_of_its_value(values: Array) -> np.ndarray:
@@ -157,10 +124,13 @@ def evolve(
 
     table = day_metrics.table.reshape(*batch[:-1], *day_metrics.table.shape[1:])
     arrays = {name: table[..., :-1, place] for place, name in enumerate(MEASURED)}
-    arrays["_whole"] = table[..., -1, :]
     arrays["status"] = day_metrics.status.reshape(batch[:-1])
     arrays["error_estimate"] = day_metrics.errors.max((1, 2)).reshape(batch[:-1])
-    counts = tuple(np.asarray(getattr(days.chain, name), np.int64).tobytes() for name in _COUNTS)
-    no_counts: dict[str, Any] = dict.fromkeys((*_COUNTS, "sources", "steady_from"))
-    days = days._replace(chain=days.chain._replace(**no_counts))
-    return Evolution(**jax.device_put(arrays), _days=days, _static=_StaticDayFields(options, batch, counts))
+    whole = {name: table[..., -1, place] for place, name in enumerate(MEASURED)}
+    chain, counts = split_counts(days.chain)
+    return Evolution(
+        **jax.device_put(arrays),
+        _whole=jax.device_put(whole),
+        _days=days._replace(chain=chain),
+        _static=_StaticDayFields(options, counts),
+    )

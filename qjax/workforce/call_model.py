@@ -1,17 +1,19 @@
 """What a plan assumes of a forecast's calls: their handle times, their patience, and whether a queue carries over."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from qjax.arguments.plans import CallArguments
 from qjax.distributions.continuous import of_family
 from qjax.distributions.laws import Discrete, PhaseType
 from qjax.distributions.patience import one_patience
 from qjax.errors import Refusal, option, unknown
+from qjax.model.class_names import NO_CLASSES, ClassNames
+from qjax.model.coverage import CHANGING_LOAD
+from qjax.tables.laws import find_law
 from qjax.transient.resolution import EMPTY, STARTS
 from qjax.validation import non_negative
 
 HandleTimes = PhaseType | Discrete
-MODEL_ARGUMENTS = ("service", "service_cv", "service_family", "patience", "patience_cv", "initial")
 
 
 class CallModel(NamedTuple):
@@ -22,24 +24,30 @@ class CallModel(NamedTuple):
     initial: str | None  # how a day whose queue carries over starts; None if each row is in steady state
 
 
-def call_model(given: Mapping[str, Any], carry_over: bool) -> CallModel:
-    """Return the model that the user's arguments describe. Those in `MODEL_ARGUMENTS` are read, if there."""
-    service, service_cv, family, patience, patience_cv, initial = map(given.get, MODEL_ARGUMENTS)
-    if service is not None and (service_cv is not None or family is not None or not isinstance(service, HandleTimes)):
+def _handle_times(given: CallArguments) -> HandleTimes:
+    """Return the shape of the handle times that a user has given as a law, by its name, or by a cv."""
+    if given.service is None:
+        cv = non_negative("service_cv", 1 if given.service_cv is None else given.service_cv)
+        return of_family(given.service_family, 1, cv)
+    law = find_law(given.service) if isinstance(given.service, str) else given.service
+    if given.service_cv is not None or given.service_family is not None or not isinstance(law, HandleTimes):
         others = f"{option('service_cv')} or {option('service_family')}"
-        raise ValueError(
-            f"{option('service')} must be a phase-type law or a constant time, and cannot be combined with {others}"
-        )
-    if initial is not None and initial not in STARTS:
-        raise unknown(option("initial"), initial, STARTS)
-    if carry_over and given.get("classes") is not None:
+        cause = f"{option('service')} must be a phase-type law or a constant time"
+        raise ValueError(f"{cause}, and cannot be combined with {others}")
+    return law
+
+
+def call_model(given: CallArguments, carry_over: bool, classes: ClassNames = NO_CLASSES) -> CallModel:
+    """Return the model that the user's arguments describe."""
+    if given.initial is not None and given.initial not in STARTS:
+        raise unknown(option("initial"), given.initial, STARTS)
+    if carry_over and (uncovered := CHANGING_LOAD.uncovered(classes.features)):
         remedy = f"leave out {option('carry_over', True)} for each interval's steady state, or {option('classes')}"
-        raise Refusal(f"a changing load is not solved with priority classes: {remedy}")
-    if initial is not None and not carry_over:
+        raise Refusal(f"{CHANGING_LOAD.refusal} {uncovered[0]}: {remedy}")
+    if given.initial is not None and not carry_over:
         raise ValueError(f"{option('initial')} says how a day starts: give {option('carry_over', True)} too")
     return CallModel(
-        handle_times=service
-        or of_family(family, 1, non_negative("service_cv", 1 if service_cv is None else service_cv)),
-        patience=one_patience(patience, patience_cv),
-        initial=(initial or EMPTY) if carry_over else None,
+        handle_times=_handle_times(given),
+        patience=one_patience(given.patience, given.patience_cv),
+        initial=(given.initial or EMPTY) if carry_over else None,
     )

@@ -2,22 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qjax import limits
+from qjax.arguments import taking
+from qjax.arguments.files import FileArguments, ProfileArguments
+from qjax.distributions.laws import PhaseType
 from qjax.errors import option, unknown, warn
-from qjax.model.class_names import ClassNames, class_times, require_one_value
+from qjax.fitting.fit import fit
+from qjax.metrics.measures import UNITS
+from qjax.model.class_names import ClassNames, class_times, table_classes
 from qjax.tables import KEPT_PREFIX, filters, logs
-from qjax.tables.classes import class_labels, class_ranks, table_classes
-from qjax.tables.datetimes import DAY, NO_DATE, NO_WEEK, from_epoch, has_no_date, in_zone, without_dummy_date
+from qjax.tables.classes import class_labels, class_ranks
+from qjax.tables.datetimes import NO_DATE, NO_WEEK, ONE_DAY, from_epoch, has_no_date, in_zone, without_dummy_date
 from qjax.tables.log_units import LogUnits
-from qjax.tables.sheet import Dialect, Sheet, sheet_of
+from qjax.tables.sheet import Dialect, Sheet, with_units
 from qjax.tables.zones import interval_starts, wall_clock
-from qjax.units import in_seconds, spoken
+from qjax.units import Unit, in_seconds, spoken
 from qjax.validation import POSITIVE, one_number
 from qjax.workforce.reading.names import OBSERVED
 
@@ -41,12 +45,20 @@ class Waits(NamedTuple):
     seconds: np.ndarray
     answered: np.ndarray  # whose patience was longer than their wait
 
+    def patience(self) -> PhaseType:
+        """Return the law of the patience in seconds, fitted with the answered callers' waits as censored."""
+        if self.answered.all():
+            raise ValueError(
+                f"no hang-up has a wait above 0, so there is no patience to fit: leave out {option('patience_out')}"
+            )
+        return fit(self.seconds, censored=self.answered, unit="seconds").distribution
+
 
 class Profile(NamedTuple):
     """What a log comes to."""
 
     table: pd.DataFrame  # that of `profile`
-    load: str  # as a sentence
+    remarks: tuple[str, ...]  # sentences on what was read, and on its load
     waits: Waits | None
 
 
@@ -87,7 +99,7 @@ def _typical_slots(
     The log covers the intervals from its first call to its last, except on a busy kind of day that had no call at all.
     """
     clock = wall_clock(starts)
-    if DAY.total_seconds() % interval:
+    if ONE_DAY.total_seconds() % interval:
         raise ValueError(
             f"{option('typical')} needs an {option('interval')} that divides a day, not {spoken(interval)}"
         )
@@ -95,7 +107,7 @@ def _typical_slots(
         remedy = f"give the dates too, as in {option('arrivals', 'DATE+TIME')}, or take {option('typical', 'day')}"
         raise ValueError(f"{sheet.source}: the arrivals have no dates, and so no weekdays: {remedy}")
     dates = clock.dt.normalize()
-    first_days = NO_WEEK + clock.dt.day_of_week * DAY if typical == "week" else pd.Series(NO_DATE, clock.index)
+    first_days = NO_WEEK + clock.dt.day_of_week * ONE_DAY if typical == "week" else pd.Series(NO_DATE, clock.index)
     daily_calls = pd.Series(np.bincount(slots)).groupby(dates).transform("sum")
     usual_calls = daily_calls.where(daily_calls > 0).groupby(first_days).transform("median")
     covered = ~((daily_calls == 0) & (usual_calls >= _SURELY_OPEN))
@@ -135,48 +147,26 @@ def _served(sheet: Sheet, durations: str, lengths: logs.Times) -> pd.Series:
     return served
 
 
-class ProfileOptions(NamedTuple):
-    """What to count in a log. Each field is the argument of `profile` with its name, and times are in seconds."""
-
-    arrivals: str
-    durations: str
-    interval: float
-    hung_up: Iterable[str] | str | None = None
-    waits: str | None = None
-    typical: str | None = None
-    within: Any = None
-    class_column: str | None = None
-    classes: Any = None
-
-    def columns(self) -> list[str | None]:
-        """Return the user's names of the log's columns."""
-        conditions = filters.conditions("hung_up", self.hung_up)
-        return [self.arrivals, self.durations, self.waits, self.class_column, *(each.name for each in conditions)]
-
-    def check(self) -> None:
-        if self.typical not in (None, *TYPICAL):
-            raise unknown(option("typical"), self.typical, TYPICAL)
-        if self.within is not None and not self.waits:
-            raise ValueError(f"{option('within')} needs {option('waits')}, the column of all callers' waits")
-        if self.waits and self.within is None and not self.hung_up:
-            cause = f"{option('waits')} needs {option('hung_up', 'NAME=VALUE')}, which says who gave up waiting"
-            raise ValueError(f"{cause}; or {option('within')}, for the service level that the log had")
-        if self.classes is not None and self.class_column is None:
-            raise ValueError(f"{option('classes')} needs {option('class_column')}, the column of each call's class")
+def _check(given: ProfileArguments) -> None:
+    """Raise if the user's arguments do not go together."""
+    if given.typical not in (None, *TYPICAL):
+        raise unknown(option("typical"), given.typical, TYPICAL)
+    if given.within is not None and not given.waits:
+        raise ValueError(f"{option('within')} needs {option('waits')}, the column of all callers' waits")
+    if given.waits and given.within is None and not given.hung_up:
+        cause = f"{option('waits')} needs {option('hung_up', 'NAME=VALUE')}, which says who gave up waiting"
+        raise ValueError(f"{cause}; or {option('within')}, for the service level that the log had")
+    if given.classes is not None and given.class_column is None:
+        raise ValueError(f"{option('classes')} needs {option('class_column')}, the column of each call's class")
 
 
-def _classes(sheet: Sheet, options: ProfileOptions) -> tuple[ClassNames | None, np.ndarray]:
-    """Return the log's classes, and each call's place among them. Unless the user lists them, they are sorted."""
-    if options.class_column is None:
-        return None, np.zeros(len(sheet.cells), np.int64)
-    given = options.classes
-    if given is None:
-        given = list(
-            {label.casefold(): label for label in sorted(class_labels(sheet, options.class_column).unique())}.values()
-        )
-    classes = table_classes(given, options.class_column)
-    assert classes is not None
-    return classes, class_ranks(sheet, options.class_column, classes)
+def _classes(sheet: Sheet, given: ProfileArguments) -> ClassNames:
+    """Return the log's classes. Unless the user lists them, they are those of their column, sorted."""
+    names = given.classes
+    if names is None and given.class_column is not None:
+        labels = sorted(class_labels(sheet, given.class_column).unique())
+        names = list({label.casefold(): label for label in labels}.values())
+    return table_classes(names, given.class_column)
 
 
 def _outcomes(sheet: Sheet, waits: pd.Series, hung_up: pd.Series, within: np.ndarray) -> dict[str, pd.Series]:
@@ -206,14 +196,14 @@ def _table(sums: dict[str, np.ndarray], counts: np.ndarray) -> dict[str, np.ndar
     return columns
 
 
-def profile_sheet(sheet: Sheet, options: ProfileOptions, units: LogUnits) -> Profile:
-    """Return the profile of a log that has been read."""
-    options.check()
+def profile_of(options: ProfileArguments, file: FileArguments | None = None, scale: float = 1) -> Profile:
+    """Return what `profile` finds, and what a command says of it. `scale` multiplies the durations."""
     arrivals, durations, waits = options.arrivals, options.durations, options.waits
-    interval, gave_up = (
-        one_number("interval", options.interval, POSITIVE),
-        filters.conditions("hung_up", options.hung_up),
-    )
+    interval = one_number("interval", in_seconds("interval", options.interval), POSITIVE)
+    gave_up, units = filters.conditions("hung_up", options.hung_up), LogUnits(options.unit, scale)
+    names = [arrivals, durations, waits, options.class_column, *(each.name for each in gave_up)]
+    sheet = read = logs.read_log(options.log, names, Dialect.among(options, file or FileArguments()), options.where)
+    _check(options)
     stamps = logs.points(sheet, arrivals, "arrivals")
     if (unstamped := ~np.isfinite(stamps.columns[0].values)).all():
         raise ValueError(f"{sheet.source}: {arrivals!r} has no times")
@@ -227,27 +217,28 @@ def profile_sheet(sheet: Sheet, options: ProfileOptions, units: LogUnits) -> Pro
     times, seconds = _as_dates(sheet, arrivals, arrived)[~unstamped], lengths.values
     served = _served(sheet.keeping(~left), durations, lengths).reindex(left.index, fill_value=False)
 
-    classes, ranks = _classes(sheet, options)
+    classes = _classes(sheet, options)
+    ranks = class_ranks(sheet, options.class_column, classes)
     by_call = {"calls": None, "answered": served, "work": seconds.reindex(left.index).where(served, 0)}
     if options.within is not None:
-        if classes is None:
-            require_one_value(within=options.within)
-        within = class_times(classes or ClassNames(("",)), "within", options.within)
+        within = class_times(classes, "within", in_seconds("within", options.within))
         by_call |= _outcomes(sheet, waited[0].values, left, np.array(within)[ranks])
 
     slots, starts = _slots(times, interval)
     counts = np.ones(len(starts))
     if options.typical is not None:
         slots, starts, counts = _typical_slots(sheet, slots, starts, interval, options.typical)
-    shape = len(starts), len(classes.names) if classes else 1
+    shape = len(starts), len(classes.parts)
     cells = np.ravel_multi_index((slots, ranks), shape)
     sums = {name: np.bincount(cells, values, math.prod(shape)).reshape(shape) for name, values in by_call.items()}
     columns = _table(sums, counts)
     table = pd.DataFrame({"start": starts.repeat(shape[1]).reset_index(drop=True)})
     table = table.assign(**{name: values.ravel() for name, values in columns.items()})
-    if classes:
-        name = sheet.column(str(options.class_column))
-        table.insert(1, KEPT_PREFIX * (name in table) + name, np.tile(np.array(classes.names, object), shape[0]))
+    if options.class_column is not None:
+        name = sheet.column(options.class_column)
+        table.insert(
+            1, KEPT_PREFIX + name if name in table else name, np.tile(np.array(classes.names, object), shape[0])
+        )
     sheet.notes.append(f"{shape[0]:,} intervals of {spoken(interval)}")
     if borrowed := int(((sums["calls"] > 0) & (sums["work"] == 0)).sum()):
         sheet.notes.append(f"{borrowed:,} with no call served have the mean aht")
@@ -260,56 +251,24 @@ def profile_sheet(sheet: Sheet, options: ProfileOptions, units: LogUnits) -> Pro
     span = (times.max() - times.min()).total_seconds() or interval
     statement = logs.load_statement(len(times), span, sums["work"].sum() / sums["answered"].sum(), "seconds")
     busiest = np.nansum(columns["calls"] * columns["aht"], 1).max() / interval
-    return Profile(table, f"{statement}, and {busiest:.4g} in the busiest interval", seen)
+    table = with_units(table, {"aht": Unit.TIME} | {observed: UNITS[name] for observed, name in OBSERVED.items()})
+    return Profile(table, (read.summary(), f"{statement}, and {busiest:.4g} in the busiest interval"), seen)
 
 
-def profile(
-    log: pd.DataFrame,
-    arrivals: str,
-    durations: str,
-    *,
-    interval: float | str = 1800,
-    hung_up: str | Iterable[str] | None = None,
-    waits: str | None = None,
-    where: str | Iterable[str] | None = None,
-    unit: str | None = None,
-    day_first: bool | None = None,
-    clock: str | None = None,
-    timezone: str | None = None,
-    typical: str | None = None,
-    within: float | str | Mapping[str, float] | None = None,
-    class_column: str | None = None,
-    classes: str | Sequence[str] | None = None,
-) -> pd.DataFrame:
+_ORDER = "interval hung_up waits where unit day_first clock timezone typical within class_column classes"
+
+
+@taking(ProfileArguments, _ORDER)
+def profile(given: ProfileArguments) -> pd.DataFrame:
     """Return a log of calls as a forecast for `staff`: `start`, `calls` and `aht`, in seconds, for every interval.
 
-    Args:
-        log: One row a call.
-        arrivals: The column of arrival times, or "date+time" for two.
-        durations: The column of handle times, "talk+wrap" for a sum, or "out-in" for the time between two stamps.
-        interval: Seconds, or text such as "30min".
-        hung_up: A condition such as "outcome=abandoned", or several of which any will do. Those calls count as
-            offered, and are kept out of `aht`.
-        waits: The column of all callers' waits. `attrs["patience"]` is then their mean patience, or NaN if
-            no hang-up has a wait.
-        where: A condition that rows must meet, with =, !=, < or >; or several.
-        unit: Of bare numbers, such as "minutes". By default a heading's, or seconds.
-        day_first: How to read 03/04/2026.
-        clock: How to read a duration such as 3:00: "mm:ss" or "hh:mm".
-        timezone: The zone of stamps that have none, and the one in which hours are compared and shown.
-        typical: "week" for the mean of each weekday and time, or "day" for that of each time. `start` is then text.
-        within: With `waits`, adds `observed_service_level` within this time, `observed_abandon` and
-            `observed_mean_wait`.
-        class_column: The column of priority classes, each of which then has a row in every interval.
-        classes: Their names, if you want them checked and in this order.
+    Times are in seconds, or are text such as "30min". With `waits`, `attrs["patience"]` is the callers' mean patience,
+    or NaN if no hang-up has a wait. With `typical`, `start` is text.
+
+    Args: ...
 
     >>> log = pd.DataFrame({"at": ["2026-03-02 09:05", "2026-03-02 09:20", "2026-03-02 10:10"], "took": [60, 120, 30]})
     >>> profile(log, "at", "took").calls.tolist()
     [2, 0, 1]
     """
-    hung_up = hung_up if hung_up is None or isinstance(hung_up, str) else list(hung_up)
-    sheet = sheet_of("log", log, Dialect(day_first=day_first, clock=clock, timezone=timezone))
-    length = one_number("interval", in_seconds("interval", interval), POSITIVE)
-    time = in_seconds("within", within)
-    options = ProfileOptions(arrivals, durations, length, hung_up, waits, typical, time, class_column, classes)
-    return profile_sheet(logs.rows_that_count(sheet, options.columns(), where), options, LogUnits(unit)).table
+    return profile_of(given).table

@@ -2,34 +2,38 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qjax.arguments import taking
+from qjax.arguments.plans import WORKFORCE_ORDER, ScheduleArguments, TargetArguments
 from qjax.display import Printable
-from qjax.errors import TargetError, option, warn
-from qjax.model.class_names import ByClass
+from qjax.errors import TargetError, first_few, option, warn
+from qjax.model.class_names import ClassNames
 from qjax.numerics.devices import using_devices
 from qjax.progress import note, working
-from qjax.sizing.classes import levels_within, planning_targets
-from qjax.sizing.targets import Targets
-from qjax.tables.sheet import Dialect, with_results
-from qjax.units import in_seconds
+from qjax.sizing.targets import Targets, levels_within, targets_from
+from qjax.tables.clock import DAY, HOUR, clock_text
+from qjax.tables.sheet import with_results
+from qjax.units import in_seconds, spoken
 from qjax.validation import POSITIVE, one_number
-from qjax.workforce.call_model import MODEL_ARGUMENTS, CallModel, HandleTimes, call_model
+from qjax.workforce.call_model import call_model
 from qjax.workforce.covering import Covering, cheapest_cover
-from qjax.workforce.reading.columns import forecast_in
-from qjax.workforce.reading.forecast import Forecast, ForecastOptions
-from qjax.workforce.reading.horizon import DAY, HOUR, Horizon, clock_text, horizon_of
-from qjax.workforce.reading.shifts import shifts_in
+from qjax.workforce.reading.columns import read_forecast
+from qjax.workforce.reading.forecast import ForecastOptions
+from qjax.workforce.reading.horizon import Horizon, horizon_of
+from qjax.workforce.reading.shifts import Shift, read_shifts
 from qjax.workforce.reading.timeline import timeline_of
 from qjax.workforce.shift_patterns import Patterns, ShiftRules, patterns_for, shift_table
-from qjax.workforce.staffing import RESULT, achieved, share_on_phones, steady_need, transient_for
+from qjax.workforce.staffing import RESULT, Reader, achieved, share_on_phones, steady_need, transient_for
+from qjax.workforce.summary import Plan, assumptions_of
 from qjax.workforce.transient_staffing import missing_agents
 
-TIME_LIMIT = 30.0  # seconds, in which a week of half hours comes within 1% of its bound
 _WIDE_GAP = 0.02  # from which a search that was stopped is worth a warning
 _LATER_SHARE = 0.25  # of the time limit, for each search after carry-over has raised the need
 _ROUNDING = 1e-9  # so that 21 agents over 0.7 are 30 people, and not 31
@@ -75,7 +79,7 @@ def _stretches(horizon: Horizon, rows: np.ndarray) -> str:
         f"{horizon.moment(begin)}-{clock_text(end) if end - begin < DAY else horizon.moment(end)}"
         for begin, end in zip(begins[is_first], ends[np.roll(is_first, -1)])
     ]
-    return ", ".join(texts[:_LISTED]) + f" and {len(texts) - _LISTED:,} more" * (len(texts) > _LISTED)
+    return first_few(texts, _LISTED)
 
 
 def _require_reachable(patterns: Patterns, is_needed: np.ndarray, horizon: Horizon) -> None:
@@ -115,25 +119,49 @@ def _warn_of_idle_days(horizon: Horizon, required: np.ndarray, at_work: np.ndarr
         warn(f"{cause}: if it is closed, delete its rows from the forecast, or give a table of shifts with their days")
 
 
-def scheduled(
-    forecast: Forecast,
-    open: str | None,
-    rules: ShiftRules,
-    targets: Targets | None,
-    within: Any,
-    model: CallModel,
-    shrinkage: float,
-    time_limit: float,
-) -> Schedule:
-    """Return the schedule of a forecast that has been read. Without `targets`, its agents are the need."""
-    on_phones, time_limit = share_on_phones(shrinkage), one_number("time_limit", time_limit, POSITIVE)
-    if targets is not None and targets.times and within is not None:
-        raise ValueError(f"{option('service_level')} has its own time: leave out {option('within')}")
-    asked = targets if targets is not None and targets.times else levels_within(forecast.classes, within)
+def _of_the_schedule(given: ScheduleArguments, rules: ShiftRules, found: Schedule) -> dict[str, str]:
+    """Return in words the rules of a schedule, its people and its cost."""
+    told = {"shifts": ", ".join(map(spoken, rules.shift_lengths)) or "whole days"}
+    if given.shifts is not None:
+        told["shifts"] = Path(given.shifts).name if isinstance(given.shifts, str | os.PathLike) else "from a table"
+    if rules.break_length and rules.break_after is None:
+        told["break"] = f"{spoken(rules.break_length)} unpaid, in the middle third"
+    elif rules.break_length and rules.break_after is not None:
+        told["break"] = f"{spoken(rules.break_length)} unpaid, after {' to '.join(map(spoken, rules.break_after))}"
+    if rules.max_agents is not None:
+        told["most people"] = f"{rules.max_agents:,} a {'week' if rules.days_on else 'day'}"
+    told["shifts to fill"] = f"{found.shifts.agents.sum():,}"
+    if rules.days_on:
+        told["shifts to fill"] += f", each of {rules.days_on} days in a row"
+    unit = " hours paid" if all(shift.cost is None for shift in rules.shifts or ()) else ""
+    bound = f"{found.gap:.2%} above its lower bound of {found.lower_bound:,.1f}" if found.gap else "proved cheapest"
+    return told | {"cost": f"{found.cost:,.10g}{unit}: {bound}"}
+
+
+def _targets_and_levels(given: ScheduleArguments, classes: ClassNames) -> tuple[Targets | None, Targets]:
+    """Return the targets that set the need, or None if the table's agents do; and those with the levels to show."""
+    has_targets = any(bound is not None for bound in vars(TargetArguments.among(given)).values())
+    targets = targets_from(given, classes) if has_targets else None
+    if targets is not None and targets.levels:
+        if given.within is not None:
+            raise ValueError(f"{option('service_level')} has its own time: leave out {option('within')}")
+        return targets, targets
+    levels = levels_within(classes, in_seconds("within", given.within))
+    return targets, Targets((*levels.each, *(targets.each if targets else ())), classes)
+
+
+def schedule_plan(
+    given: ScheduleArguments, reading: ForecastOptions, table: list[Shift] | None, read: Reader = read_forecast
+) -> tuple[Schedule, Plan]:
+    """Return what `schedule` finds, and its intervals with their summary. Any `table` of shifts has been read."""
+    targets, asked = _targets_and_levels(given, reading.classes)
+    model, rules = call_model(given, given.carry_over, reading.classes), ShiftRules.of(given, table)
+    on_phones, time_limit = share_on_phones(given.shrinkage), one_number("time_limit", given.time_limit, POSITIVE)
+    forecast = read(given.forecast, reading.but(needs=targets is None), targets is None)
     timeline_of(forecast)  # which refuses rows that overlap
     horizon, hours = horizon_of(forecast), forecast.lengths / HOUR
     is_needed = (forecast.agents if targets is None else forecast.calls) > 0
-    patterns = patterns_for(horizon, open, rules, is_needed)
+    patterns = patterns_for(horizon, given.open, rules, is_needed)
     _require_reachable(patterns, is_needed, horizon)
     missing: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     if targets is not None and model.initial and forecast.calls.any():
@@ -158,112 +186,32 @@ def scheduled(
         _warn_of_idle_days(horizon, required, at_work)
     columns = {"required": required, "agents": at_work} | ({"available": available} if on_phones < 1 else {})
     columns["shortfall"] = shortfall
-    if "calls" in forecast.tidy or forecast.calls.any():
+    if has_calls := "calls" in forecast.tidy or forecast.calls.any():
         columns |= achieved(forecast._replace(agents=available), asked, model)
     # What `staff` wrote of its own agents does not hold for these.
     earlier = [name for name in forecast.tidy if RESULT.fullmatch(str(name)) and name not in columns]
     tidy = with_results(forecast.tidy, dict.fromkeys(earlier, np.nan)).drop(columns=earlier)
-    return Schedule(
-        shifts=shift_table(patterns, covering.people, horizon),
-        intervals=with_results(tidy, columns),
-        cost=covering.cost,
-        lower_bound=min(steady.lower_bound, covering.cost),
-    )
+    lower_bound = min(steady.lower_bound, covering.cost)
+    found = Schedule(shift_table(patterns, covering.people, horizon), tidy, covering.cost, lower_bound)
+    assumptions = assumptions_of(given, forecast, model if has_calls else None, asked, given.shrinkage)
+    plan = Plan.of(forecast._replace(tidy=tidy), columns, assumptions | _of_the_schedule(given, rules, found))
+    return dataclasses.replace(found, intervals=plan.table), plan
 
 
-def schedule(
-    forecast: pd.DataFrame,
-    shifts: pd.DataFrame | None = None,
-    *,
-    shift_lengths: float | str | Sequence[float | str] | None = None,
-    break_length: float | str | None = None,
-    break_after: float | str | tuple[float | str, float | str] | None = None,
-    days_on: int | None = None,
-    max_agents: int | None = None,
-    time_limit: float = TIME_LIMIT,
-    within: ByClass[float] = None,
-    service_level: ByClass[tuple[float, float]] = None,
-    max_mean_wait: ByClass[float] = None,
-    max_utilization: float | None = None,
-    max_abandon: ByClass[float] = None,
-    service: HandleTimes | None = None,
-    service_cv: float | None = None,
-    patience: Any = None,
-    shrinkage: float = 0,
-    interval: float | None = None,
-    start_column: str | None = None,
-    calls_column: str | None = None,
-    aht_column: str | None = None,
-    agents_column: str | None = None,
-    aht: float | None = None,
-    where: str | Iterable[str] | None = None,
-    day_first: bool | None = None,
-    clock: str | None = None,
-    carry_over: bool = False,
-    initial: str | None = None,
-    merge: float | str | None = None,
-    pool: bool = False,
-    open: str | None = None,
-    growth: float | None = None,
-    timezone: str | None = None,
-    service_family: str | None = None,
-    patience_cv: float | None = None,
-    classes: Any = None,
-    class_column: str | None = None,
-) -> Schedule:
+@taking(ScheduleArguments, WORKFORCE_ORDER)
+def schedule(given: ScheduleArguments) -> Schedule:
     """Return the cheapest shifts that cover the agents whom each interval needs.
 
     With a target, the need is what `staff` finds. Without one it is the column `agents`, and the table needs no calls.
     A day or a week without dates wraps around. Times are in seconds, or text such as "8h".
 
-    Args:
-        shifts: A table with `start`, and `end` or `length`. It may have `shift`, `cost`, `min`, `max`, `days`,
-            `break_start` and `break_length`.
-        shift_lengths: In place of a table, every shift of these lengths that starts on an interval, within the
-            opening hours.
-        break_length: Each shift has one unpaid break, placed where it costs least.
-        break_after: Its earliest and latest start, as "3h-5h" from the shift's. By default, the shift's middle third.
-        days_on: A person keeps one shift for this many days in a row, and has the rest of the week off.
-        max_agents: The most people on each day, or with `days_on` in each week. If they cannot cover the need, the
-            shortfall is made least.
-        time_limit: Seconds after which the search gives the best schedule that it has.
-        within: Without a `service_level`, adds the share answered within this time.
-        carry_over: Solve the schedule's day, and raise the need wherever a target is missed, until none is.
+    With `carry_over`, the schedule's day is solved, and the need is raised wherever a target is missed, until none is.
 
-    The other arguments are those of `staff`.
+    Args: ...
 
     >>> need = pd.DataFrame({"start": ["08:00", "12:00", "16:00"], "agents": [3, 5, 4]})
     >>> schedule(need, shift_lengths="8h").shifts[["start", "end", "agents"]].to_numpy().tolist()
     [['08:00', '16:00', 3], ['12:00', '20:00', 4]]
     """
-    laws = service, service_cv, service_family, patience, patience_cv, initial
-    model = call_model(dict(zip(MODEL_ARGUMENTS, laws), classes=classes), carry_over)
-    table = None if shifts is None else shifts_in(shifts)
-    rules = ShiftRules.of(table, shift_lengths, break_length, break_after, days_on, max_agents)
-    bounds = {
-        "service_level": service_level,
-        "max_mean_wait": max_mean_wait,
-        "max_utilization": max_utilization,
-        "max_abandon": max_abandon,
-    }
-    has_targets = any(bound is not None for bound in bounds.values())
-    reading = ForecastOptions(
-        interval=interval,
-        start_column=start_column,
-        calls_column=calls_column,
-        aht_column=aht_column,
-        agents_column=agents_column,
-        aht=aht,
-        where=where,
-        dialect=Dialect(day_first=day_first, clock=clock, timezone=timezone),
-        merge=in_seconds("merge", merge),
-        pool=pool,
-        open=open,
-        growth=growth,
-        classes=classes,
-        class_column=class_column,
-        needs=not has_targets,
-    )
-    targets = planning_targets(reading.classes, **bounds) if has_targets else None
-    parsed = forecast_in(forecast, reading, with_agents=not has_targets)
-    return scheduled(parsed, open, rules, targets, in_seconds("within", within), model, shrinkage, time_limit)
+    table = None if given.shifts is None else read_shifts(given.shifts)[0]
+    return schedule_plan(given, ForecastOptions.of(given), table)[0]

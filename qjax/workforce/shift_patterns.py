@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from qjax.arguments.plans import ScheduleArguments
 from qjax.errors import option
+from qjax.tables.clock import DAY, FROM_TO, HOUR, clock_text
 from qjax.tables.datetimes import WEEKDAYS
 from qjax.units import in_seconds, spoken
 from qjax.validation import POSITIVE, as_counts, one_number
 from qjax.workforce.reading.changes import CLOSED, opening_hours
-from qjax.workforce.reading.horizon import DAY, HOUR, Horizon, clock_text
+from qjax.workforce.reading.horizon import Horizon
 from qjax.workforce.reading.shifts import Shift
 
 _DAYS_OF_A_WEEK = 7
@@ -29,8 +31,11 @@ def _seconds(name: str, time: Any, *rule: Any) -> int:
 
 def _two_times(text: str) -> list[str]:
     """Return the ends of a window such as 3h-5h. In 3-5h, the unit is that of both."""
-    shared = re.fullmatch(r"([\d.]+) ?(?:[-–]|to) ?([\d.]+) ?([a-z]+)", text.strip())
-    return [shared[1] + shared[3], shared[2] + shared[3]] if shared else re.split(r" ?[-–] ?| to ", text)
+    ends = FROM_TO.split(text.strip())
+    unit = re.fullmatch(r"[\d.]+ ?([a-z]+)", ends[-1])
+    if len(ends) == 2 and unit and re.fullmatch(r"[\d.]+", ends[0]):
+        return [ends[0] + unit[1], ends[1]]
+    return ends
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,23 +50,16 @@ class ShiftRules:
     max_agents: int | None
 
     @classmethod
-    def of(
-        cls,
-        shifts: list[Shift] | None,
-        shift_lengths: Any,
-        break_length: Any,
-        break_after: Any,
-        days_on: int | None,
-        max_agents: int | None,
-    ) -> "ShiftRules":
-        """Return the rules that the user's arguments give, or raise if they are at fault."""
-        lengths = [] if shift_lengths is None else [shift_lengths] if np.ndim(shift_lengths) == 0 else shift_lengths
-        lengths = tuple(dict.fromkeys(_seconds("shift_lengths", length, POSITIVE) for length in lengths))
+    def of(cls, given: ScheduleArguments, shifts: list[Shift] | None) -> "ShiftRules":
+        """Return the rules that the user's arguments and table give, or raise if they are at fault."""
+        shift_lengths, break_after, days_on = given.shift_lengths, given.break_after, given.days_on
+        listed = () if shift_lengths is None else np.ravel(np.array(shift_lengths, object))
+        lengths = tuple(dict.fromkeys(_seconds("shift_lengths", length, POSITIVE) for length in listed))
         if shifts is not None and lengths:
             raise ValueError(f"give only one of {option('shifts')} and {option('shift_lengths')}")
         if max(lengths, default=0) > DAY:
             raise ValueError(f"a shift lasts up to 24h, not {spoken(max(lengths))}: {option('days_on')} repeats it")
-        pause = 0 if break_length is None else _seconds("break_length", break_length)
+        pause = 0 if given.break_length is None else _seconds("break_length", given.break_length)
         window = None
         if break_after is not None:
             ends = _two_times(break_after) if isinstance(break_after, str) else np.ravel(np.array(break_after, object))
@@ -78,7 +76,7 @@ class ShiftRules:
             break_length=pause,
             break_after=window,
             days_on=None if days_on is None else int(as_counts("days_on", days_on, 1, _DAYS_OF_A_WEEK)),
-            max_agents=None if max_agents is None else int(as_counts("max_agents", max_agents, 0, 2**31)),
+            max_agents=None if given.max_agents is None else int(as_counts("max_agents", given.max_agents, 0, 2**31)),
         )
 
 
@@ -105,7 +103,7 @@ class _OpenRows:
 
     def __init__(self, horizon: Horizon, open: str | None) -> None:
         self.horizon = horizon
-        self.hours = None if open is None else tuple(round(time.total_seconds()) for time in opening_hours(open))
+        self.hours = None if open is None else opening_hours(open)
         rows = np.argsort(horizon.begins, kind="stable")
         if self.hours is not None:
             rows = rows[(horizon.begins[rows] - self.hours[0]) % DAY < self.hours[1]]

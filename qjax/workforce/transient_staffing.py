@@ -17,12 +17,12 @@ import numpy as np
 from qjax import limits
 from qjax.distributions.families import exponential
 from qjax.errors import TargetError, option, warn
-from qjax.metrics.measures import ERROR_COLUMN, shortfall
+from qjax.metrics.measures import ERROR_COLUMN
 from qjax.model.queue import Queue
 from qjax.numerics.arrays import Array
 from qjax.progress import note
 from qjax.sizing.search import first_guess
-from qjax.sizing.targets import TIE, Targets
+from qjax.sizing.targets import TIE, Key, Measures, Targets
 from qjax.transient.day import Day, build_days
 from qjax.transient.incremental import IncrementalDay
 from qjax.transient.integration import COLUMNS
@@ -56,9 +56,10 @@ def _last_open(values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
 class TransientForecast:
     """A forecast with calls, as one day. Agents are given for each interval of its timeline, gaps included."""
 
-    def __init__(self, forecast: Forecast, model: CallModel, within: float | None) -> None:
+    def __init__(self, forecast: Forecast, model: CallModel, targets: Targets) -> None:
         self.forecast, self.timeline = forecast, timeline_of(forecast)
-        self.handle_times, self.patience, self.within = model.handle_times, model.patience, within or 0.0
+        self.handle_times, self.patience = model.handle_times, model.patience
+        self.within = float(targets.times().get("service_level", 0))
         self.initial = model.initial or EMPTY
         self.rate = self.timeline.spread(forecast.calls / forecast.lengths)
         self.aht = self.timeline.spread(np.nan_to_num(forecast.aht, posinf=0))
@@ -80,8 +81,9 @@ class TransientForecast:
             table=day_metrics.table[0, :-1], errors=day_metrics.errors[0, :-1], status=day_metrics.status[0]
         )
 
-    def columns(self, agents: np.ndarray, day_metrics: DayMetrics, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    def columns(self, agents: np.ndarray, day_metrics: DayMetrics, keys: list[Key]) -> Measures:
         """Return these metrics and their error, by row. A wait without end is NaN."""
+        names = tuple(name for name in COLUMNS if name in keys)
         rows, shown = self.timeline.places, np.isin(COLUMNS, names)
         table = np.where(((self.rate > 0) | (agents > 0))[:, None], day_metrics.table, np.nan)[rows]
         errors = np.where(np.isfinite(table) & shown, day_metrics.errors[rows], np.nan)
@@ -91,8 +93,8 @@ class TransientForecast:
             warn(f"{cause}, so the status is unstable: {remedy}")
         table = np.where(np.isfinite(table), table, np.nan)
         warn_of_errors(DayMetrics(table, np.nan_to_num(errors), day_metrics.status), TOL, names)
-        metrics = {name: table[:, COLUMNS.index(name)] for name in names if name in COLUMNS}
-        return metrics | {ERROR_COLUMN: np.fmax.reduce(errors, 1)}
+        found = dict(zip(COLUMNS, table.T)) | {ERROR_COLUMN: np.fmax.reduce(errors, 1)}
+        return {key: found[str(key)] for key in keys}
 
 
 class DayAgents(NamedTuple):
@@ -122,17 +124,17 @@ class _AgentSearch:
         self.transient, self.targets, self.has_calls = transient, targets, transient.rate > 0
         self.places = np.flatnonzero(self.has_calls).tolist()
         self.load = _lagged_load(transient)
-        self.guesses = np.maximum(first_guess(self.load), self.load / (targets.bounds.get("utilization") or 1))
-        self.agents = np.ceil(self.guesses).astype(np.int64) * self.has_calls
+        self.guesses = np.maximum(first_guess(self.load), self.load / (targets.bound("utilization", 1) or 1))
+        self.agents = np.where(self.has_calls, np.ceil(self.guesses), 0).astype(np.int64)
         day, options = transient.day(self._checked(self.agents))
         while start_load(options, day) >= 1:
-            self.agents += self.has_calls
+            self.agents[self.places] += 1
             day = transient.day(self._checked(self.agents))[0]
-        units = {"mean_wait": day.mean.max()}
-        tightest = min(shortfall(name, bound) / units.get(name, 1) for name, bound in targets.bounds.items())
-        follows = not targets.bounds.keys() <= {"service_level", "utilization"}
+        units = {"mean_wait": float(day.mean.max())}
+        tightest = min(target.allowed_shortfall / units.get(target.metric, 1) for target in targets.each)
+        follows = not targets.metrics <= {"service_level", "utilization"}
         self.day = IncrementalDay(options, day, transient.within, _PRECISION * (tightest or 1), follows)
-        self.correction = np.zeros((len(targets.bounds), len(self.agents)))  # to the ratios, from a precise solve
+        self.correction = np.zeros((len(targets.each), len(self.agents)))  # to the ratios, from a precise solve
         self.margins = np.full(len(self.agents), np.inf)  # the excess that one agent fewer was seen to cause
 
     def _checked(self, agents: np.ndarray) -> np.ndarray:
@@ -148,8 +150,8 @@ class _AgentSearch:
 
     def ratios_in(self, table: Array) -> np.ndarray:
         """Return the ratios by target and interval, from metrics by interval; or by target alone, from one row."""
-        metrics = dict(zip(COLUMNS, table.T))
-        ratios = np.nan_to_num(list(self.targets.ratios(metrics).values()), nan=np.inf) / (1 + TIE)
+        metrics: Measures = dict(zip(COLUMNS, table.T))
+        ratios = np.nan_to_num([target.ratio(metrics) for target in self.targets.each], nan=np.inf) / (1 + TIE)
         return np.minimum(np.where(np.isinf(metrics["mean_wait"]), np.inf, ratios), _LARGEST_RATIO)
 
     def ratios(self, place: int) -> np.ndarray:
@@ -163,42 +165,68 @@ class _AgentSearch:
 
     def _agents_short(self, place: int) -> float:
         """Return about how many more agents would just meet an interval's targets; negative for fewer."""
-        is_busy_share = np.array([name == "utilization" for name in self.targets.bounds])
+        is_busy_share = np.array([target.metric == "utilization" for target in self.targets.each])
         gain = np.where(is_busy_share, self.agents[place], _GAIN * np.sqrt(self.agents[place] + 1))
         return float((gain * np.clip(np.log(np.maximum(self.ratios(place), 1e-300)), -3, 3)).max())
 
     def _settle(self, place: int, least: int = 1) -> float:
-        """Give an interval the fewest agents from `least` on that meet its own targets. Return its fractional need."""
-        failing, meeting, short, stride = least - 1, None, {}, 1
+        """Give an interval the fewest agents from `least` on that meet its own targets. Return its fractional need.
+
+        This is a root search on `_agents_short`. It takes Newton steps, each at least as long as a stride that doubles,
+        until one count fails and another meets the targets. It then closes that bracket by the secant method.
+        """
+        failing, meeting = least - 1, None
+        short: dict[int, float] = {}  # for each count that was tried
+        stride = 1
         while meeting is None or meeting - failing > 1:
             agents = int(self.agents[place])
             short[agents] = self._agents_short(place)
-            failing, meeting = (agents, meeting) if self.ratios(place).max() > 1 else (failing, agents)
-            step = math.ceil(short[agents])
-            trial = agents + (max(step, stride) if short[agents] > 0 else min(step, -stride))
+            if self.ratios(place).max() > 1:
+                failing = agents
+            else:
+                meeting = agents
+
             if meeting is not None and failing in short:
                 trial = math.ceil(np.interp(0, [short[meeting], short[failing]], [meeting, failing]))
-            self.set(place, max(trial if meeting is None else min(trial, meeting - 1), failing + 1))
-            stride *= 1 + (len(short) > 1)
+            elif short[agents] > 0:
+                trial = agents + max(math.ceil(short[agents]), stride)
+            else:
+                trial = agents + min(math.ceil(short[agents]), -stride)
+            if meeting is not None:
+                trial = min(trial, meeting - 1)
+            self.set(place, max(trial, failing + 1))
+            if len(short) > 1:
+                stride *= 2
         return float(np.interp(0, [short[meeting], short.get(failing, 1)], [meeting, failing]))
 
+    def _guess_later(self, turn: int, need: float, visits: np.ndarray) -> None:
+        """Move the guesses of the coming intervals by as much as this one's guess has missed its need."""
+        place = self.places[turn]
+        # The next interval's guess stays, since this one was settled with it. Only the very first is too poor for that.
+        first = 1 if turn == 0 else turn + 2
+        turns = range(first, min(turn + 1 + _GUESSED, len(self.places)))
+        later = [self.places[each] for each in turns if not visits[each]]
+        surplus = (need - self.guesses[place]) * np.sqrt((self.load[later] + 1) / (self.load[place] + 1))
+        self.set(later, np.maximum(np.ceil(self.guesses[later] + surplus), 1))
+
     def sweep(self) -> None:
-        """Settle each interval in turn. The one before is settled again where its guess at this one was wrong."""
+        """Settle the intervals in the order of time, with backtracking.
+
+        An interval's last callers are answered by the next one's agents, who are only a guess at that point. So where
+        an interval is settled at another count than was guessed, the sweep goes back and settles the one before again.
+        """
         visits, turn = np.zeros(len(self.places), np.int64), 0
         while turn < len(self.places):
             note(f"interval {turn + 1:,} of {len(self.places):,}")
-            place, guessed = self.places[turn], self.agents[self.places[turn]]
+            place = self.places[turn]
+            guessed = self.agents[place]
             need = self._settle(place)
             visits[turn] += 1
-            later = [
-                each for at, each in enumerate(self.places[turn + 1 : turn + 1 + _GUESSED], turn + 1) if not visits[at]
-            ]
-            # The next interval's guess stays, since this one was settled with it.
-            later = later if turn == 0 else [each for each in later if each != self.places[turn + 1]]
-            surplus = (need - self.guesses[place]) * np.sqrt((self.load[later] + 1) / (self.load[place] + 1))
-            self.set(later, np.maximum(np.ceil(self.guesses[later] + surplus), 1))
-            goes_back = turn > 0 and self.agents[place] != guessed and visits[turn - 1] < _MOST_VISITS
-            turn += -1 if goes_back else 1
+            self._guess_later(turn, need, visits)
+            if turn > 0 and self.agents[place] != guessed and visits[turn - 1] < _MOST_VISITS:
+                turn -= 1
+            else:
+                turn += 1
 
     def repair(self) -> None:
         """Add agents until every interval meets the targets."""

@@ -18,7 +18,7 @@ from reference import DATA, ROOT
 
 import qjax as qj
 from qjax.batch import executors, store
-from qjax.batch.sweep import SweepOptions
+from qjax.batch.sweep import grid_of
 from qjax.engine import batch
 
 AXES = {"capacity": range(4, 36), "load": [0.5, 0.75, 1, 1.25], "service_mean": 1, "servers": range(1, 5)}
@@ -137,7 +137,7 @@ def test_a_cluster_gives_the_same_table_also_when_a_worker_dies(tmp_path, unbrok
 
 
 def test_parts_keep_the_rooms_of_a_queue_together():
-    study = SweepOptions().grid("auto", AXES)
+    study = grid_of(**AXES)
     size = executors.part_rows(study, 70)
     assert study.part(size, 2 * size).shown.groupby(["load", "servers"]).size().tolist() == [32, 32]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference import ROOT, markov_pmf, with_approximations
 
 import qjax as qj
-from qjax.batch.sweep import count_rows
+from qjax.batch.sweep import grid_of
 from qjax.tables.studies import read_settings
 
 
@@ -122,8 +122,8 @@ def test_an_empty_table():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda path: path.stem)
 def test_the_ready_studies_are_valid_grids(path):
-    assert count_rows(**read_settings(path).values) > 2
+    assert grid_of(**read_settings(path).values).rows > 2
 
 
 def test_the_mixed_study_is_the_benchmark():
-    assert count_rows(**read_settings(ROOT / "sweeps/mixed.toml").values) == 3200
+    assert grid_of(**read_settings(ROOT / "sweeps/mixed.toml").values).rows == 3200

@@ -31,7 +31,7 @@ def routes(queue):
     problem = problem.take(rows)._replace(shape=problem.shape.but(unlimited=queue.capacity is None))
     batch = screened_batch(problem, Options(), {}, Mode.CONCRETE, None)
     sizes = batch.sizes(problem.shape, rows, Truncation(least=0 * rows, growth=0 * rows + 1))
-    return direct.METHOD.layout(problem.shape, sizes).route.tolist()
+    return direct.METHOD.layout(problem.shape, sizes).settings.route.tolist()
 
 
 def test_the_parts_of_a_folder_fill_the_device(accelerator, tmp_path, caplog):

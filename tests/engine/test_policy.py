@@ -109,8 +109,8 @@ def test_a_tiny_probability_sends_only_a_small_job_to_an_exact_method():
 )
 def test_what_a_further_width_may_cost(need, job, terms, seconds, goes_on):
     nothing_exact = ExactFallback(np.array([np.inf]), np.zeros(1))
-    arguments = (np.array([each]) for each in (need, terms, seconds))
-    assert accuracy.may_widen(Options(job_size=job), *arguments, nothing_exact).tolist() == [goes_on]
+    step = accuracy.Widening(np.array([terms]), np.array([seconds]), optional_terms=np.array([128]))
+    assert accuracy.may_widen(Options(job_size=job), np.array([need]), step, nothing_exact).tolist() == [goes_on]
 
 
 @pytest.mark.parametrize("rows", [1, 2, 7, 40])

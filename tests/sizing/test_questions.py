@@ -103,7 +103,7 @@ def test_the_integral_of_the_response_tail_is_the_mean(method, capacity, patienc
     times = np.exp(13 * nodes - 7)
     assert_allclose(13 * weights @ (times * solution.response_tail(times)), solution.mean_response, rtol=1e-8)
     served = 1 - solution.loss_probability - solution.abandon_probability
-    assert_allclose(solution._level("response_level", np.inf), served)
+    assert_allclose(solution.response_level(np.inf), served)
 
 
 def test_a_response_level_in_optimize():

@@ -163,7 +163,7 @@ def written_log(rng, arrivals, seconds, zone):
 
 
 @pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 60))])
-def test_a_log_gives_one_plan_in_every_unit_zone_and_format(command, monkeypatch, seed):
+def test_a_log_gives_one_plan_in_every_unit_zone_and_format(command, seed):
     rng = np.random.default_rng(seed)
     offsets, seconds = np.sort(rng.integers(0, 6 * 3600, 400)), rng.integers(1, 600, 400)
     arrivals = pd.Timestamp((AUTUMNS + SPRINGS)[seed % 6]) + pd.to_timedelta(offsets, unit="s")
@@ -177,14 +177,10 @@ def test_a_log_gives_one_plan_in_every_unit_zone_and_format(command, monkeypatch
     assert np.average(table.aht, weights=table.calls) == pytest.approx(seconds.mean())
     assert command(f"dimension --log FILE {columns} --max-mean-wait 10s")[0].servers[0] == fewest
 
-    rows = [{"mean_wait": 1.0, "status": "ok"}]  # the models see only what the replay does
-    monkeypatch.setattr(qj.simulation.check, "_fitted_laws", lambda *_: [qj.exponential(mean=1)] * 2)
-    monkeypatch.setattr(qj.simulation.check, "_steady_rows", lambda *_: [rows] * 2)
-    monkeypatch.setattr(qj.simulation.check, "changing_rows", lambda *_: rows)
-    monkeypatch.setattr(qj.simulation.check, "warn_of_far_models", lambda *_: None)
-    table, errors = command(f"check FILE {columns} --servers 6")
+    table, errors = command(f"dimension --log FILE {columns} --max-utilization 0.9")  # no target has a unit
     unit = 1e-3 if "left in ms" in errors else 1
-    assert table.mean_wait[0] * unit == pytest.approx(qj.replay(offsets, seconds, 6).mean_wait)
+    assert table.mean_wait[0] * unit == pytest.approx(qj.replay(offsets, seconds, table.servers[0]).mean_wait)
+    assert table.mean_wait[0] > 0
     assert f"mean duration of {seconds.mean():.4g} s" in errors
 
     table, errors = command(f"fit FILE --column {took} --phases 1 {options}")

@@ -29,7 +29,7 @@ CLEAN = (DATA / "forecast.csv").read_text()
 def forecast(tmp_path):
     def read(content, **dialect):
         (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_forecast(tmp_path / "file", ForecastOptions(dialect=Dialect(**dialect))).tidy
+        return read_forecast(tmp_path / "file", ForecastOptions(**dialect)).tidy
 
     return read
 

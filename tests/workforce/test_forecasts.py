@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from reference import DATA
 
 import qjax as qj
-from qjax.tables.sheet import Dialect
 from qjax.workforce.reading.columns import ForecastOptions, read_forecast
 
 TARGET = ("--service-level", 0.8, "--within", "20s")
@@ -29,8 +28,7 @@ EXPORTS = {
 def read(tmp_path):
     def reader(content, clock=None, day_first=None, **options):
         (tmp_path / "file").write_bytes(content.replace("|", "\n").encode() if isinstance(content, str) else content)
-        dialect = Dialect(clock=clock, day_first=day_first)
-        return read_forecast(tmp_path / "file", ForecastOptions(**options, dialect=dialect))
+        return read_forecast(tmp_path / "file", ForecastOptions(**options, clock=clock, day_first=day_first))
 
     return reader
 

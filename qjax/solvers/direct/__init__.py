@@ -34,4 +34,5 @@ METHOD = Solver(
     answer=wait_transform.answer,
     queries=COUNTS | TIMES,
     automatic=True,
+    goes_first=cost.goes_first,
 )

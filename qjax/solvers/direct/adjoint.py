@@ -23,7 +23,7 @@ from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Crossings, Level, States, apply_local_inverse
 from qjax.numerics.arrays import Array, Count, Scalar, ratio, select
 from qjax.solvers.centring import Means, centred
-from qjax.solvers.direct.cost import STEPPING
+from qjax.solvers.direct.cost import STEPPING, route_of
 from qjax.solvers.direct.elimination import (
     TOTALS,
     BoundarySolution,
@@ -139,7 +139,7 @@ def _carry_up(
 
 
 def _close(boundary: BoundarySolver, shape: Shape, chain: Chain, top: Any, border: Count) -> BoundarySolution:
-    steady = steady_sojourn(chain, shape) if shape.route == STEPPING else None
+    steady = steady_sojourn(chain, shape) if route_of(shape) == STEPPING else None
     below = eliminate_levels(chain, shape, first_levels(chain, shape, border, steady), border, steady)
     return boundary(chain, shape, top, below)
 

@@ -1,16 +1,23 @@
 """The work of the direct method, and its choice between stepping and doubling. See `benchmarks/costs.py`."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from jaxtyping import Bool
 
 from qjax import limits
 from qjax.model.chain import Keep, Shape
 from qjax.numerics.devices import accelerator_bytes
-from qjax.solvers import Layout
-from qjax.solvers.cost import Cost, Sizes, count_configurations, level_states, seconds
+from qjax.solvers import Layout, Prospect
+from qjax.solvers.cost import QUICK_SECONDS, Cost, Sizes, count_configurations, level_states, seconds
 
 # Routes: through the waiting room level by level; across it by doubling; and also through the levels under it in pairs.
 STEPPING, DOUBLING, PAIR = 0, 1, 2
 NARROW_FROM = 100  # configurations from which the narrow low levels get a smaller shape, which halves their time
+
+FEW_SERVERS = 40  # with two phases, up to which one exact pass is faster than the expansion's several widths
+_MANY_BOUNDED_LEVELS = 1024  # under the bounds of traced sizes, past which the expansion is the faster
+_AT_ONCE_SECONDS = 0.1  # in which a whole job is solved too soon for a faster method to matter
 
 _STEP_TOUCHES = 8  # array operations over a level's matrix, between the products of one step
 _JOIN_TOUCHES = 6  # array operations over a segment's matrices, between the products of one join
@@ -24,6 +31,29 @@ _FEW_QUEUES = 16  # of a job, up to which only their levels side by side fill an
 _MANY_LEVELS = 32  # servers, from which a queue's levels are worth joining in pairs
 _PAIRING_BUFFERS = 12  # for each level, times the square of its states
 _RAREST_QUEUE = 150  # e-folds by Erlang's formula. Steady times make them several times as many, and 709 overflow
+
+
+class DirectSettings(NamedTuple):
+    """What a program of the direct method is specialised to."""
+
+    route: Any
+
+
+def route_of(shape: Shape) -> int:
+    """Return a program's route. Other methods that eliminate levels do so one by one."""
+    return shape.settings.route if isinstance(shape.settings, DirectSettings) else STEPPING
+
+
+def goes_first(shape: Shape, prospect: Prospect) -> Bool[np.ndarray, " queue"]:
+    """Return the queues for which one exact pass is expected to beat the several widths of a convergent method."""
+    sizes, seconds, options = prospect
+    is_narrow = (shape.service_phases == 2) & (sizes.servers <= FEW_SERVERS) & (seconds <= QUICK_SECONDS)
+    is_done_at_once = options.job_size * seconds <= _AT_ONCE_SECONDS
+    first = (is_narrow | is_done_at_once) & (not options.convergent_first)
+    first |= shape.service_phases == 1
+    if shape.traced_counts:  # it would visit every level up to their bounds, where the expansion skips most
+        first &= (sizes.servers if shape.unlimited else sizes.levels) <= _MANY_BOUNDED_LEVELS
+    return first
 
 
 def _step_seconds(shape: Shape, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +116,9 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     width = level_states(shape, sizes.servers)
     matrix = width**2 * shape.channels / shape.arrival_phases
     stored = np.where(shape.geometric, sizes.steady_from, sizes.levels)
-    at_once = shape.levels if shape.route == PAIR else 1 + shape.levels * (stores or shape.traced) / _LEVELS_A_MATRIX
+    at_once = (
+        shape.levels if route_of(shape) == PAIR else 1 + shape.levels * (stores or shape.traced) / _LEVELS_A_MATRIX
+    )
     return Cost(
         seconds=np.minimum(stepping, doubling),
         working=(matrix + _SCALARS) * at_once,
@@ -111,6 +143,6 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
         servers=sizes.servers,
         levels=np.where(pairs, sizes.steady_from + 1, levels),
         keep=keep,
-        route=np.select([pairs, doubles], [PAIR, DOUBLING], STEPPING),
+        settings=DirectSettings(route=np.select([pairs, doubles], [PAIR, DOUBLING], STEPPING)),
         shares=~(doubles | pairs | shape.unlimited),
     )

@@ -24,7 +24,7 @@ from qjax.numerics.arrays import Array, Count, Scalar, clipped
 from qjax.numerics.control_flow import any_lane, masked_while
 from qjax.numerics.gth import stationary, time_in_states
 from qjax.solvers.centring import Means, centred, first_means, moved_means, per_unit_time
-from qjax.solvers.direct.cost import NARROW_FROM, STEPPING
+from qjax.solvers.direct.cost import NARROW_FROM, STEPPING, route_of
 
 TOTALS = len(Totals._fields)
 
@@ -234,7 +234,7 @@ def first_levels(chain: Chain, shape: Shape, target: Count, steady: LevelSojourn
 
 def sojourns(chain: Chain, shape: Shape) -> Callable[[Level], LevelSojourn]:
     """Return `sojourn_of` for one loop over all levels, which finds a steady sojourn only once."""
-    steady = steady_sojourn(chain, shape) if shape.route == STEPPING and not shape.geometric else None
+    steady = steady_sojourn(chain, shape) if route_of(shape) == STEPPING and not shape.geometric else None
     if steady is None:
         return sojourn_of
     return lambda level: lax.cond(any_lane(level.server_free), lambda: sojourn_of(level), lambda: steady)

@@ -15,7 +15,7 @@ from qjax.numerics.control_flow import masked_cond, masked_while
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.solvers import Outcome, Task
 from qjax.solvers.direct.adjoint import BoundarySolver, eliminate_and_solve
-from qjax.solvers.direct.cost import DOUBLING, PAIR
+from qjax.solvers.direct.cost import DOUBLING, PAIR, route_of
 from qjax.solvers.direct.doubling import Exits, LevelSegment, pair_up, solve_across_segment, waiting_room
 from qjax.solvers.direct.elimination import (
     TOTALS,
@@ -89,7 +89,7 @@ def _close_under_room(
     boundary: BoundarySolver, shape: Shape, chain: Chain, room: Exits | LevelSegment
 ) -> BoundarySolution:
     border = chain.steady_from + 1
-    if shape.route == PAIR:
+    if route_of(shape) == PAIR:
         return boundary(chain, shape, room, pair_up(chain, shape, border))
     return eliminate_and_solve(boundary, shape, chain, room, border)
 
@@ -98,12 +98,12 @@ def solve(shape: Shape, task: Task) -> Outcome:
     """Return one queue's long-run totals and their error."""
     chain, load = task.chain, task.tail.load
     error = BASE_ERROR + ROUNDING * jnp.minimum(chain.capacity, _LEVELS_THAT_ROUND) * (not shape.unlimited)
-    if shape.route in (DOUBLING, PAIR) and shape.unlimited:
+    if route_of(shape) in (DOUBLING, PAIR) and shape.unlimited:
         room = g_matrix(shape, chain)
         solution = _close_under_room(solve_unlimited, shape, chain, room)
         detail = open_room(chain, shape, task.tail, room, solution) if shape.keep else None
         return Outcome(totals=solution.totals, error=error + ROUNDING / (1 - load), detail=detail)
-    if shape.route in (DOUBLING, PAIR):
+    if route_of(shape) in (DOUBLING, PAIR):
         segment = waiting_room(chain, shape)
         # Near load 1, rounding in the rates tilts a long room by this much.
         error += ROUNDING * jnp.minimum(segment.length, 1 / jnp.abs(1 - load))

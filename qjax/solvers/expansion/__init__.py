@@ -25,7 +25,7 @@ from qjax.metrics.queries import COUNTS, TIMES
 from qjax.model import features
 from qjax.model.chain import Arrivals, Chain, Shape
 from qjax.numerics.arrays import Array, Scalar
-from qjax.solvers import Exactness, Outcome, Solver, Task
+from qjax.solvers import Exactness, Outcome, Refinement, Solver, Task
 from qjax.solvers.cost import DENSE_WIDTH, VISITED_LEVELS
 from qjax.solvers.expansion import cost, distributions, elimination, finite_room, geometric, widths
 
@@ -44,7 +44,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
     """Return one queue's totals on the terms in `task.inputs`."""
     shape, chain = _with_one_restart(shape, task.chain)
     by_route = {cost.GEOMETRIC: geometric.solve, cost.FINITE_ROOM: finite_room.solve}
-    return by_route.get(shape.route, elimination.solve)(shape, task._replace(chain=chain))
+    return by_route.get(shape.settings.route, elimination.solve)(shape, task._replace(chain=chain))
 
 
 def answer(shape: Shape, query: str, chain: Chain, detail: Any, mean_wait: Scalar, points: Array) -> Array:
@@ -62,7 +62,7 @@ METHOD = Solver(
     layout=cost.layout,
     solve=solve,
     answer=answer,
-    resolutions=widths.resolutions,
+    refinement=Refinement(widths.resolutions, widths.first_terms),
     queries=COUNTS | TIMES,
     automatic=True,
 )

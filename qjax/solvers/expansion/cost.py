@@ -1,9 +1,10 @@
 """The work of the expansion at one width, and the programs that it runs in. See `benchmarks/costs.py`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qjax.metrics.queries import RESPONSES
 from qjax.model.chain import Keep, Shape
 from qjax.numerics.arrays import round_up
 from qjax.solvers import Layout
@@ -40,6 +41,12 @@ _LOOP_TERMS = 24  # that nearly every queue with two service phases reaches the 
 _LOOP_SECONDS = 0.03  # of a job at that width, whose derivative then takes about as long as its work on the host
 _NARROW = 128  # states, up to which spare kept levels cost less than another program
 _LEAST_KEPT = 256  # levels of such a narrow program, if the room is unlimited
+
+
+class ExpansionSettings(NamedTuple):
+    """What a program of the expansion is specialised to, besides its terms."""
+
+    route: Any
 
 
 def _spread(shape: Shape, mean: Any, deviations: Any = DEVIATIONS) -> Any:
@@ -153,7 +160,8 @@ def _program_terms(shape: Shape, sizes: Sizes) -> np.ndarray:
 def layout(shape: Shape, sizes: Sizes) -> Layout:
     """Return the programs. One for the scalar metrics takes the room and the patience as data."""
     routes, levels = _routes(shape, sizes), np.ceil(_kept_levels(shape, sizes)).astype(np.int64)
-    program = shape.but(service_phases=shape.service_phases * shape.responses, service_moves=())
+    # The service law is data. Only the response time follows a customer through its phases.
+    program = shape.but(service_phases=shape.service_phases if shape.asked & RESPONSES else 0, service_moves=())
     general = not (shape.keep or shape.traced or shape.traced_service or shape.finite_source)
     if general:
         program, routes = program.but(unlimited=False, impatient=False), np.full_like(routes, DOUBLING)
@@ -164,7 +172,7 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
         servers=np.zeros_like(sizes.servers),
         levels=levels,
         keep=shape.keep,
-        route=routes,
+        settings=ExpansionSettings(route=routes),
         shares=not shape.unlimited,
         terms=terms,
         slots=_SLOTS if general else 1,

@@ -266,7 +266,7 @@ def _close_at(model: Model, shape: Shape, task: Task, below: EliminatedLevels, c
 
     def next_level(state: _Closing) -> _Closing:
         below = state.below
-        if shape.route == DOUBLING:
+        if shape.settings.route == DOUBLING:
             repeating = (below.n >= chain.steady_from) & ~jnp.asarray(chain.is_impatient)
             doubles = ~state.closed & repeating & (capacity - below.n >= LEAST_DOUBLED)
             count = doubles * (capacity - below.n)

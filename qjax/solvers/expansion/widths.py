@@ -14,6 +14,7 @@ from qjax.numerics.compilation import program
 from qjax.solvers import Resolutions
 from qjax.solvers.cost import count_configurations
 from qjax.solvers.expansion.basis import Basis, bases_of, reduced
+from qjax.solvers.expansion.cost import SMALL_JOB_TERMS
 from qjax.solvers.expansion.terms import (
     Servers,
     Terms,
@@ -138,4 +139,5 @@ def resolutions(
         paces=paces,
         least_error=_COARSE_ERROR * coarse,
         inputs=inputs,
+        optional_terms=SMALL_JOB_TERMS,
     )

@@ -1,8 +1,4 @@
-"""Constant times where no exact method is known: Erlang laws stand in for them.
-
-An Erlang law of k phases has a variance of 1 / k, and tends to the constant time as that goes to 0. The engine solves a
-few such queues, and extrapolates their metrics to that limit.
-"""
+"""The Erlang approximants of queues with constant times: how many phases each has, and the queues themselves."""
 
 from typing import NamedTuple
 
@@ -10,13 +6,11 @@ import numpy as np
 from jaxtyping import Int
 
 from qjax.distributions.moments import from_moments
-from qjax.metrics.queries import COUNTS, TIMES
 from qjax.model import features
 from qjax.model.chain import Keep, Table
 from qjax.model.problem import Problem, arrivals_of, service_of
 from qjax.model.tabulation import with_state_axes
 from qjax.numerics.arrays import Array, row_groups
-from qjax.solvers import Exactness, Method
 from qjax.solvers.cost import count_configurations
 
 _MOST_PHASES = (48, 24, 12, 6)  # of the nearest approximant: the first choice that keeps within `_WIDEST`
@@ -57,11 +51,11 @@ def _is_smooth(problem: Problem) -> np.ndarray:
 
 
 def alike(problem: Problem) -> list[np.ndarray]:
-    """Return the groups of queues that `approximants` can take together."""
+    """Return the groups of queues that `approximants_of` can take together."""
     return row_groups(_most_phases(problem), _is_smooth(problem))
 
 
-def approximants(problem: Problem) -> ErlangApproximants:
+def approximants_of(problem: Problem) -> ErlangApproximants:
     """Return queues that are `alike`, with Erlang laws in place of each constant time."""
     count, most = len(problem.impatient), int(_most_phases(problem)[0])
     phases = most * _SIXTHS // 6
@@ -87,13 +81,3 @@ def approximants(problem: Problem) -> ErlangApproximants:
         variances=1 / phases,
         smooth=smooth,
     )
-
-
-METHOD = Method(
-    name="extrapolation",
-    exactness=Exactness.CONVERGENT,
-    covers=features.MARKOVIAN - {features.COUPLED_LAWS} | features.CONSTANT | features.OF_CONSTANTS,
-    needs=features.CONSTANT,
-    queries=COUNTS | TIMES,
-    automatic=True,
-)

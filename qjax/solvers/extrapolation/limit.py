@@ -10,26 +10,23 @@ has a term of its own for that. `benchmarks/constants.py` sets it beside the tru
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from qjax.engine.batch import Points, Results, Solved
-from qjax.engine.kernels import Report
 from qjax.errors import Refusal, Status
-from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, ZEROED, column_names, floors, is_probability
-from qjax.metrics.measures import METRICS, Totals, metrics_from
+from qjax.metrics.error_estimate import ACCEPTABLE, LEAST_PROBABILITY, ZEROED, floors, is_probability
+from qjax.metrics.measures import METRICS, Totals, metrics_from, totals_from
 from qjax.metrics.queries import RESPONSES
+from qjax.metrics.result import Diagnosis, Points, Result, by_name, column_names
 from qjax.model import features
 from qjax.model.chain import Chain, Service, gap_law, squared_cv, time_in_phases
 from qjax.model.problem import Problem
 from qjax.numerics.arrays import Array, clipped, concrete_or_none, namespace, stop_gradient
 from qjax.numerics.gth import long_run_shares
-from qjax.solvers.extrapolation.approximants import ErlangApproximants
-from qjax.solvers.options import ByName, Need, Options
-from qjax.solvers.registry import AUTO
+from qjax.solvers.extrapolation.approximants import ErlangApproximants, approximants_of
+from qjax.solvers.options import AUTO, Evaluate, Need, Options
 
 # The relative errors below which an approximant adds nothing to that of its limit: a power series, or any other.
 _SMOOTH_ERROR, _APPROXIMANT_ERROR = 1e-6, 1e-4
@@ -51,22 +48,20 @@ _FULL_ROOM = 0.1  # the loss from which the room counts as full
 _BUNCHED_WAIT = 0.5  # of a service, by which a quantile of the wait may move; and likewise a probability
 
 
-Solve = Callable[[Problem, Points], Solved]
-
-
-def _need(accurate: float, values: ByName, abs_errors: ByName) -> np.ndarray:
+def _need(accurate: float, result: Result) -> np.ndarray:
     """Return how much each approximant needs another width, where this relative error in every column is enough."""
-    floors = {name: LEAST_PROBABILITY * is_probability(np.array(name)) for name in values}
-    close = np.all([abs_errors[name] <= accurate * np.maximum(values[name], floors[name]) for name in values], 0)
-    return np.where(close, Need.NONE, Need.IF_CHEAP)
+    values, errors = result.columns(result.answers)
+    floors = np.where(is_probability(column_names(result.answers)), LEAST_PROBABILITY, 0)
+    is_close = (errors <= accurate * np.maximum(values, floors)).all(1)
+    return np.where(is_close, Need.NONE, Need.IF_CHEAP)
 
 
-def options_of_approximants(options: Options, approximants: ErlangApproximants) -> Options:
+def _options_of_approximants(options: Options, approximants: ErlangApproximants) -> Options:
     """Return how to solve the approximants. The error of extrapolating hides theirs, and a search needs even less."""
     accurate = _SMOOTH_ERROR if approximants.smooth.all() else _APPROXIMANT_ERROR
     accurate = accurate if options.stopping_rule is None else ACCEPTABLE
     rule = functools.partial(_need, accurate)
-    return dataclasses.replace(options, method=AUTO, stopping_rule=rule, expansion_first=not approximants.smooth.all())
+    return dataclasses.replace(options, method=AUTO, stopping_rule=rule, convergent_first=not approximants.smooth.all())
 
 
 def _weights(variances: np.ndarray) -> np.ndarray:
@@ -134,9 +129,8 @@ def _rate_and_mean(problem: Problem, columns: Array, variances: np.ndarray) -> t
         changes = moves + exits @ restart
         shares = long_run_shares(changes - np.eye(moves.shape[-1]) * changes.sum(-1)[..., None])
         return (shares * exits.sum(-1)).sum(-1), mean
-    each = dict(zip(METRICS, xp.moveaxis(columns, -1, 0)))
-    rates = each["throughput"] / (1 - each["loss_probability"] - each["abandon_probability"])
-    means = each["utilization"] * chain.servers / each["throughput"]
+    totals = totals_from(dict(zip(METRICS, xp.moveaxis(columns, -1, 0))), chain.servers)
+    rates, means = totals.offered, totals.busy / totals.completions
     return xp.exp(_weights(variances) @ xp.log(rates)), xp.exp(_weights(variances) @ xp.log(means))
 
 
@@ -273,24 +267,27 @@ def _relative(values: Array, errors: Array, names: np.ndarray) -> Float[Array, "
     return xp.where(scale > 0, relative, xp.minimum(relative, ZEROED)).max(1)
 
 
-def _solved(approximants: ErlangApproximants, asked: Points, solve: Solve) -> tuple[Report, Array, Array]:
-    """Return the approximants' reports, columns and absolute errors, each with a first axis for the approximants."""
+def _by_approximant(solved: Result, asked: Points, copies: int) -> tuple[Array, Array, Array, Diagnosis]:
+    """Return the approximants' columns, absolute errors, statuses and diagnosis, each as [approximant, queue, ...]."""
+    columns, errors = solved.columns(asked)
+    xp, stated = namespace(columns, solved.diagnosis), solved.diagnosis.error
+    # Only a convergent method has an error for each column. Otherwise the one that it states stands for all.
+    overall = xp.where((errors == 0).all(1) & (stated < np.inf), stated, 0)
+    errors = errors + xp.abs(stop_gradient(columns)) * overall[:, None]
+    parts = columns, errors, solved.status, solved.diagnosis
+    return jax.tree.map(lambda part: part.reshape(copies, -1, *part.shape[1:]), parts)
+
+
+def extrapolate(evaluate: Evaluate, problem: Problem, options: Options, queries: Points) -> Result:
+    """Return the result of a flat batch of queues that are `alike`, from those of their approximants."""
+    approximants, asked = approximants_of(problem), _as_waits(problem, queries)
     copies = len(approximants.variances)
     tiled = {name: namespace(points).tile(points, (copies, 1)) for name, points in asked.items()}
-    (report, answers), abs_errors = solve(approximants.problem, tiled)
-    xp = namespace(report, answers)
-    columns = xp.concatenate([report.metrics, *(answers[name] for name in asked)], 1)
-    # Only the expansion has an error for each column. Otherwise the one in the report stands for all.
-    overall = xp.where((abs_errors == 0).all(1) & (report.error < np.inf), report.error, 0)
-    abs_errors = abs_errors + xp.abs(stop_gradient(columns)) * overall[:, None]
-    return jax.tree.map(lambda part: part.reshape(copies, -1, *part.shape[1:]), (report, columns, abs_errors))
-
-
-def extrapolate(problem: Problem, queries: Points, approximants: ErlangApproximants, solve: Solve) -> Solved:
-    """Solve the approximants of a flat batch, and return its own results."""
-    asked = _as_waits(problem, queries)
-    report, columns, abs_errors = _solved(approximants, asked, solve)
-    xp, status = namespace(report, columns), report.status.max(0)
+    solved = evaluate(approximants.problem, _options_of_approximants(options, approximants), tiled)
+    if solved.diagnosis.approximate.any():
+        raise Refusal("this queue is too large to extrapolate to constant times: use a cv of 0.5, or fewer servers")
+    columns, abs_errors, statuses, each = _by_approximant(solved, asked, copies)
+    xp, status = namespace(columns, statuses, each), statuses.max(0)
     asked_names, names = column_names(asked), column_names(queries)
     # The wait behind constant services has kinks, which the approximants round off.
     smooth = approximants.smooth[:, None] & (np.isin(asked_names, METRICS) | (problem.chain.constants is None))
@@ -301,7 +298,11 @@ def extrapolate(problem: Problem, queries: Points, approximants: ErlangApproxima
 
     with np.errstate(all="ignore"):
         limits, errors = _best_limit(
-            columns, abs_errors, approximants.variances, smooth, _ROUNDING_PROBABILITY * is_probability(asked_names)
+            columns,
+            abs_errors,
+            approximants.variances,
+            smooth,
+            np.where(is_probability(asked_names), _ROUNDING_PROBABILITY, 0),
         )
         limits = xp.where((status == Status.OK)[:, None], limits, np.nan)
         chain = problem.actual()
@@ -315,15 +316,17 @@ def extrapolate(problem: Problem, queries: Points, approximants: ErlangApproxima
             stop_gradient(as_asked(errors, limits, False)),
         )
         relative = _relative(stop_gradient(values), errors, names)
-    answers = Report(
-        metrics=values[:, : len(METRICS)],
-        status=status,
-        iterations=report.iterations.max(0),
-        error=xp.where(status == Status.OK, relative, report.error.max(0)),
-        load=report.load[0],
+    diagnosis = Diagnosis(
+        method=each.method[0],
+        iterations=each.iterations.max(0),
+        error=xp.where(status == Status.OK, relative, each.error.max(0)),
         exact=np.zeros(len(status), bool),
-        truncated=xp.any(report.truncated, 0),
+        approximate=np.zeros(len(status), bool),
+        load=each.load[0],
+        truncated=xp.any(each.truncated, 0),
+        reason=each.reason.max(0),  # any text is above the empty one
     )
     known = concrete_or_none(errors)
-    results = Results(report=answers, answers={query: values[:, names == query] for query in queries})
-    return Solved(results=results, abs_errors=np.zeros(errors.shape) if known is None else np.nan_to_num(known))
+    of_metrics, of_answers = by_name(np.zeros(errors.shape) if known is None else np.nan_to_num(known), names)
+    abs_errors_by_name = {name: np.asarray(error) for name, error in (of_metrics | of_answers).items()}
+    return Result(*by_name(values, names), abs_errors_by_name, status, chain.servers, diagnosis)

@@ -14,6 +14,8 @@ It is exact for M/G/1 and M/M/s. `server` solves the one-server queue, and `dist
 Source: Le Gall (2000), "The Queue-Length in GI/G/s Queues", Mathematical Problems in Engineering 6.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -33,9 +35,14 @@ from qjax.solvers.level_iteration import conditional_rates, full_cost, split_lev
 from qjax.solvers.truncation import Frame
 
 _ERROR = "its mean wait is up to 57% too high for constant service, and up to 68% too low for a cv of 2 to 4"
-_EXPONENTIAL, _REAL_LAW = 0, 1  # routes: the service in the loss model
 _WIDEST_LOSS_MODEL = 600  # states in a level, up to which solving it with the real law takes about a second
 _WORKING = 2**14  # numbers: the terms of an inversion, at a batch of quadrature nodes
+
+
+class LeGallSettings(NamedTuple):
+    """What a program of this method is specialised to."""
+
+    has_real_law: Any  # whether the loss model has the queue's own service law, or an exponential one
 
 
 def _loss_model(shape: Shape, task: Task, mean: Scalar) -> tuple[Float[Array, " levels"], Float[Array, " levels"]]:
@@ -46,7 +53,7 @@ def _loss_model(shape: Shape, task: Task, mean: Scalar) -> tuple[Float[Array, " 
     """
     servers = task.chain.servers
     chain, shape = task.chain._replace(capacity=servers), shape.but(unlimited=False)
-    if shape.route == _EXPONENTIAL:
+    if not shape.settings.has_real_law:
         one = jnp.ones((1, 1, 1))
         shape = shape.but(service_phases=1, service_moves=())
         chain = chain._replace(service=Service(start=one, moves=0 * one[None], exits=one / mean))
@@ -92,7 +99,7 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
     return Layout(
         servers=np.where(real, sizes.servers, 0),
         levels=sizes.servers + 1,
-        route=np.where(real, _REAL_LAW, _EXPONENTIAL),
+        settings=LeGallSettings(has_real_law=real),
     )
 
 

@@ -19,9 +19,10 @@ M/PH/c Queues with Constant Impatience Times".
 
 from qjax.metrics.queries import WAITS
 from qjax.model import features
-from qjax.solvers import Exactness, Solver
+from qjax.solvers import Exactness, Refinement, Solver
 from qjax.solvers.cost import DENSE_WIDTH, VISITED_LEVELS
 from qjax.solvers.expansion.cost import KEPT_TERMS
+from qjax.solvers.expansion.widths import first_terms
 from qjax.solvers.offered_wait import cost, solution
 
 METHOD = Solver(
@@ -34,7 +35,7 @@ METHOD = Solver(
     layout=cost.layout,
     solve=solution.solve,
     answer=solution.answer,
-    resolutions=cost.resolutions,
+    refinement=Refinement(cost.resolutions, first_terms),
     queries=WAITS,
     automatic=True,
     only_for=frozenset({features.ANY_PATIENCE}),

@@ -1,5 +1,7 @@
 """The resolutions of the offered wait, their work, and the programs that they run in."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from qjax.model.chain import Chain, Keep, Service, Shape, gap_law, squared_cv
@@ -19,6 +21,12 @@ _SERIES_PRODUCTS = 11  # of the whole matrix of the equations, for the first str
 _DOUBLINGS, _DOUBLING_PRODUCTS = 6, 12  # of that stretch, typically; and the products in each
 _TOUCHES, _DISPATCHES = 200, 300  # of each entry of a block, and of operations, in one half cell
 _COPIES = 16  # of a block that a half cell works on
+
+
+class OfferedWaitSettings(NamedTuple):
+    """What a program of the offered wait is specialised to, besides its terms."""
+
+    cells: Any  # the most that it has room for
 
 
 def resolutions(shape: Shape, chain: Chain, max_degree: int) -> Resolutions:
@@ -51,6 +59,7 @@ def resolutions(shape: Shape, chain: Chain, max_degree: int) -> Resolutions:
         least_error=expansion.least_error,
         inputs=inputs,
         cells=cells,
+        optional_terms=expansion.optional_terms,
     )
 
 
@@ -72,12 +81,12 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
         working=_COPIES * states**2,
         width=states,
         levels=levels,
-        kept=2 * np.maximum(halves, 2 * shape.route) * states**2,
+        kept=2 * np.maximum(halves, 2 * shape.settings.cells if shape.settings else 0) * states**2,
     )
 
 
 def layout(shape: Shape, sizes: Sizes) -> Layout:
-    """Return the programs, whose route is their room for cells. A small job takes more room, and so fewer programs."""
+    """Return the programs. A small job takes more room for cells and terms, and so fewer programs."""
     if shape.traced or shape.service_phases == 1:
         terms = sizes.terms
     else:
@@ -92,9 +101,9 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
     room = room if shape.traced else _CELL_ROOMS[np.minimum(np.searchsorted(_CELL_ROOMS, room), len(_CELL_ROOMS) - 1)]
     return Layout(
         servers=np.zeros_like(sizes.servers),
-        levels=np.ceil(_free_levels(shape, sizes)).astype(np.int64) * shape.traced,
+        levels=np.where(shape.traced, np.ceil(_free_levels(shape, sizes)), 0).astype(np.int64),
         keep=min(shape.keep, Keep.WAITS),
-        route=room,
+        settings=OfferedWaitSettings(cells=room),
         terms=terms,
         shape=shape.but(service_phases=0, service_moves=()),
     )

@@ -63,7 +63,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
     table = exponential_table() if chain.patience is None else chain.patience
     speed = chain.servers * inputs.servers.rate * chain.mean_patience
     rate = task.tail.load * speed
-    edges = edges_of(table, rate, speed, inputs.variability, inputs.cells, shape.route)
+    edges = edges_of(table, rate, speed, inputs.variability, inputs.cells, shape.settings.cells)
     halves = _in_time(halves_of(table, edges, rate), chain.mean_patience)
     endless = Halves(lengths=jnp.append(halves.lengths, np.inf), abandoning=jnp.append(halves.abandoning, 1))
 

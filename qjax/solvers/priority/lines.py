@@ -23,9 +23,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from qjax.model.chain import Chain, Service, Shape, time_in_phases
-from qjax.model.priority import Classes
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, is_traced, ratio
+from qjax.model.chain import Chain, Classes, Service, Shape, time_in_phases
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, is_traced, namespace, ratio
 from qjax.numerics.control_flow import masked_cond
 from qjax.numerics.dense import inverse
 from qjax.solvers import Outcome, Task
@@ -46,8 +45,14 @@ class ClassInputs(NamedTuple):
     rates: Float[Array, "*batch class"]  # 0 for a class that is unstable
     means: Float[Array, "*batch class"]
     stable: Bool[Array, "*batch class"]
-    followed: Bool[Array, "*batch class"]  # whose wait's distribution is wanted
+    wanted: Bool[Array, "*batch class"]  # whose wait's distribution is wanted
     starting: Float[Array, "*batch class term term"] | None  # of each merged line's own law, if the laws differ
+
+
+def classes_in(chain: Chain) -> Classes:
+    """Return the classes of queues that have been given to this method, and so have some."""
+    assert chain.classes is not None
+    return chain.classes
 
 
 def inputs_of(terms: Terms, law: Service, basis: Basis, classes: Classes) -> ClassInputs:
@@ -59,11 +64,11 @@ def inputs_of(terms: Terms, law: Service, basis: Basis, classes: Classes) -> Cla
         starting = raising(Terms._make(table[:, None].repeat(starts.shape[1], 1) for table in terms), starts)
     return ClassInputs(
         servers=servers_of(terms, law, basis),
-        rates=classes.rates * classes.stable,
+        rates=namespace(classes).where(classes.stable, classes.rates, 0),
         means=classes.means,
         stable=classes.stable,
         # The derivative in a rate of 0 takes in the wait of that class's first arrival.
-        followed=classes.stable if is_traced(classes.rates) else classes.present,
+        wanted=classes.stable if is_traced(classes.rates) else classes.present,
         starting=starting,
     )
 
@@ -73,10 +78,9 @@ class Lines(NamedTuple):
 
     model: Model  # of the first-come queue
     rates: Float[Array, " class"]  # of each class alone; 0 for one that is unstable
-    followed: Bool[Array, " class"]  # whose wait's distribution is wanted
+    wanted: Bool[Array, " class"]  # whose wait's distribution is wanted
     wait_probability: Scalar
     mean_waits: Float[Array, " class"]  # of each class alone, over all its arrivals; 0 for one without a rate
-    mean_queues: Float[Array, " class"]  # of each class alone. They have a derivative also at a rate of 0
     first: Float[Array, "class term"] | None  # x(0), without patience
     ratios: Float[Array, "class term term"] | None  # R, likewise
     ahead: Float[Array, "class place term"] | None  # x(n), with patience
@@ -152,8 +156,9 @@ def _given_busy(vector: Array, wait_probability: Scalar, otherwise: Array, is_un
 
 
 def solve(shape: Shape, task: Task) -> Outcome:
-    """Return the totals of the first-come queue, with its `Lines` as the detail."""
-    inputs, first_come = task.inputs, task._replace(inputs=task.inputs.servers)
+    """Return the totals of the first-come queue and each class's mean queue, with the `Lines` as the detail."""
+    inputs = task.inputs
+    first_come = task._replace(chain=task.chain._replace(classes=None), inputs=inputs.servers)
     outcome = (geometric if shape.geometric else elimination).solve(shape, first_come)
     model, mass = outcome.detail.model, 1.0 * (np.arange(shape.terms) == 0)
     total_rate = _rate_of(model)
@@ -183,13 +188,14 @@ def solve(shape: Shape, task: Task) -> Outcome:
     lines = Lines(
         model=model,
         rates=inputs.rates,
-        followed=inputs.followed,
+        wanted=inputs.wanted,
         wait_probability=wait_probability,
         mean_waits=ratio(mean_queues, inputs.rates),
-        mean_queues=jnp.where(inputs.rates > 0, mean_queues, mean_queues - lax.stop_gradient(mean_queues)),
         first=first,
         ratios=ratios,
         ahead=ahead,
         last=last,
     )
-    return outcome._replace(detail=lines)
+    # At a rate of 0 a mean queue is 0 whatever rounding has left, but it keeps its derivative.
+    mean_queues = jnp.where(inputs.rates > 0, mean_queues, mean_queues - lax.stop_gradient(mean_queues))
+    return outcome._replace(detail=lines, part_queues=mean_queues)

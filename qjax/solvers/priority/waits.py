@@ -1,8 +1,8 @@
 """The distribution of each class's wait.
 
 An arrival finds n ahead of it in its merged line, and starts when that line has fallen n + 1 levels, while more urgent
-arrivals join it at the rate lambda'. With patience, or over a short time, that is followed step by step as in the
-expansion. Otherwise the wait of those who are delayed has the transform
+arrivals join it at the rate lambda'. With patience, or over a short time, that is solved by uniformisation, as in
+the expansion. Otherwise the wait of those who are delayed has the transform
 
     sum over n of x(0) R^n G(s)^(n + 1),    A + (S - s - lambda') G(s) + lambda' G(s)^2 = 0,
 
@@ -11,7 +11,7 @@ where G(s) is the first passage down one level. Both take a few doublings, whate
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxtyping import Complex, Float
 from qjax.metrics.queries import OVERALL_QUANTILE
 from qjax.metrics.waits import AtTimes, Flows, Wait, answer_by_law, read_off
 from qjax.model.chain import Chain, Shape
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped, is_traced, ratio
 from qjax.numerics.control_flow import masked_while
 from qjax.numerics.dense import inverse
 from qjax.numerics.laplace import abscissae, invert
@@ -36,13 +36,30 @@ _NEGLIGIBLE = 1e-16  # a chance of going up and coming down again, at which a do
 _MOST_DOUBLINGS = 48  # each doubles the levels that are taken in
 _OUT_OF_REACH = 1e-13  # the chance of starting in time from the last place, up to which places are enough
 _DEVIATIONS = 10  # of the count of completions, that a guess at the places allows for
-_FEWEST_PLACES, _MOST_PLACES = 64, 1024  # of a line that is followed. Past the latter the transform is quicker
+_FEWEST_PLACES, _MOST_PLACES = 64, 1024  # for uniformisation. Past the latter, Laplace inversion is quicker
 
 
-def places_within(completions: float) -> int:
-    """Return the places from which a customer may start in a time with this mean of completions; 0 if too many."""
+class PrioritySettings(NamedTuple):
+    """What a program for priority classes is specialised to, besides its terms."""
+
+    route: Any  # the expansion's, through the first-come queue
+    inverts: bool  # whether the solve is planned for Laplace inversion, which takes more time and memory
+    places: int = 0  # of a line without patience whose waits come from uniformisation; 0 for Laplace inversion
+
+
+def programs(shape: Shape, lines: Lines, points: Array) -> list[Shape]:
+    """Return the programs that may answer for a chunk, the quickest first.
+
+    Without patience, uniformisation is the quicker where only the first places of a line can start in time.
+    """
+    if not shape.geometric or shape.settings.inverts or is_traced(lines, points):
+        return [shape]
+    longest = np.max(points, 1, initial=0)
+    completions = (np.asarray(lines.model.chain.servers) * np.asarray(lines.model.servers.rate) * longest).max()
     places = max(completions + _DEVIATIONS * (np.sqrt(completions) + 2), _FEWEST_PLACES)
-    return 2 ** int(np.ceil(np.log2(places))) if places <= _MOST_PLACES else 0
+    if not places <= _MOST_PLACES:
+        return [shape]
+    return [shape.but(settings=shape.settings._replace(places=2 ** int(np.ceil(np.log2(places))))), shape]
 
 
 def _flows(lines: Lines) -> Flows:
@@ -140,11 +157,12 @@ def _impatient_wait(shape: Shape, lines: Lines, rank: Count, t: AtTimes) -> Wait
 
 
 def _short_waits(shape: Shape, lines: Lines, t: Float[Array, "class point"]) -> Wait:
-    """Return the law of each class's wait without patience, from the first `shape.levels` places of its line.
+    """Return the law of each class's wait without patience, by uniformisation over the first places of its line.
 
     It is NaN unless a customer in the last of those places, whom nobody overtakes, would still be waiting.
     """
     first, ratios = jnp.asarray(lines.first), jnp.asarray(lines.ratios)
+    shape = shape.but(levels=shape.settings.places)
     ahead = lax.scan(lambda x, _: ((x[:, None] @ ratios)[:, 0], x), first, length=shape.levels)[1]
     last_place = jnp.zeros((1, shape.levels, shape.terms)).at[0, -1, 0].set(1)
     delayed = Flows(offered=jnp.float64(1), at_once=jnp.float64(0), delayed=jnp.float64(1))
@@ -164,10 +182,7 @@ def _short_waits(shape: Shape, lines: Lines, t: Float[Array, "class point"]) -> 
 def answer(
     shape: Shape, query: str, chain: Chain, lines: Lines, mean_wait: Scalar, points: Float[Array, " points"]
 ) -> Float[Array, " points"]:
-    """Return a function of the wait at points that are given class by class. One not `followed` never waits.
-
-    Without patience, `shape.levels` are the places to follow, or 0 for the transform.
-    """
+    """Return a function of the wait at points that are given class by class. One not `wanted` never waits."""
     law: Callable = partial(_inverted_wait if shape.geometric else _impatient_wait, shape)
     ranks, present = np.arange(len(lines.rates)), lines.rates > 0
     if query == OVERALL_QUANTILE:
@@ -186,8 +201,8 @@ def answer(
         return answer_by_law(query, lambda model, t: law(*model, t), (lines, rank), delayed, mean, at)
 
     by_class = points.reshape(len(ranks), -1)
-    if shape.geometric and shape.levels:
+    if shape.settings.places:
         values = read_off(query, _short_waits(shape, lines, by_class))
     else:
         values = lax.map(of_class, (ranks, by_class))
-    return jnp.where(lines.followed[:, None], values, 1.0 * (query == "service_level")).ravel()
+    return jnp.where(lines.wanted[:, None], values, 1.0 if query == "service_level" else 0.0).ravel()

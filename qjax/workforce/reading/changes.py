@@ -1,19 +1,17 @@
 """What a planner does to a forecast before staffing it: merge its rows, pool its queues, set hours, and grow it."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
-from qjax.errors import option, warn
-from qjax.tables.datetimes import DAY, NO_DATE, without_dummy_date
+from qjax.errors import counted, option, warn
+from qjax.tables.clock import DAY, FROM_TO, names_a_half, two_times_of_day
+from qjax.tables.datetimes import NO_DATE, ONE_DAY, without_dummy_date
 from qjax.tables.header import is_datum
 from qjax.tables.zones import earliest, interval_starts, wall_clock, warn_if_utc
 from qjax.units import SECONDS, spoken
 from qjax.workforce.reading.forecast import Forecast, ForecastOptions
 from qjax.workforce.reading.intervals import queue_labels
 
-_HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?(?::00)? ?(?:[-–]|to) ?(\d\d?)(?::([0-5]\d))?(?::00)?")
 CLOSED = pd.Timedelta(hours=4)  # a gap between rows from which they are closed hours, and not rows without calls
 _SLACK = pd.Timedelta(seconds=0.5)  # by which rounding may move a start
 _WHOLE_DAY = 23 * 3600  # seconds in the shortest day, on which the clocks go forward
@@ -40,7 +38,7 @@ def _merged_starts(forecast: Forecast, starts: pd.Series, merge: float) -> pd.Se
 
 def _queues(forecast: Forecast, starts: pd.Series, options: ForecastOptions) -> pd.Series:
     """Return a label for each row, which is the same for those that may be summed."""
-    if options.class_column and not options.pool and forecast.shares is not None:
+    if options.class_column and not options.pool:
         twice = pd.DataFrame({"start": starts, "rank": forecast.shares.argmax(1)}).duplicated()
         if twice.any():
             cause = f"row {twice.idxmax()} has the start and the class of an earlier one"
@@ -102,8 +100,8 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
         raise ValueError(f"{sheet.source}: {cause}: give {option('merge', spoken(forecast.lengths.max()))} too")
     by_start = rows.groupby("start").agents
     is_one_team = options.class_column is not None and (by_start.nunique() == 1).all()  # whose size each class repeats
-    counted = rows.assign(agents=rows.agents * ~(is_one_team & starts.duplicated()))
-    agents = _agents(counted, groups, sheet.source, options.needs)
+    once_each = rows.assign(agents=rows.agents.mask(is_one_team & starts.duplicated(), 0))
+    agents = _agents(once_each, groups, sheet.source, options.needs)
     rows = rows if options.merge is None else _covered(rows, options.merge)
     sums = rows.groupby(groups).agg({"start": "min", "end": "max", "calls": "sum", "work": "sum"})
     sums.index = rows.index[~groups.duplicated()]
@@ -125,15 +123,14 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
         tidy = tidy.assign(calls=sums.calls, aht=aht)
     if with_agents:
         tidy = tidy.assign(agents=agents.astype(np.int64))
-    merged = "" if options.merge is None else f" of {spoken(options.merge)}"
-    sheet.notes.append(
-        f"summed into {len(tidy):,} row{'s' * (len(tidy) > 1)}{merged}"
-        + ", the agents too" * (with_agents and (options.pool or options.class_column is not None) and not is_one_team)
-    )
-    shares = forecast.shares
-    if shares is not None:
-        by_class = pd.DataFrame(forecast.calls[:, None] * shares, rows.index).groupby(groups).sum().to_numpy()
-        shares = by_class / np.maximum(by_class.sum(1, keepdims=True), np.finfo(float).tiny)
+    note = f"summed into {counted(len(tidy), 'row')}"
+    if options.merge is not None:
+        note += f" of {spoken(options.merge)}"
+    if with_agents and (options.pool or options.class_column) and not is_one_team:
+        note += ", the agents too"
+    sheet.notes.append(note)
+    by_class = pd.DataFrame(forecast.calls[:, None] * forecast.shares, rows.index).groupby(groups).sum().to_numpy()
+    shares = by_class / np.maximum(by_class.sum(1, keepdims=True), np.finfo(float).tiny)
 
     def by_call(values: np.ndarray) -> np.ndarray:
         calls = rows.calls.where(np.isfinite(values), 0)
@@ -155,20 +152,20 @@ def _is_numeric(cells: pd.Series) -> bool:
     return all(map(is_datum, cells.dropna().iloc[:1]))
 
 
-def opening_hours(text: str) -> tuple[pd.Timedelta, pd.Timedelta]:
-    """Return the time from midnight to the opening, and how long it stays open. It may close on the next day."""
-    match = _HOURS.fullmatch(text.strip()) if isinstance(text, str) else None
-    times = [pd.Timedelta(hours=int(match[at]), minutes=int(match[at + 1] or 0)) for at in (1, 3)] if match else []
-    if not times or max(times) > DAY:
-        raise ValueError(
-            f"{option('open')} must be two times of day, as in {option('open', '08:00-18:00')}, not {text!r}"
-        )
-    return times[0] % DAY, (times[1] - times[0]) % DAY or DAY
+def opening_hours(text: str) -> tuple[int, int]:
+    """Return the seconds from midnight to the opening, and those for which it stays open, maybe into the next day."""
+    times = two_times_of_day(text) if isinstance(text, str) else None
+    # In 1-5pm, the first time could be in either half of the day.
+    if times is None or max(times) > DAY or len(set(map(names_a_half, FROM_TO.split(text)))) > 1:
+        examples = f"{option('open', '08:00-18:00')} or {option('open', '8am-6pm')}"
+        raise ValueError(f"{option('open')} must be two times of day, as in {examples}, not {text!r}")
+    opens, closes = times
+    return opens % DAY, (closes - opens) % DAY or DAY
 
 
 def within_hours(forecast: Forecast, hours: str) -> Forecast:
     """Return the forecast with each row cut down to its open hours. One that has none has no calls and no agents."""
-    opening, stays_open = opening_hours(hours)
+    opening, stays_open = pd.to_timedelta(opening_hours(hours), unit="s")
     sheet, starts = forecast.sheet, forecast.starts
     if starts is None:
         raise ValueError(f"{option('open')} needs the rows' starts: name them with {option('start_column')}")
@@ -176,7 +173,7 @@ def within_hours(forecast: Forecast, hours: str) -> Forecast:
     ends = starts + _seconds(forecast.lengths, starts)
     first, seconds = pd.Series(pd.NaT, starts.index, starts.dtype), np.zeros(len(starts))
     for day in range(-1, int(forecast.lengths.max() // SECONDS["day"]) + 2):
-        opens_at = wall_clock(starts).dt.normalize() + day * DAY + opening
+        opens_at = wall_clock(starts).dt.normalize() + day * ONE_DAY + opening
         opens, closes = (earliest(clock, starts.dt.tz) for clock in (opens_at, opens_at + stays_open))
         begins = starts.where(starts > opens, opens)
         overlap = np.maximum((ends.where(ends < closes, closes) - begins).dt.total_seconds().to_numpy(), 0)
@@ -191,8 +188,8 @@ def within_hours(forecast: Forecast, hours: str) -> Forecast:
     return forecast._replace(
         starts=first.fillna(starts),
         lengths=np.where(is_open, seconds, forecast.lengths),
-        calls=forecast.calls * is_open,
-        agents=forecast.agents * is_open,
+        calls=np.where(is_open, forecast.calls, 0),
+        agents=np.where(is_open, forecast.agents, 0),
     )
 
 

@@ -1,13 +1,15 @@
 """A forecast, in a file or a DataFrame: when each row starts, how long it lasts, its calls and their handle time."""
 
-import dataclasses
 import datetime
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from qjax.arguments.files import TableOrFile
 from qjax.errors import option, unknown, warn
+from qjax.model.class_names import NO_CLASSES
 from qjax.tables import KEPT_PREFIX
 from qjax.tables.classes import calls_columns_of, class_ranks, shares_in, warn_of_unlike_handle_times
 from qjax.tables.datetimes import (
@@ -125,28 +127,21 @@ def _check_columns(sheet: Sheet, options: ForecastOptions, with_agents: bool) ->
     )
     if not (options.start_column or options.interval or may_have_lengths(sheet)):
         complaints.append(no_start(sheet))
-    has_calls, or_a_target = (
-        not _has_only_needs(sheet, options),
-        f", or give a target such as {option('service_level')}",
-    )
-    for kind, names, needed, otherwise in (
-        ("calls", CALLS, has_calls and not options.calls_column, ""),
-        (
-            "aht",
-            AHT,
-            has_calls and not (options.aht_column or options.aht),
-            f", or give one handle time with {option('aht')}",
-        ),
-        (
-            "agents",
-            NEEDS if options.needs else AGENTS,
-            with_agents and not options.agents_column,
-            or_a_target * options.needs,
-        ),
-    ):
-        if needed and not columns_called(sheet, kind, names):
+
+    def require(kind: str, names: tuple[str, ...], otherwise: str = "") -> None:
+        if not columns_called(sheet, kind, names):
             complaint = unknown("column", kind, sheet.cells.columns)
             complaints.append(f"{complaint}; name it with {option(f'{kind}_column')}{otherwise}")
+
+    has_calls = not _has_only_needs(sheet, options)
+    if has_calls and not options.calls_column:
+        require("calls", CALLS)
+    if has_calls and not (options.aht_column or options.aht):
+        require("aht", AHT, f", or give one handle time with {option('aht')}")
+    if with_agents and not options.agents_column and options.needs:
+        require("agents", NEEDS, f", or give a target such as {option('service_level')}")
+    elif with_agents and not options.agents_column:
+        require("agents", AGENTS)
     sheet.refuse(complaints)
 
 
@@ -202,7 +197,7 @@ def _with_mean_where_empty(sheet: Sheet, seconds: pd.Series, calls: np.ndarray, 
     known, empty = (seconds > 0) & (seconds < np.inf) & (calls > 0), seconds.isna() & (calls > 0)
     if not (empty.any() and known.any()):
         return seconds
-    weighted = pd.DataFrame({"calls": calls * known, "work": (calls * seconds).where(known, 0)})
+    weighted = pd.DataFrame({"calls": np.where(known, calls, 0), "work": (calls * seconds).where(known, 0)})
     labels = None if times is None else queue_labels(sheet, times.starts)
     sums = weighted.groupby(np.zeros(len(calls)) if labels is None else labels).transform("sum")
     means = (sums.work / sums.calls).fillna(weighted.work.sum() / weighted.calls.sum())
@@ -230,7 +225,10 @@ def _agents(sheet: Sheet, options: ForecastOptions, calls: np.ndarray) -> np.nda
         warn(
             f"{sheet.source}: {column!r} is empty in {empty.sum():,} rows, from row {empty.idxmax()}: they need nobody"
         )
-    sheet.use([column], "the need" + ", rounded up," * bool((agents % 1 > 0).any()) if options.needs else "agents")
+    if options.needs:
+        sheet.use([column], "the need, rounded up," if (agents % 1 > 0).any() else "the need")
+    else:
+        sheet.use([column], "agents")
     return np.ceil(np.nan_to_num(agents))
 
 
@@ -248,11 +246,7 @@ def _with_observed(forecast: Forecast, options: ForecastOptions) -> Forecast:
 def _class_calls(sheet: Sheet, options: ForecastOptions) -> list[str]:
     """Return the columns with the calls of each class, if the classes are to be read from those."""
     classes = options.classes
-    if (
-        classes is None
-        or classes.shares is not None
-        or (options.class_column and not sheet.missing([options.class_column]))
-    ):
+    if classes.shares is not None or (options.class_column and not sheet.missing([options.class_column])):
         return []
     columns = calls_columns_of(sheet, classes)
     if columns is None and not options.class_column:
@@ -265,15 +259,14 @@ def _for_its_classes(sheet: Sheet, options: ForecastOptions) -> ForecastOptions:
     """Return the options for a table that may be a plan, which has a column of calls for each class."""
     if not (columns := _class_calls(sheet, options)):
         return options
-    has_total = options.calls_column or columns_called(sheet, "calls", CALLS)
-    return dataclasses.replace(options, class_column=None, **({} if has_total else {"calls_column": "+".join(columns)}))  # type: ignore[arg-type]
+    if options.calls_column or columns_called(sheet, "calls", CALLS):
+        return options.but(class_column=None)
+    return options.but(class_column=None, calls_column="+".join(columns))
 
 
 def _with_classes(forecast: Forecast, options: ForecastOptions) -> Forecast:
     """Return the forecast with the share of each class in each row's calls."""
     sheet, classes = forecast.sheet, options.classes
-    if classes is None:
-        return forecast
     if options.class_column is not None:
         shares = np.eye(len(classes.names))[class_ranks(sheet, options.class_column, classes)]
         warn_of_unlike_handle_times(sheet.source, classes, forecast.calls[:, None] * shares, forecast.aht)
@@ -281,7 +274,7 @@ def _with_classes(forecast: Forecast, options: ForecastOptions) -> Forecast:
         shares = shares_in(sheet, columns, forecast.calls)
         forecast = forecast._replace(tidy=forecast.tidy.drop(columns=columns, errors="ignore"))  # the result has them
     else:
-        shares = np.tile(classes.shares, (len(forecast.calls), 1))
+        shares = np.tile(np.array(classes.shares), (len(forecast.calls), 1))
     return forecast._replace(classes=classes, shares=shares)
 
 
@@ -327,7 +320,7 @@ def _as_it_stands(sheet: Sheet, options: ForecastOptions, with_agents: bool) -> 
             read["end"] = ([], without_dummy_date(times.ends, with_weekday))
     tidy = _tidy(sheet, read).rename(columns=_as_agents(sheet, options))
     starts = None if times is None else times.starts
-    return Forecast(sheet=sheet, starts=starts, lengths=lengths, calls=calls, aht=aht, tidy=tidy, agents=agents)
+    return Forecast(sheet, starts, lengths, calls, aht, tidy, agents, NO_CLASSES, shares=np.ones((len(calls), 1)))
 
 
 def _changed(forecast: Forecast, options: ForecastOptions, with_agents: bool) -> Forecast:
@@ -347,27 +340,17 @@ def _changed(forecast: Forecast, options: ForecastOptions, with_agents: bool) ->
     return within_hours(forecast, options.open)
 
 
-def read_forecast(path: Path, options: ForecastOptions, with_agents: bool = False) -> Forecast:
-    """Return the forecast in a file."""
-    named = (
-        options.start_column,
-        options.calls_column,
-        options.aht_column,
-        options.agents_column,
-        options.class_column,
-    )
-    wanted = (*START, *DATES, *CALLS, *AHT, *NEEDS * options.needs, *filter(None, named))
-    sheet = with_units_in_headings(read_table(path, wanted, options.dialect))
-    options = _for_its_classes(sheet, options)
-    return _changed(_as_it_stands(sheet, options, with_agents), options, with_agents)
-
-
-def forecast_in(frame: pd.DataFrame, options: ForecastOptions, with_agents: bool = False) -> Forecast:
-    """Return the forecast in a DataFrame. Unless rows are summed, its `tidy` holds those that count, as they are."""
-    sheet = sheet_of("forecast", frame, options.dialect)
+def read_forecast(table: TableOrFile, options: ForecastOptions, with_agents: bool = False) -> Forecast:
+    """Return the forecast in a file or a DataFrame. A DataFrame's rows stay as they are, unless they are summed."""
+    if is_file := isinstance(table, str | os.PathLike):
+        named = options.start_column, options.calls_column, options.aht_column, options.agents_column
+        wanted = (*START, *DATES, *CALLS, *AHT, *(NEEDS if options.needs else ()), *named, options.class_column)
+        sheet = with_units_in_headings(read_table(Path(table), list(filter(None, wanted)), options.dialect))
+    else:
+        sheet = sheet_of("forecast", table, options.dialect)
     options = _for_its_classes(sheet, options)
     forecast = _as_it_stands(sheet, options, with_agents)
-    if not options.regroups:
-        rows = frame[sheet.cells.index.isin(forecast.sheet.cells.index)]
+    if not is_file and not options.regroups:
+        rows = pd.DataFrame(table)[sheet.cells.index.isin(forecast.sheet.cells.index)]
         forecast = forecast._replace(tidy=rows.rename(columns=_as_agents(sheet, options)))
     return _changed(forecast, options, with_agents)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qjax.tables.clock import DAY, HOUR, WEEK, clock_text
 from qjax.tables.datetimes import WEEKDAYS, has_no_date, has_only_weekdays
 from qjax.tables.zones import wall_clock
 from qjax.workforce.reading.forecast import Forecast
-
-HOUR, DAY, WEEK = 3600, 24 * 3600, 7 * 24 * 3600  # in seconds
 
 
 class Horizon(NamedTuple):
@@ -42,12 +41,6 @@ class Horizon(NamedTuple):
     def moment(self, time: int) -> str:
         """Return a time for a message, with its day."""
         return f"{self.day_name(time // DAY) or ''} {clock_text(time)}".strip()
-
-
-def clock_text(time: int) -> str:
-    """Return the time of day, with its seconds only if it has any."""
-    minutes, seconds = divmod(int(time) % DAY, 60)
-    return f"{minutes // 60:02d}:{minutes % 60:02d}" + f":{seconds:02d}" * (seconds > 0)
 
 
 def horizon_of(forecast: Forecast) -> Horizon:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import os
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qjax.arguments.files import FileArguments, TableOrFile
 from qjax.errors import unknown
+from qjax.tables.clock import DAY, FROM_TO, NO_TIME, bare_times_of_day, clock_text, time_of_day, two_times_of_day
 from qjax.tables.datetimes import WEEKDAYS
 from qjax.tables.filters import without_totals
 from qjax.tables.numbers import numbers
 from qjax.tables.reading import read_table
 from qjax.tables.sheet import Dialect, Sheet, heading, key, sheet_of
 from qjax.units import SECONDS
-from qjax.workforce.reading.horizon import DAY, HOUR, clock_text
 
 _NAMES = {
     "start": ("start", "start_time", "shift_start", "starts", "begin", "from"),
@@ -31,8 +33,6 @@ _NAMES = {
     "break_length": ("break_length", "break_duration", "break"),
     "break_end": ("break_end", "break_to"),
 }
-_TIME_OF_DAY = re.compile(r"(\d\d?)(?:[:h]([0-5]\d)?(?::([0-5]\d)(?:\.0+)?)?)? ?(?:([ap])\.?m\.?)?")
-_FROM_TO = re.compile(r" ?[-–—] ?| to ")
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)( 00:00:00)?")
 _SETS_OF_DAYS = {"weekday": range(5), "weekend": range(5, 7), "daily": range(7), "all": range(7), "everyday": range(7)}
 # Bare numbers are hours if none passes the first limit, minutes if none passes the second, and otherwise seconds.
@@ -57,30 +57,14 @@ class Shift(NamedTuple):
         return f"{clock_text(self.start)}-{clock_text(self.start + self.length)}"
 
 
-def _clock_seconds(cell: Any) -> int | None:
-    """Return the seconds from midnight in a cell such as 6:30, 6pm or 24:00; or None."""
-    if isinstance(cell, datetime.timedelta):
-        return round(cell.total_seconds())
-    if isinstance(cell, datetime.datetime) and cell.year <= 1900:  # a spreadsheet's 24:00
-        cell = cell.time()
-    if (match := _TIME_OF_DAY.fullmatch(" ".join(str(cell).lower().split()))) is None:
-        return None
-    hour, minute, second = (int(part or 0) for part in match.groups()[:3])
-    if match[4] and hour <= 12:
-        hour = hour % 12 + 12 * (match[4] == "p")
-    return hour * HOUR + 60 * minute + second
-
-
 def _times_of_day(sheet: Sheet, column: str) -> pd.Series:
     """Return a column's seconds from midnight. Bare numbers are hours, shares of a day, as in 630, or seconds."""
     cells = sheet.cells[column]
     clocked = cells.map(lambda cell: not re.fullmatch(r"[\d.,]+|nan|None", str(cell))).astype(bool) & cells.notna()
     bare = numbers(sheet.keeping(~clocked), column)
-    if bare.max() <= 24:
-        bare = bare * (DAY if bare.max() <= 1 and (bare % 1 > 0).any() else HOUR)
-    elif bare.max() <= 2400:
-        bare = (bare // 100 * HOUR + bare % 100 * 60).where((bare % 100 < 60) & ((bare >= 100) | (bare % 15 == 0)), -1)
-    seconds = cells[clocked].map(_clock_seconds).astype(float).fillna(-1).reindex(cells.index).fillna(bare).round()
+    is_doubtful = (bare.max() > 24) & (bare.max() <= 2400) & (bare < 100) & (bare % 15 != 0)  # 6 beside 1430, say
+    bare = bare_times_of_day(bare, small_are_hours=True, large_are_seconds=True).mask(is_doubtful, NO_TIME)
+    seconds = cells[clocked].map(time_of_day).astype(float).fillna(NO_TIME).reindex(cells.index).fillna(bare).round()
     if (bad := (seconds < 0) | (seconds > 2 * DAY)).any():
         raise sheet.error(bad.idxmax(), column, "is not a time of day, such as 06:00; the column `days` gives the days")
     return seconds % DAY
@@ -111,7 +95,7 @@ def _days(cell: Any) -> frozenset[int | datetime.date] | None:
         days: set[int | datetime.date] = {datetime.date.fromisoformat(date) for date, _ in _ISO_DATE.findall(text)}
     except ValueError:
         return None
-    text = _FROM_TO.sub("-", _ISO_DATE.sub(" ", text).replace(".", "").replace("every day", "daily"))
+    text = FROM_TO.sub("-", _ISO_DATE.sub(" ", text).replace(".", "").replace("every day", "daily"))
     for part in filter(None, re.split(r"\band\b|[\s,;/+&|]", text.strip("[]()").replace("'", ""))):
         ends = [_weekday(word.removesuffix("s") if len(word) > 4 else word) for word in part.split("-")]
         if part.removesuffix("s") in _SETS_OF_DAYS:
@@ -128,10 +112,9 @@ def _columns(sheet: Sheet) -> dict[str, str]:
     found = {kind: matches[0] for kind, names in _NAMES.items() if (matches := sheet.named(names))}
     missing = [] if "start" in found else ["start"]
     missing += [] if found.keys() & {"end", "length"} else ["end"]
-    sheet.refuse(
-        [f"{unknown('column', name, sheet.cells.columns)}" for name in missing]
-        + ["a shift needs start, and end or length"] * bool(missing)
-    )
+    if missing:
+        complaints = [str(unknown("column", name, sheet.cells.columns)) for name in missing]
+        sheet.refuse([*complaints, "a shift needs start, and end or length"])
     for kind, column in found.items():
         sheet.use([column], kind)
     return found
@@ -142,8 +125,8 @@ def _with_hours_split(sheet: Sheet) -> Sheet:
     if sheet.named(_NAMES["end"]):
         return sheet
     for column in sheet.named(("start", "hours", "time", *_NAMES["shift"])):
-        parts = [_FROM_TO.split(str(cell)) for cell in sheet.cells[column]]
-        if all(len(both) == 2 and None not in map(_clock_seconds, both) for both in parts):
+        if all(map(two_times_of_day, sheet.cells[column])):
+            parts = [FROM_TO.split(str(cell)) for cell in sheet.cells[column]]
             others = sheet.cells.drop(columns=[] if key(column) in map(key, _NAMES["shift"]) else [column])
             return dataclasses.replace(
                 sheet, cells=others.assign(**dict(zip(("start", "end"), zip(*parts)))), everything=None
@@ -215,13 +198,11 @@ def _shifts_of(sheet: Sheet) -> list[Shift]:
     return shifts
 
 
-def read_shifts(path: Path, dialect: Dialect) -> tuple[list[Shift], str]:
-    """Return the shifts in a file, and how it was understood."""
-    wanted = [name for names in _NAMES.values() for name in names]
-    sheet = read_table(path, wanted, Dialect(encoding=dialect.encoding, decimal=dialect.decimal))
+def read_shifts(table: TableOrFile, file: FileArguments | None = None) -> tuple[list[Shift], str]:
+    """Return the shifts in a DataFrame or a file, and how it was understood."""
+    if isinstance(table, str | os.PathLike):
+        wanted = [name for names in _NAMES.values() for name in names]
+        sheet = read_table(Path(table), wanted, Dialect.among(file or FileArguments(), sheet=None))
+    else:
+        sheet = sheet_of("shifts", table)
     return _shifts_of(sheet), sheet.summary()
-
-
-def shifts_in(frame: pd.DataFrame) -> list[Shift]:
-    """Return the shifts in a DataFrame."""
-    return _shifts_of(sheet_of("shifts", frame))
