@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
     TOO_LARGE = 4
 
 
-STATUS_TEXT = tuple(status.name.lower() for status in Status)  # as tables show them
+STATUS_TEXT = tuple(status.name.lower() for status in Status)  # Tables show the statuses by these names.
 
 
 class SolveError(RuntimeError):

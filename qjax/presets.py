@@ -10,7 +10,7 @@ from qjax.distributions.families import coxian, discrete, erlang, hyperexponenti
 from qjax.distributions.laws import PhaseType
 from qjax.distributions.moments import from_moments
 from qjax.errors import unknown
-from qjax.numerics.arrays import Array
+from qjax.numerics.arrays import Array, indicator
 
 __all__ = ["NAMES", "get"]
 
@@ -58,7 +58,7 @@ _PARETO_LIKE = (
 
 def _pareto_like() -> PhaseType:
     starts, rates = np.array(_PARETO_LIKE).T
-    return series(starts / starts.sum(), rates, 1.0 * (np.arange(15) < 9))
+    return series(starts / starts.sum(), rates, indicator(np.arange(15) < 9))
 
 
 def _four_phases(cv: float) -> PhaseType:

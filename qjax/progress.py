@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator
 
 from qjax.numerics.jax_compat import watching_compilations
 
-_QUIET_SECONDS = 1.0  # before anything is shown
-_TICK_SECONDS = 0.25  # between two updates of the line
-_ERASE = "\x1b[K"  # to the end of the line
-_SHARE_TO_FORECAST = 0.1  # of the rows. The first ones wait for the compiler, and so say little of the rest
+_QUIET_SECONDS = 1.0  # Nothing is shown for this long.
+_TICK_SECONDS = 0.25  # The line is updated this often.
+_ERASE = "\x1b[K"  # This erases to the end of the line.
+# A forecast needs this share of the rows. The first wait for the compiler, and say little of the rest.
+_SHARE_TO_FORECAST = 0.1
 
 
 @dataclasses.dataclass
@@ -40,7 +41,7 @@ class _Line:
     shown: bool = False
 
     def parts(self) -> list[str]:
-        return [str(part) for part in ("compiling" * (self.compilations > 0), self.rows, self.doing) if part]
+        return [str(part) for part in ("compiling" if self.compilations else "", self.rows, self.doing) if part]
 
 
 _line = _Line()

@@ -24,7 +24,8 @@ class Rule(NamedTuple):
 
 POSITIVE = Rule("positive and finite", lambda value: (value > 0) & (value < np.inf))
 POSITIVE_OR_ENDLESS = Rule("positive", lambda value: value > 0)
-INVERTIBLE = Rule("at least 1e-300", lambda value: value >= 1e-300)  # or the rate that goes with a time overflows
+# The rate that goes with a smaller time would overflow.
+INVERTIBLE = Rule("at least 1e-300", lambda value: value >= 1e-300)
 NON_NEGATIVE = Rule("finite and not negative", lambda value: (value >= 0) & (value < np.inf))
 SHARE = Rule("a share from 0 to 1, such as 0.8", lambda value: (value >= 0) & (value <= 1))
 
@@ -77,16 +78,16 @@ def one_number(name: str, value: Any, rule: Rule = NON_NEGATIVE) -> float:
     return float(rule.check(name, value))
 
 
-LEAST = {"servers": 1, "capacity": 1, "waiting_room": 0, "sources": 1}  # of each count
+LEAST = {"servers": 1, "capacity": 1, "waiting_room": 0, "sources": 1}  # Each count is at least this.
 PATIENCE = POSITIVE_OR_ENDLESS
 HOLDS_THE_SERVERS = Rule(
     "at least servers, since it counts those in service", lambda capacity, servers: capacity >= servers
 )
 _WHEN_FULL = ("lose", "block")
 
-_LEAST_ERLANGS = 0.01  # under which an offered load suggests mixed units
-_MOST_ERLANGS = 1e5  # above which an offered load suggests mixed units
-MOST_LOAD = 30  # per server, above which a load suggests mixed units
+_LEAST_ERLANGS = 0.01  # A smaller offered load suggests mixed units.
+_MOST_ERLANGS = 1e5  # A larger offered load suggests mixed units.
+MOST_LOAD = 30  # A larger load per server suggests mixed units.
 ONE_UNIT = "check that the arrival rate and the service time are in the same unit"
 
 

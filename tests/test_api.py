@@ -1,5 +1,6 @@
 """What is public stays, and imports run one way."""
 
+import ast
 import collections
 import dataclasses
 import inspect
@@ -67,13 +68,42 @@ def test_imports_run_one_way():
         if own in order:
             used = re.findall(r"^\s*from qjax(?:\.| import )(\w+)", path.read_text(), re.MULTILINE)
             assert all(order.index(other) <= order.index(own) for other in used), path
-            assert "import pandas" not in path.read_text() or order.index(own) >= order.index("tables"), path
+            imports_pandas = re.search(r"(?<!if TYPE_CHECKING:\n    )import pandas", path.read_text())
+            assert not imports_pandas or order.index(own) >= order.index("tables"), path
 
 
 def test_a_class_name_has_one_meaning():
     sources = (path.read_text() for path in (ROOT / "qjax").rglob("*.py"))
     names = collections.Counter(name for text in sources for name in re.findall(r"(?m)^class _?(\w+)", text))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_private_function_has_over_twelve_parameters():
+    public = {line.partition("(")[0].rpartition(".")[2] for line in public_api() if "(" in line}
+    for path in (ROOT / "qjax").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef) and node.name not in public:
+                assert len(node.args.args + node.args.kwonlyargs) <= 12, (path, node.name)
+
+
+@pytest.mark.parametrize("function", [qj.staff, qj.assess, qj.schedule, qj.dimension, qj.max_arrival_rate, qj.check])
+def test_help_shows_and_explains_every_argument(function):
+    explained = re.findall(r"(?m)^\s+(\w+): \S", function.__doc__)
+    assert set(inspect.signature(function).parameters) <= set(explained)
+    assert len(inspect.signature(function).parameters) > 8
+
+
+def test_a_mistaken_keyword_is_refused_by_the_functions_name():
+    with pytest.raises(TypeError, match=r"staff\(\).*'max_wait'"):
+        qj.staff(pd.DataFrame(), max_wait=3)
+
+
+@pytest.mark.parametrize("command", ["solve", "dimension", "staff", "assess", "schedule", "check"])
+def test_a_long_list_of_flags_is_shown_in_groups(cli, command):
+    groups = re.findall(r"(?m)^[A-Z][\w ,]+:\n((?:  .*\n)+)", cli(command, "--help")[1])
+    sizes = [len(re.findall(r"(?m)^  -", group)) for group in groups]
+    assert len(sizes) >= 3
+    assert max(sizes) <= 16
 
 
 @pytest.mark.parametrize(

@@ -78,3 +78,24 @@ def test_notebook(path):
         assert np.isfinite(getattr(result, "solution", result).mean_in_system).all()
     for table in tables:
         assert set(table.get("status", ["ok"])) <= {"ok", "unstable"}
+
+
+def test_the_readme_repeats_only_figures_of_speed_that_the_manual_has():
+    speed = re.search(r"## Speed\n(.*?)\n## ", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    manual = (ROOT / "docs/performance.md").read_text()
+    seconds, ratios = (re.findall(rf"([\d.]+) {unit}\b", " ".join(speed.split())) for unit in ("s", "times as fast"))
+    assert seconds
+    assert ratios
+    assert [time for time in seconds if not re.search(rf"[ |]{re.escape(time)} s\b", manual)] == []
+    assert [ratio for ratio in ratios if f"| {ratio} |\n" not in manual] == []
+
+
+def test_the_warning_of_a_law_for_each_class_has_the_figures_of_the_manual():
+    laws = [qj.exponential(mean=1), qj.exponential(mean=2)]
+    with pytest.warns(qj.QjaxWarning) as caught:
+        qj.solve(qj.PriorityQueue([1, 1], laws, 5))
+    median, most, worst = map(int, re.findall(r"(\d+)%", str(caught[0].message)))
+    manual = (ROOT / "docs/priorities.md").read_text()
+    assert median - 1 < float(re.search(r"Median \| ([\d.]+)%", manual)[1]) <= median
+    assert f"| Nine in ten | Within {most}% |" in manual
+    assert f" to +{worst}% |" in manual

@@ -11,6 +11,9 @@ def mistakes() -> None:
     qj.Queue(law, law, servers="2")  # type: ignore[arg-type]
     qj.from_moments(1, "2")  # type: ignore[arg-type]
     qj.dimension(law, law, max_los=0.1)  # type: ignore[call-arg]
+    qj.staff("day.csv", max_mean_wait=20, shrinkag=0.3)  # type: ignore[call-arg]
+    qj.staff("day.csv", max_mean_wait=20, carry_over="yes")  # type: ignore[arg-type]
+    qj.check("log.csv", server=3)  # type: ignore[call-arg]
     qj.solve(qj.Queue(law, law, 2)).mean_wait.tolst()  # type: ignore[attr-defined]
 
 

@@ -19,7 +19,7 @@ Given = TypeVar("Given")
 Returned = TypeVar("Returned")
 
 _DOCSTRING_WIDTH = 116  # The source's lines have 120 characters, of which a docstring's indent takes four.
-_OTHER_OPTION = re.compile(r"\{(\w+)\}")  # how one option's help names another
+_OTHER_OPTION = re.compile(r"\{(\w+)\}")  # This is how one option's help names another.
 
 
 class Text(enum.Enum):

@@ -28,19 +28,19 @@ CONTINUOUS = (
     "patience",
     "patience_cv",
 )
-FAMILY = "service_family"  # its column holds places in `FAMILY_NAMES`, or -1 for a name that is unknown
+FAMILY = "service_family"  # This column holds places in `FAMILY_NAMES`, or -1 for a name that is unknown.
 FAMILY_NAMES = (None, *FAMILIES)
 ROOMS = ("capacity", "waiting_room", "capacity_per_server")
 NUMBERS = (*CONTINUOUS, "servers", *ROOMS, "sources", "answer_within")
 WHOLE_NUMBERS = ("servers", "capacity", "waiting_room", "sources")
-ENDLESS = (*ROOMS, "sources", "patience")  # no value means no limit
+ENDLESS = (*ROOMS, "sources", "patience")  # In these columns, no value means no limit.
 DURATIONS = ("service_mean", "patience", "answer_within")
 _RULES = {name: whole(validation.LEAST[name], endless=name in ENDLESS) for name in WHOLE_NUMBERS} | {
     "capacity_per_server": POSITIVE_OR_ENDLESS,
     "patience": validation.PATIENCE,
     **dict.fromkeys(("answer_within", "arrival_cv", "service_cv", "patience_cv"), NON_NEGATIVE),
 }  # any other number must be positive
-_FEW_PHASES = 16  # up to which a batch pads its laws to the same number of them
+_FEW_PHASES = 16  # A batch pads laws of up to this many phases to one size.
 _FUNCTION_PHASES = 16  # A law that reads the state is taken to have this many phases, to size its batches.
 INPUT_UNITS = dict.fromkeys(DURATIONS, Unit.TIME) | {"arrival_rate": Unit.RATE}
 

@@ -16,10 +16,10 @@ from qjax.engine.journal import Journal, recording
 from qjax.errors import warn
 from qjax.numerics.devices import SHARE_THE_GPU, find_devices, is_accelerator
 
-_RETRIES = 3  # of a part whose worker has died
-_PATIENCE_SECONDS = 60.0  # with no worker, and none on its way
+_RETRIES = 3  # A part whose worker has died is tried this many times more.
+_PATIENCE_SECONDS = 60.0  # A sweep waits this long for a cluster that has no worker, and none on its way.
 
-_IDLE_SECONDS = 2.0  # without a finished part, after which the cluster is checked
+_IDLE_SECONDS = 2.0  # The cluster is checked after this long without a finished part.
 
 
 class Workers:

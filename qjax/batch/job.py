@@ -21,7 +21,8 @@ from qjax.solvers.options import Options
 from qjax.tables.laws import find_law
 from qjax.units import Unit, parse_quantity
 
-CLASS_COLUMNS = ("mean_wait", "mean_response", "mean_in_queue", "abandon_probability")  # that a table has by class
+# A table has these for each class.
+CLASS_COLUMNS = ("mean_wait", "mean_response", "mean_in_queue", "abandon_probability")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -40,10 +40,10 @@ from qjax.solvers.registry import CHOICES, METHODS, NAMES
 _RAN = np.array(
     [CHOICES.index(name) for name in NAMES]
 )  # For each of `METHODS`, this is the choice that a row reports.
-_NUMBERS_AT_ONCE = 2**22  # entries of the laws in one batch
-_PATIENCE_NUMBERS = 1000  # in the table of a patience that is a law
-_GROUPS_AT_ONCE = 2  # of rows, so that one group's compiling overlaps another's solving
-_GRADIENT_ROWS = 256  # that are differentiated in one call, which bounds its memory
+_NUMBERS_AT_ONCE = 2**22  # The laws of one batch have at most this many entries.
+_PATIENCE_NUMBERS = 1000  # The table of a patience that is a law has about this many entries.
+_GROUPS_AT_ONCE = 2  # So many groups of rows run at once, so that one's compiling overlaps another's solving.
+_GRADIENT_ROWS = 256  # One call differentiates this many rows, which bounds its memory.
 _UNSTABLE = "the load per server is 1 or more with unlimited room: add servers, a capacity or a patience"
 
 
@@ -55,7 +55,7 @@ class SolvedRows(NamedTuple):
     approximations: frozenset[str]  # what to expect of those that were asked for
 
 
-class _Rows(NamedTuple):
+class _GivenRows(NamedTuple):
     """Rows of inputs, with what is wrong with some, and further columns in which the rows of a batch must agree."""
 
     columns: Columns
@@ -63,18 +63,18 @@ class _Rows(NamedTuple):
     keys: list[np.ndarray]
 
 
-def _with_classes(columns: Columns, job: Job) -> _Rows:
+def _with_classes(columns: Columns, job: Job) -> _GivenRows:
     """Return the rows as their classes can take them: with Poisson arrivals, and apart where nobody can wait."""
     if not job.classes.names:
-        return _Rows(columns, [], [])
+        return _GivenRows(columns, [], [])
     poisson = np.ones(len(columns["servers"]))
     is_other = (columns.get("arrival_cv", poisson) != 1) | ~np.isnan(columns.get("arrival_skewness", np.nan))
     fault = Fault(is_other, "priority classes need Poisson arrivals: arrival_cv must be 1, with no skewness")
     others = {name: value for name, value in columns.items() if name != "arrival_cv"}
-    return _Rows(others, [fault], [capacity_of(columns)[0] == columns["servers"]])
+    return _GivenRows(others, [fault], [capacity_of(columns)[0] == columns["servers"]])
 
 
-def _groups(given: _Rows, job: Job, rows: np.ndarray) -> Iterator[np.ndarray]:
+def _groups(given: _GivenRows, job: Job, rows: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the positions of those among these rows that make one batch."""
     selected = {name: value[rows] for name, value in given.columns.items()}
     keys, numbers = kinds(selected, job.laws, mixed=not job.gradients)

@@ -35,7 +35,7 @@ from qjax.solvers.registry import CHOICES, STORED_IDS
 from qjax.tables.sheet import heading, key, plain_name, with_results, with_units
 from qjax.validation import NON_NEGATIVE, one_number
 
-_ANY = NON_NEGATIVE._replace(holds=lambda value: value >= 0)  # a patience may be infinite
+_ANY = NON_NEGATIVE._replace(holds=lambda value: value >= 0)  # A patience may be infinite.
 
 
 class Part(NamedTuple):

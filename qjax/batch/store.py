@@ -28,7 +28,7 @@ from qjax.model.class_names import NO_CLASSES
 from qjax.tables.files import TEMPORARY, replacing
 from qjax.tables.sheet import with_results
 
-FORMAT = 1  # the version of a folder's layout
+FORMAT = 1  # This is the version of a folder's layout.
 _MANIFEST, _LOCK, _UNFINISHED = "_manifest.json", "_lock", "_unfinished.npz"
 _PART = re.compile(r"part-(\d+)-([0-9a-f]{16})\.parquet")
 

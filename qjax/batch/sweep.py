@@ -32,9 +32,9 @@ from qjax.solvers.registry import check_options
 from qjax.tables.files import storable
 from qjax.validation import check_when_full, non_negative
 
-_SMALLEST_PART, _LARGEST_PART = 64, 2**15  # rows
-_LARGEST_FULL_PART = 2**19  # rows, to fill an accelerator with queues that have many capacities each
-_SPREAD_PARTS = 32  # that a sweep is cut into, if it is to resume or to spread over a cluster
+_SMALLEST_PART, _LARGEST_PART = 64, 2**15  # A part has between these numbers of rows.
+_LARGEST_FULL_PART = 2**19  # A part may have this many rows, to fill an accelerator with queues of many capacities.
+_SPREAD_PARTS = 32  # A sweep that is to resume, or to spread over a cluster, is cut into this many parts.
 
 
 _TABLE_ORDER = """arrival service tol max_iterations answer_within wait_quantiles gradients when_full steady_from out

@@ -15,7 +15,7 @@ from qjax.model.class_names import pairs_in
 from qjax.tables.laws import load_law
 from qjax.units import WithUnit, has_unit, parse_quantity
 
-FILE = "file"  # what a command calls its one argument without a flag
+FILE = "file"  # This is what a command calls its one argument without a flag.
 
 
 def _quantity(text: Any) -> float:
@@ -47,7 +47,7 @@ def _time_or_law(text: Any) -> Any:
         raise typer.BadParameter(str(error)) from None
 
 
-class _Reading(NamedTuple):
+class _Parser(NamedTuple):
     """How Typer is to read one kind of text."""
 
     kind: Any
@@ -55,16 +55,16 @@ class _Reading(NamedTuple):
 
 
 _READINGS = {
-    Text.PLAIN: _Reading(str),
-    Text.REPEATED: _Reading(list[str]),
-    Text.SWITCH: _Reading(bool),
-    Text.WHOLE: _Reading(int),
-    Text.NUMBERS: _Reading(list[float]),
-    Text.QUANTITY: _Reading(Any, _quantity),
-    Text.BY_CLASS: _Reading(Any, _one_or_by_class),
-    Text.TIME_OR_LAW: _Reading(Any, _time_or_law),
-    Text.PATH: _Reading(Path),
-    Text.FILE: _Reading(Path),
+    Text.PLAIN: _Parser(str),
+    Text.REPEATED: _Parser(list[str]),
+    Text.SWITCH: _Parser(bool),
+    Text.WHOLE: _Parser(int),
+    Text.NUMBERS: _Parser(list[float]),
+    Text.QUANTITY: _Parser(Any, _quantity),
+    Text.BY_CLASS: _Parser(Any, _one_or_by_class),
+    Text.TIME_OR_LAW: _Parser(Any, _time_or_law),
+    Text.PATH: _Parser(Path),
+    Text.FILE: _Parser(Path),
 }
 
 

@@ -23,7 +23,7 @@ from qjax.progress import working
 
 _log = logging.getLogger(qjax.__name__)
 
-_INTERRUPTED, _CLOSED_PIPE = 130, 141  # the exit codes that a shell gives for these signals
+_INTERRUPTED, _CLOSED_PIPE = 130, 141  # A shell gives these exit codes for the two signals.
 
 
 def _closed_pipe() -> int:

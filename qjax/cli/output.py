@@ -29,15 +29,15 @@ from qjax.units import SECONDS, Unit, unit_for
 
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 
-_STANDARD_OUTPUT = 1  # its file descriptor
-_DIGITS = 3  # of a result. No input is known to more
-_INPUT_DIGITS = 6  # which tell apart the rows of a fine grid
-_SHOWN_ROWS = 60  # of a table on a terminal
-_SHOWN_MESSAGES = 5  # that are printed under a table whose column of messages is hidden
-_WIDEST_CELL = 60  # characters
-_LEAST_PERCENT = 1e-5  # a smaller share reads better as a power of ten
+_STANDARD_OUTPUT = 1  # This is the file descriptor of standard output.
+_DIGITS = 3  # A result shows this many digits, since no input is known to more.
+_INPUT_DIGITS = 6  # An input shows this many digits, which tell apart the rows of a fine grid.
+_SHOWN_ROWS = 60  # A terminal shows this many rows of a table.
+_SHOWN_MESSAGES = 5  # So many messages are printed under a table that hides their column.
+_WIDEST_CELL = 60  # A cell is cut off after this many characters.
+_LEAST_PERCENT = 1e-5  # A smaller share reads better as a power of ten.
 _OWN_UNIT = "time unit"
-_RATE_UNITS = {"s": 1, "h": 1 / 3600, "day": 0}  # each serves from this rate a second on
+_RATE_UNITS = {"s": 1, "h": 1 / 3600, "day": 0}  # Each unit of a rate serves from this many a second on.
 
 _DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]\d+)?")
 _FIRST_TO_GO = (

@@ -19,7 +19,7 @@ from qjax.tables.files import check_writable, replacing
 
 _KINDS = ("curve", "heatmap", "queue-length", "wait", "fit", "path", "day", "schedule")
 _FORMATS = (".png", ".svg", ".pdf")
-_MOST_QUEUES = 6  # whose distributions one picture can tell apart
+_MOST_QUEUES = 6  # One picture can tell apart the distributions of this many queues.
 
 
 class Picture(Arguments, title="The picture"):

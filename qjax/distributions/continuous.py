@@ -21,16 +21,16 @@ from qjax.validation import POSITIVE, as_counts, one_number, positive
 
 FAMILIES = ("lognormal", "gamma", "weibull")
 
-_PHASES = 24  # that follow a usual law to three digits of a queue's mean wait
-_PHASES_A_STAGE = 4  # times the 1 / cv^2 stages of an Erlang law with the same cv, that a steady law needs
-_MOST_PHASES = 64  # that are taken unasked
-_SHORTEST = 0.01  # of the mean, below which the distribution functions may differ
-_FAR = 0.01  # the difference between those functions, above which the user is warned
-_POINTS = 120  # at which the survival functions are compared
-_RAREST = 1e-10  # the chance of a time beyond the last of them
-_MOMENT_WEIGHT = 1e3  # on the total, the mean and the second moment, which are then made exact
-_TRIES = 45  # sets of rates in the search
-_EXACT = 1e-10  # the relative error within which a moment counts as matched
+_PHASES = 24  # So many phases follow a usual law to three digits of a queue's mean wait.
+_PHASES_A_STAGE = 4  # A steady law needs this many phases for each of the 1 / cv^2 stages of its Erlang law.
+_MOST_PHASES = 64  # A law gets more phases than this only if the user asks.
+_SHORTEST = 0.01  # Below this share of the mean, the distribution functions may differ.
+_FAR = 0.01  # The user is warned if the distribution functions differ by more.
+_POINTS = 120  # The survival functions are compared at this many points.
+_RAREST = 1e-10  # A time lies beyond the last of those points with this chance.
+_MOMENT_WEIGHT = 1e3  # The total, the mean and the second moment weigh this much, and are then made exact.
+_TRIES = 45  # The search tries this many sets of rates.
+_EXACT = 1e-10  # This is the relative error within which a moment counts as matched.
 
 
 def is_scipy_law(value: object) -> bool:
@@ -60,7 +60,7 @@ def mean_and_cv(name: str, law: Any) -> tuple[float, float]:
     return float(mean), float(np.sqrt(variance) / mean)
 
 
-class _Target(NamedTuple):
+class _SampledLaw(NamedTuple):
     """A law with mean 1, as far as the fit looks at it."""
 
     times: np.ndarray
@@ -81,13 +81,13 @@ class _Row(NamedTuple):
         return series(self.initial[first:], 1 / self.means[first:], np.ones(len(self.means) - first - 1))
 
 
-def _moments(means: np.ndarray, target: _Target) -> np.ndarray:
+def _moments(means: np.ndarray, target: _SampledLaw) -> np.ndarray:
     """Return the moments 0 to 2 of the time from each phase on, over the target's."""
     mean, variance = (np.cumsum(means[::-1] ** power)[::-1] for power in (1, 2))
     return np.array([np.ones(len(means)), mean, (variance + mean**2) / target.second_moment])
 
 
-def _entered(means: np.ndarray, target: _Target) -> _Row:
+def _entered(means: np.ndarray, target: _SampledLaw) -> _Row:
     import scipy.optimize
 
     generator = np.diag(-1 / means) + np.diag(1 / means[:-1], 1)
@@ -100,7 +100,7 @@ def _entered(means: np.ndarray, target: _Target) -> _Row:
     return _Row(means=means, initial=scaled / sizes, residual=residual)
 
 
-def _best_row(target: _Target, phases: int, base: float, slowest: float) -> _Row:
+def _best_row(target: _SampledLaw, phases: int, base: float, slowest: float) -> _Row:
     """Search the rows whose means fall geometrically from about `slowest` towards a `base`."""
     import scipy.optimize
 
@@ -113,7 +113,7 @@ def _best_row(target: _Target, phases: int, base: float, slowest: float) -> _Row
     return row(scipy.optimize.minimize(lambda logs: row(logs).residual, start, method="Nelder-Mead", options=options).x)
 
 
-def _with_exact_moments(row: _Row, target: _Target) -> _Row | None:
+def _with_exact_moments(row: _Row, target: _SampledLaw) -> _Row | None:
     """Return the row with each chance changed by the least share that matches the moments; None if none does."""
     moments = _moments(row.means, target)
     shift = np.linalg.lstsq(moments * row.initial @ moments.T, 1 - moments @ row.initial, rcond=None)[0]
@@ -129,7 +129,7 @@ def _close_law(law: Any, mean: float, cv: float, phases: int) -> PhaseType:
     bulk = law.ppf(np.linspace(0.02, 0.98, _POINTS // 4)) / mean
     times = np.sort(np.append(np.geomspace(shortest / 4, 1.5 * longest, _POINTS), bulk[bulk > shortest]))
     # An error counts by the work that it moves, and in the tail by the second moment.
-    target = _Target(times, law.sf(times * mean), np.sqrt(np.gradient(times) * (1 + times)), 1 + cv**2)
+    target = _SampledLaw(times, law.sf(times * mean), np.sqrt(np.gradient(times) * (1 + times)), 1 + cv**2)
     stages = round(cv**-2)
     if 0 < stages <= phases and np.abs(1 - erlang(stages, mean=1).cdf(times) - target.survival).max() < _EXACT:
         return erlang(stages, mean=1)
@@ -155,11 +155,9 @@ def from_distribution(law: Any, *, phases: int | None = None) -> PhaseType:
     least = math.ceil(cv**-2 - 1e-9)
     check_phases(least, f"cv = {cv:g}")
     most = min(max(_PHASES, math.ceil(_PHASES_A_STAGE / cv**2)), max(_MOST_PHASES, least))
-    most = (
-        most
-        if phases is None
-        else int(as_counts("phases", phases, max(least, 1 + (abs(cv - 1) > _EXACT)), limits.PHASES))
-    )
+    if phases is not None:
+        for_the_cv = 2 if abs(cv - 1) > _EXACT else 1
+        most = int(as_counts("phases", phases, max(least, for_the_cv), limits.PHASES))
     close = _close_law(law, mean, cv, most).with_mean(mean)
     times = np.maximum(law.ppf(np.linspace(0, 1, 4 * _POINTS)[:-1]), _SHORTEST * mean)
     if (distance := np.abs(close.cdf(times) - law.cdf(times)).max()) > _FAR:

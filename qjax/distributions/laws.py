@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from qjax import limits
-from qjax.numerics.arrays import Array, Numbers, as_floats, concrete_or_none, is_traced, namespace
+from qjax.errors import counted
+from qjax.numerics.arrays import Array, Numbers, as_floats, concrete_or_none, indicator, is_traced, namespace
 from qjax.numerics.expm import propagate, transition_matrix, with_absorption
 from qjax.numerics.gth import exit_rates, long_run_shares, off_diagonal, solve_transient
 from qjax.validation import non_negative, positive, require
 
-_ROUNDING = 5e-6  # of probabilities printed with six decimals
+_ROUNDING = 5e-6  # Probabilities that were printed with six decimals may be off by this much.
 
 
 def probabilities(name: str, value: Any) -> Array:
@@ -137,7 +138,7 @@ class _Law:
         name = type(self).__name__
         if is_traced(self) or not all(isinstance(array, np.ndarray | jax.Array) for array in self._arrays()):
             return f"{name}({', '.join(map(repr, self._arrays()))})"
-        size = f"{self._size} {'value' if isinstance(self, Discrete) else 'phase'}{'s' * (self._size > 1)}"
+        size = counted(self._size, "value" if isinstance(self, Discrete) else "phase")
         if self._batch_shape:
             return f"{name}({size}, batch {self._batch_shape})"
         try:
@@ -265,7 +266,7 @@ class Discrete(_Law):
 
     def cdf(self, t: Numbers) -> Array:
         """Return P(T <= t)."""
-        return (self.probs * (self.values <= as_floats("t", t)[..., None])).sum(-1)
+        return (self.probs * indicator(self.values <= as_floats("t", t)[..., None])).sum(-1)
 
     def with_mean(self, m: Numbers) -> "Discrete":
         """Return the law of the same shape with mean m."""

@@ -12,10 +12,19 @@ from numpy.polynomial import Polynomial
 from qjax import limits
 from qjax.distributions.families import discrete, exponential, parallel, series
 from qjax.distributions.laws import PhaseType, check_phases, common_batch
-from qjax.numerics.arrays import Array, Numbers, as_floats, concrete_or_none, is_traced, namespace, stop_gradient
+from qjax.numerics.arrays import (
+    Array,
+    Numbers,
+    as_floats,
+    concrete_or_none,
+    indicator,
+    is_traced,
+    namespace,
+    stop_gradient,
+)
 from qjax.validation import Rule, non_negative, positive, require
 
-_NEAR_ONE = 1e-3  # of (cv^2 - 1) / (cv^2 + 1)
+_NEAR_ONE = 1e-3  # A cv counts as near 1 where (cv^2 - 1) / (cv^2 + 1) is within this.
 SKEWNESS = Rule("finite and above cv - 1/cv", lambda skewness, cv: (skewness > cv - 1 / cv) & (skewness < np.inf))
 
 
@@ -66,7 +75,7 @@ def _two_moments(cv: Array, room: int) -> PhaseType:
         size = max(room, 2)
         cv = require("cv", cv, phases_for(cv) <= size, "large enough for phases")
     else:
-        needed = max(float(np.max(phases_for(known), initial=1)), 1 + is_traced(cv))
+        needed = max(float(np.max(phases_for(known), initial=1)), 2 if is_traced(cv) else 1)
         check_phases(needed, f"cv = {np.min(known, initial=1):g}")
         size = int(needed)
     if size == 1:
@@ -117,8 +126,8 @@ def _erlang_mix(cv: Array, size: int) -> PhaseType:
     shorter = (k * cv**2 - xp.sqrt(k * (1 + cv**2 - k * cv**2))) / (1 + cv**2)
     shorter = xp.where(shorter < 0, 0.0, shorter) if xp is np else shorter
     remaining = size - np.arange(size)
-    initial = (1 - shorter[..., None]) * (remaining == k[..., None])
-    initial += shorter[..., None] * (remaining == k[..., None] - 1)
+    initial = (1 - shorter[..., None]) * indicator(remaining == k[..., None])
+    initial += shorter[..., None] * indicator(remaining == k[..., None] - 1)
     return series(initial, (k - shorter)[..., None] * np.ones(size), np.ones(size - 1))
 
 
@@ -146,7 +155,7 @@ def _two_erlangs(moments: tuple[Array, Array], always: int, optional: int, x: Ar
     phase, xp = np.arange(always + optional), namespace(moments, x)
     chance = xp.minimum(chance, 1) if xp is np else chance
     rates = 1 / xp.where(phase < always, x[..., None], stage_mean[..., None])
-    return series(1.0 * (phase == 0), rates, xp.where(phase[1:] == always, chance[..., None], 1.0))
+    return series(indicator(phase == 0), rates, xp.where(phase[1:] == always, chance[..., None], 1.0))
 
 
 @functools.lru_cache(maxsize=4096)

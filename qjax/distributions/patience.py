@@ -17,18 +17,19 @@ from qjax.numerics.arrays import Array, as_floats, distinct_rows, is_traced, nam
 from qjax.numerics.gth import solve_transient
 from qjax.validation import PATIENCE, non_negative, one_number
 
-_COEFFICIENTS = 12  # of the polynomial on each piece
-_NODES = -np.cos(np.pi * (np.arange(_COEFFICIENTS) + 0.5) / _COEFFICIENTS)  # Chebyshev's, in a piece from -1 to 1
+_COEFFICIENTS = 12  # The polynomial on each piece has this many coefficients.
+# These are Chebyshev's nodes in a piece from -1 to 1.
+_NODES = -np.cos(np.pi * (np.arange(_COEFFICIENTS) + 0.5) / _COEFFICIENTS)
 _FROM_VALUES = np.linalg.inv(np.polynomial.polynomial.polyvander(_NODES, _COEFFICIENTS - 1)).T
-_PROBES = np.array([-0.97, -0.45, 0.0, 0.6, 0.97])  # between the nodes, at which a polynomial is tested
-_ERROR = 1e-12  # that it may have there
-_SPLITS = 24  # the most times that a piece is halved
-_PIECES = 64  # the multiple to which pieces are padded, so that laws share a program
-_MOST_PIECES = 512  # past which none is halved, since the law's own rounding must be the cause
-_RAREST = 1e-16  # the chance of a patience beyond the last piece
-_FIRST_SHARE = 1e-9  # of the patiences, which lie in the first piece
-_E_FOLDS = 45  # longest means, after which a phase-type time has ended
-_DEVIATIONS = 8  # around the mean of a phase-type law, within which its pieces are even
+_PROBES = np.array([-0.97, -0.45, 0.0, 0.6, 0.97])  # A polynomial is tested at these points between the nodes.
+_ERROR = 1e-12  # A polynomial may have this error at the probes.
+_SPLITS = 24  # A piece is halved at most this often.
+_PIECES = 64  # Pieces are padded to a multiple of this, so that laws share a program.
+_MOST_PIECES = 512  # Past this many pieces none is halved, since the law's own rounding must be the cause.
+_RAREST = 1e-16  # A patience lies beyond the last piece with this chance.
+_FIRST_SHARE = 1e-9  # This share of the patiences lies in the first piece.
+_E_FOLDS = 45  # A phase-type time has ended after this many means of its longest phase.
+_DEVIATIONS = 8  # Pieces are even within this many standard deviations of a phase-type law's mean.
 
 
 class PatienceTable(NamedTuple):

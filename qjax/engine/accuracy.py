@@ -20,18 +20,20 @@ from qjax.metrics.result import Result
 from qjax.solvers.cost import COMPILE_SECONDS, QUICK_SECONDS
 from qjax.solvers.options import Need, Options
 
-_SLOW_SECONDS = 60.0  # of an exact method for one queue, past which an `ACCEPTABLE` error is enough
-_LARGE_BYTES = 2e9  # of an exact method, past which an `ACCEPTABLE` error is enough too
-_ENOUGH_ERROR = 1e-6  # the relative error that is enough where an exact method is neither quick nor slow
+_SLOW_SECONDS = 60.0  # If an exact method takes longer for one queue, an `ACCEPTABLE` error is enough.
+_LARGE_BYTES = 2e9  # If an exact method takes more memory, an `ACCEPTABLE` error is enough too.
+_ENOUGH_ERROR = 1e-6  # This relative error is enough where an exact method is neither quick nor slow.
 
-_OPTIONAL_SECONDS = 0.5  # for one width of one queue whose result is already enough; a job shares `QUICK_SECONDS`
-_ALWAYS_TRIED_TERMS = 64  # terms, up to which a width is tried for the sake of `tol`, however large the job
-_WIDTH_PREFERENCE = 10  # times an exact method's cost that a width may take, since that method compiles for each size
-_REQUIRED_SECONDS = (1.0, 15.0)  # for one width of one queue that has no other way: in a large job, and alone
-_FIXED_SECONDS = 0.1  # for the finest width under `jit`, where it is paid for whether it is needed or not
-_ROUGH_SECONDS = 0.01  # for the single width of a rough solve under `jit`
-_MOST_FIXED_DEGREE = 24  # of the terms under `jit`; enough for the default `tol` on nearly all queues
-_MOST_ROUGH_DEGREE = 15  # of a rough solve under `jit`, whose caller corrects it by a full one
+# One width may take this long for a result that is already enough. A job shares `QUICK_SECONDS`.
+_OPTIONAL_SECONDS = 0.5
+_ALWAYS_TRIED_TERMS = 64  # A width of up to this many terms is tried for the sake of `tol`, however large the job.
+_WIDTH_PREFERENCE = 10  # A width may take this many times an exact method's cost, since that compiles for each size.
+# One width of a queue that has no other way may take this long: in a large job, and alone.
+_REQUIRED_SECONDS = (1.0, 15.0)
+_FIXED_SECONDS = 0.1  # The finest width under `jit` may take this long. It is paid for even if it is not needed.
+_ROUGH_SECONDS = 0.01  # The single width of a rough solve under `jit` may take this long.
+_MOST_FIXED_DEGREE = 24  # Terms under `jit` go up to this degree, which reaches the default `tol` on nearly all queues.
+_MOST_ROUGH_DEGREE = 15  # A rough solve under `jit` goes up to this degree. Its caller corrects it by a full one.
 
 
 class ExactFallback(NamedTuple):

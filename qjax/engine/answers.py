@@ -19,9 +19,9 @@ from qjax.numerics.sharding import unsharded
 from qjax.solvers.options import Options
 
 # The points of a query are padded to few lengths, so that few programs are compiled.
-_UNPADDED_TIMES = 4  # up to which times are not padded, since each is expensive
-_TIMES_AT_ONCE = 16  # the multiple to which more times are padded
-_COUNTS_AT_ONCE = 256  # the multiple to which counts of customers are padded
+_UNPADDED_TIMES = 4  # Up to this many times are not padded, since each is expensive.
+_TIMES_AT_ONCE = 16  # More times are padded to a multiple of this.
+_COUNTS_AT_ONCE = 256  # Counts of customers are padded to a multiple of this.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ class StaticFields:
         return Problem(
             chain=with_counts(chain, self.counts),
             shape=self.shape,
-            impatient=self.impatient.array(np.shape(chain.patience_rate)) > 0,
+            impatient=self.impatient.array(chain.patience_rate.shape) > 0,
             features=self.features,
             counts=traced_counts,
         )

@@ -58,10 +58,10 @@ from qjax.solvers.truncation import level_to_reach, likely_levels
 
 _log = logging.getLogger(__name__)
 
-_LONGEST_KEY = 1000  # numbers in a queue's laws, past which comparing queues costs more than it saves
-_KEPT_BYTES = 2**28  # of solved chunks that a `Solution` holds
-_BRIEF_SECONDS = 2e-3  # of a differentiated job, whose many small operations on the host then outlast its programs
-_SOLO_NUMBERS = 10**7  # chunks that work on more than this run one at a time, to bound the memory
+_LONGEST_KEY = 1000  # If a queue's laws have more numbers, comparing queues costs more than it saves.
+_KEPT_BYTES = 2**28  # A `Solution` holds solved chunks of up to this size.
+_BRIEF_SECONDS = 2e-3  # In a shorter differentiated job, the many small operations on the host outlast the programs.
+_SOLO_NUMBERS = 10**7  # Chunks that work on more numbers run one at a time, to bound the memory.
 
 _UNDERFLOWING_DERIVATIVE = (
     "the derivatives of a queue are NaN: it has a slow phase that is all but never entered, and entering it would take "
@@ -260,6 +260,7 @@ class Batch:
         key = (chunk.method, chunk.shape, np.stack([call.rows, call.steps, *call.truncation]).tobytes())
         solved = self.memory.recall(key) if self.memory else None
         if solved is None:
+            _log.debug("solving a chunk of %d queues", len(chunk.members))
             solved = self._solve(call, *self._padded(call))
             if self.memory:
                 self.memory.keep(key, solved)

@@ -23,22 +23,22 @@ from qjax.numerics.devices import accelerator_bytes
 from qjax.solvers import Solver
 from qjax.solvers.cost import COMPILE_SECONDS, Cost, Sizes, seconds
 
-_MANY_LANES = 64  # from which a program that fits them exactly beats one that later calls can reuse
-_HEAVY_STATES = 1e5  # in all levels, from which spare levels cost enough to be padded finely
-_LEAST_SLOTS = 64  # of a lane that has several capacities; spare ones are skipped
-_SLOT_SECONDS = 5e-7  # to fill in the report of a spare slot
-_FREE_SECONDS = 0.03  # that a merge may always waste
-_CACHE_BYTES = 2**18  # one core's share
-_LEAST_LANES = 8  # in the cache. Lanes that are wider run as fast one after another, and then need no `vmap`
-_INLINED_LANES = 12  # that share a call under `jit` however wide they are: three widths of four neighbouring sizes
-_LANES_A_CALL = 16  # the fewest over which the fixed cost of a call is small
+_MANY_LANES = 64  # From this many lanes on, a program that fits them exactly beats one that later calls can reuse.
+_HEAVY_STATES = 1e5  # With more states in all levels, spare levels cost enough to be padded finely.
+_LEAST_SLOTS = 64  # A lane with several capacities has at least this many slots. Spare ones are skipped.
+_SLOT_SECONDS = 5e-7  # Filling in the report of a spare slot takes this long.
+_FREE_SECONDS = 0.03  # A merge may always waste this long.
+_CACHE_BYTES = 2**18  # This is one core's share of the cache.
+_LEAST_LANES = 8  # If fewer lanes fit the cache, they run as fast one after another, and then need no `vmap`.
+_INLINED_LANES = 12  # So many lanes share a call under `jit`, however wide: three widths of four neighbouring sizes.
+_LANES_A_CALL = 16  # Over this many lanes, the fixed cost of a call is small.
 _STRAGGLER_RATIO = 4  # Slow lanes are run one by one only if a chunk has room for over this many times as many.
 
 # On an accelerator. `benchmarks/shape.py` sets these beside the buffers of compiled programs.
-_COUNTS_AN_OCTAVE = 8  # of lanes, so that at most an eighth are spare
-_BUFFERS = 48  # times a lane's working numbers, that its buffers take
-_KEEPING_BUFFERS = 512  # times its working numbers, that the buffers take of a lane that keeps its levels
-_SLOT_NUMBERS = 64  # for the totals and the report of one capacity
+_COUNTS_AN_OCTAVE = 8  # Lanes come in this many counts an octave, so that at most an eighth are spare.
+_BUFFERS = 48  # A lane's buffers take this many times its working numbers.
+_KEEPING_BUFFERS = 512  # The buffers of a lane that keeps its levels take this many times its working numbers.
+_SLOT_NUMBERS = 64  # The totals and the report of one capacity take this many numbers.
 
 
 class Requests(NamedTuple):

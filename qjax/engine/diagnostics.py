@@ -13,7 +13,7 @@ from qjax.solvers.options import AUTO, Options
 from qjax.solvers.registry import METHODS
 from qjax.validation import MOST_LOAD, ONE_UNIT
 
-_ROUNDING_LOAD_GAP = 1e-5  # distance of the load from 1, within which rounding is the likely cause of a failure
+_ROUNDING_LOAD_GAP = 1e-5  # Where the load is this near 1, rounding is the likely cause of a failure.
 
 _LAST_RESORTS = [method for method in METHODS if method.automatic and method.exactness == Exactness.APPROXIMATE]
 _LAST_RESORTS_ERROR = "; ".join(method.approximation.error for method in _LAST_RESORTS if method.approximation)

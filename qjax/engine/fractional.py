@@ -47,7 +47,7 @@ from qjax.solvers.registry import check_options
 from qjax.validation import Rule, one_number, require
 
 _SERVERS = Rule(f"from 1 to {limits.SERVERS:,}", lambda servers: (servers >= 1) & (servers <= limits.SERVERS))
-_ROUNDING = 1e-12  # relative, by which a throughput may pass the servers' total speed and keep its own derivative
+_ROUNDING = 1e-12  # A throughput may pass the servers' total speed by this share, and keep its own derivative.
 
 ByNeighbour = Float[Array, "*batch servers places"]  # each of the last two axes has length 2, or 1 for a whole number
 

@@ -22,7 +22,7 @@ from qjax.numerics.control_flow import differentiable_where, over_lanes
 from qjax.numerics.fixed_point import Control
 from qjax.solvers import Exactness, Solver, Task, Truncation
 
-_TRIVIAL_LOAD = 0.01  # of the queue that stands in for one that cannot be solved, so light that it takes no time
+_TRIVIAL_LOAD = 0.01  # A queue with this load stands in for one that cannot be solved, and takes no time.
 
 
 class Screened(NamedTuple):

@@ -15,14 +15,14 @@ from jaxtyping import Bool, Float, Int
 from qjax.metrics.error_estimate import relative
 from qjax.numerics.arrays import Array, namespace, take
 
-DEPTH = 3  # steps that the estimate looks at
+DEPTH = 3  # The estimate looks at this many steps.
 
-_REMAINDER_SAFETY = 2.0  # on the sum of all further changes
-_ROUNDING_SAFETY = 30.0  # on the difference between two roundings of the exact chain
+_REMAINDER_SAFETY = 2.0  # The sum of all further changes is multiplied by this.
+_ROUNDING_SAFETY = 30.0  # The difference between two roundings of the exact chain is multiplied by this.
 # The *pace* is the ratio of a change to the one before.
-_SLOWEST_PACE = 2 / 3  # the highest pace that is assumed
-_ALTERNATING_PACE = 0.5  # the highest pace that is assumed where changes alternate in sign, and so do not add up
-USUAL_PACE = 1 / 3  # the lowest pace that is assumed, unless a method knows better and the result has several digits
+_SLOWEST_PACE = 2 / 3  # No higher pace is assumed.
+_ALTERNATING_PACE = 0.5  # No higher pace is assumed where changes alternate in sign, and so do not add up.
+USUAL_PACE = 1 / 3  # No lower pace is assumed, unless a method knows better and the result has several digits.
 
 
 class Solves(NamedTuple):

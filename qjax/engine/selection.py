@@ -20,16 +20,18 @@ from qjax.errors import Refusal, option
 from qjax.metrics.queries import OVERALL_QUANTILE, RESPONSES, TIMES, WAITS
 from qjax.model import features as f
 from qjax.model.chain import Shape
-from qjax.model.coverage import SIMULATION
+from qjax.model.coverage import SIMULATION, remedy
 from qjax.solvers import Exactness, Method, Prospect, Solver
 from qjax.solvers.cost import QUICK_SECONDS, Cost, Sizes
 from qjax.solvers.options import AUTO, Options
 from qjax.solvers.registry import METHODS, candidates
 
-_PROGRAM_SECONDS = 0.01  # a queue's share of compiling an exact method, which from three phases on few queues share
-_ITERATION_MARGIN = 3  # on the cost of a fixed point, whose iterations are a guess, so that close calls go elsewhere
-NO_METHOD = -1  # in place of a position in `METHODS`
-_FIRST, _CONVERGENT, _EXACT, _WRAPPER, _APPROXIMATE = range(5)  # the ranks in the rule above
+# This is a queue's share of compiling an exact method, which from three phases on few queues share.
+_PROGRAM_SECONDS = 0.01
+# A fixed point's cost is multiplied by this: its iterations are a guess, so close calls go elsewhere.
+_ITERATION_MARGIN = 3
+NO_METHOD = -1  # This stands in place of a position in `METHODS`.
+_FIRST, _CONVERGENT, _EXACT, _WRAPPER, _APPROXIMATE = range(5)  # These are the ranks in the rule above.
 
 
 class _Unanswered(NamedTuple):
@@ -96,12 +98,16 @@ def _able(methods: Iterable[Method], features: frozenset[str], queries: Iterable
 def _beyond_any_patience(features: frozenset[str], queries: set[str]) -> str:
     """Return why a queue whose patience is a law has no such answer, and what has."""
     nearest = next(method for method in METHODS if f.ANY_PATIENCE in method.covers)
-    remedy = f"give its mean as {option('patience')}, which takes it to be exponential"
+    use_the_mean = remedy([f.ANY_PATIENCE])
     if not (uncovered := features - nearest.covers - f.IMPLIED):
-        return f"{f.ANY_PATIENCE} gives no {min(queries - nearest.queries)}: {remedy}"
+        return f"{f.ANY_PATIENCE} gives no {min(queries - nearest.queries)}: {use_the_mean}"
+    if _able(candidates(AUTO), features - {f.ANY_PATIENCE}, queries):
+        advice = use_the_mean
+    else:
+        advice = remedy(sorted(uncovered))
     if not SIMULATION.uncovered(features):
-        remedy += "; or use simulate"
-    return f"{f.ANY_PATIENCE} is not solved with {' or '.join(sorted(uncovered))}: {remedy}"
+        advice += "; or use simulate"
+    return f"{f.ANY_PATIENCE} is not solved with {' or '.join(sorted(uncovered))}: {advice}"
 
 
 def require_answerable(features: frozenset[str], queries: Iterable[str]) -> None:

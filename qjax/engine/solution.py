@@ -27,7 +27,7 @@ from qjax.solvers import Exactness
 from qjax.solvers.options import AUTO, Options
 from qjax.solvers.registry import METHODS, NAMES, check_options
 
-_BY_ANY_METHOD = -1  # in place of the position in `METHODS` of the one method that may answer a query
+_BY_ANY_METHOD = -1  # This stands in place of the position in `METHODS` of the one method that may answer a query.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

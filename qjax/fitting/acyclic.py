@@ -37,7 +37,7 @@ def _loss(params: np.ndarray, summary: Summary) -> tuple[float, np.ndarray]:
     rates, start = -np.diag(law.generator), law.initial
     through = np.tril(np.ones((size, size))) * start
     twinned = np.block([[law.generator, 0 * through], [rates[:, None] * through, -np.diag(rates)]])
-    exits = rates[-1] * (np.arange(2 * size + 1) == size - 1)
+    exits = rates[-1] * np.eye(2 * size + 1)[size - 1]
     once, twice = np.split(
         propagate(exits, np.asarray(with_absorption(twinned)), summary.nodes, backward=True)[:, :-1], 2, 1
     )

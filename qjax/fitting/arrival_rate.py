@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-_WINDOW = 2.0  # mean services. A queue feels little of what changes faster
-_MOST_WINDOWS = 2**22  # into which a log is cut, which bounds the memory
-_SMOOTHED = 65  # frequencies that the periodogram averages. Of a steady stream's noise, 5% then stays in
-_CLOSE = 0.1  # customers, by which a spell's even arrivals may run ahead of its windows', or behind
-_MOST_SPELLS = 3072  # which take seconds to solve
+_WINDOW = 2.0  # A window lasts this many mean services. A queue feels little of what changes faster.
+_MOST_WINDOWS = 2**22  # A log is cut into at most this many windows, which bounds the memory.
+_SMOOTHED = 65  # The periodogram averages this many frequencies. Of a steady stream's noise, 5% then stays in.
+_CLOSE = 0.1  # A spell's even arrivals may run this many customers ahead of its windows', or behind.
+_MOST_SPELLS = 3072  # So many spells take seconds to solve.
 
 
 class Load(NamedTuple):

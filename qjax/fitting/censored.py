@@ -14,10 +14,10 @@ from scipy.special import gammaln, log_softmax, logsumexp, xlogy
 from qjax.distributions.laws import PhaseType
 from qjax.fitting.mixtures import Mixture, partitions
 
-_BINS = 200  # into which the times of each kind are summed
-_MOST_BRANCHES = 3  # of a mixture. Censored times seldom show more
-_LONGEST = 3.0  # times the longest time or the exponential fit's mean, the most that a branch's mean may be
-_INSTANT = 1e-3  # of the mean time, that stands for a time of 0
+_BINS = 200  # The times of each kind are summed into this many bins.
+_MOST_BRANCHES = 3  # A mixture has at most this many branches. Censored times seldom show more.
+_LONGEST = 3.0  # A branch's mean is at most this many times the longest time or the exponential fit's mean.
+_INSTANT = 1e-3  # This share of the mean time stands for a time of 0.
 
 
 class Censored(NamedTuple):
@@ -60,7 +60,7 @@ def _loss(params: np.ndarray, stages: np.ndarray, data: Censored) -> tuple[float
 
 def mixtures_of(data: Censored, phases: int) -> Iterator[Mixture]:
     """Yield the likeliest mixture of each form with this many phases, from each order of its branches."""
-    ended = np.quantile(np.repeat(data.times, data.counts * ~data.is_bound), 0.3)
+    ended = np.quantile(np.repeat(data.times, np.where(data.is_bound, 0, data.counts)), 0.3)
     shortest, longest = data.times[~data.is_bound].min(), _LONGEST * max(data.times.max(), data.exponential_mean)
     for form in partitions(phases, _MOST_BRANCHES):
         for stages in map(np.array, dict.fromkeys((form, form[::-1]))):

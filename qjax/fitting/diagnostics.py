@@ -10,19 +10,20 @@ from qjax.distributions.laws import Law
 from qjax.errors import in_command, option
 from qjax.fitting.samples import distinct
 
-_RUN_LENGTHS = (4, 16, 64, 256, 1024)  # of successive times, whose means are tested for too much variance
-_LEAST_RUNS = 12  # whose means have a variance to speak of
-_LEAST_EXCESS = 1.25  # a smaller one hardly moves a queue, however sure it is
-_DISPERSION_STANDARD_ERRORS = 7  # so many, since the variance of few runs has a long upper tail
+_RUN_LENGTHS = (4, 16, 64, 256, 1024)  # The means of so many successive times are tested for too much variance.
+_LEAST_RUNS = 12  # The means of fewer runs have no variance to speak of.
+_LEAST_EXCESS = 1.25  # A smaller excess of variance hardly moves a queue, however sure it is.
+# The excess must be this many standard errors, since the variance of few runs has a long upper tail.
+_DISPERSION_STANDARD_ERRORS = 7
 
-_FAR_DISTANCE = 0.05  # the Kolmogorov-Smirnov distance, beyond chance, from which a fit is poor
-_KOLMOGOROV = 1.63  # over the root of its size, the distance that one sample in a hundred has by chance
-_FAR_CV = 0.15  # the relative difference in the cv from which a fit is poor
-_CV_STANDARD_ERRORS = 2  # by which that cv must differ too, so that chance does not warn
-_SHORT = 0.01  # of the mean for a time, and of all times for a share that is too small to matter
-_MANY_ZEROS = 3  # for each such time
-_FEW_VALUES = 20  # distinct times, up to which a discrete law is advised
-_LISTED_VALUES = 6  # distinct times, up to which the advice spells that law out
+_FAR_DISTANCE = 0.05  # A fit is poor from this Kolmogorov-Smirnov distance on, beyond what chance gives.
+_KOLMOGOROV = 1.63  # One sample in a hundred has by chance this distance over the root of its size.
+_FAR_CV = 0.15  # A fit is poor from this relative difference in the cv on.
+_CV_STANDARD_ERRORS = 2  # The cv must also differ by this many standard errors, so that chance does not warn.
+_SHORT = 0.01  # A time is short below this share of the mean, and so small a share of all times does not matter.
+_MANY_ZEROS = 3  # Zeros are many if there are this many for each short time.
+_FEW_VALUES = 20  # A discrete law is advised for up to this many distinct times.
+_LISTED_VALUES = 6  # The advice spells that law out for up to this many distinct times.
 
 
 def clustering(times: np.ndarray) -> str | None:
@@ -76,7 +77,8 @@ def check_zeros(times: np.ndarray, tick: float, stamped: bool) -> list[Finding]:
         return []
     effect = f"which takes the mean from {positive.mean():.4g} to {times.mean():.4g}"
     remedy = "if they were never served, leave them out"
-    remedy += f", as with {option('where', 'COLUMN>0')}" * in_command()
+    if in_command():
+        remedy += f", as with {option('where', 'COLUMN>0')}"
     return [Finding(f"{zeros:,} of {len(times):,} times are 0, {effect}: {remedy}")]
 
 

@@ -17,17 +17,17 @@ from qjax.progress import note, working
 from qjax.units import Unit, unit_seconds
 from qjax.validation import as_counts
 
-_MOST_PHASES = 8  # unless the data's cv needs more
-_MOST_STATES = 5  # of Markov-modulated arrivals
-_POLISHED = 10  # the most phases for which all acyclic laws are searched
-_WORTHWHILE = 5e-4  # the gain in log-likelihood a sample that a phase must bring, since each makes a queue far larger
-_MOST_FORMS = 24  # mixtures of one size that are tried
-_RANKING_STEPS = 20  # of EM from each start, by which the starts are ranked
-_FINALISTS = 3  # of the best starts that go on, beside the plainest forms
-_LEAST_LEFT = 200  # censored times or others, down to which they show the distribution function to about 0.05
-_FAR_FROM_ESTIMATE = 0.1  # the distance from that, above which a censored fit warns
-_FEW_ENDED = 30  # times that are not censored, with fewer of which even the mean is off by a fifth
-_FINAL_STEPS = 500  # the most steps of EM for each start that goes on
+_MOST_PHASES = 8  # A fit has at most this many phases, unless the data's cv needs more.
+_MOST_STATES = 5  # Markov-modulated arrivals have at most this many states.
+_POLISHED = 10  # All acyclic laws are searched for up to this many phases.
+_WORTHWHILE = 5e-4  # A phase must gain this much log-likelihood a sample, since each makes a queue far larger.
+_MOST_FORMS = 24  # So many mixtures of one size are tried.
+_RANKING_STEPS = 20  # The starts are ranked after this many steps of EM from each.
+_FINALISTS = 3  # So many of the best starts go on, beside the plainest forms.
+_LEAST_LEFT = 200  # While this many times are left, censored or not, they show the distribution function to about 0.05.
+_FAR_FROM_ESTIMATE = 0.1  # A censored fit warns if it is further than this from that estimate.
+_FEW_ENDED = 30  # With fewer times that are not censored, even the mean is off by a fifth.
+_FINAL_STEPS = 500  # Each start that goes on gets at most this many steps of EM.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +87,8 @@ def _candidates(summary: samples.Summary, phases: int) -> Iterator[_Candidate]:
     """Yield the best laws of several forms with this many phases."""
     note(f"{phases} phases")
     forms = list(mixtures.partitions(phases, phases if phases <= _MOST_PHASES else 2))[:_MOST_FORMS]
-    forms += [(1,) * phases] * (phases > _MOST_PHASES)
+    if phases > _MOST_PHASES:
+        forms.append((1,) * phases)
     tried = [
         mixtures.improve(summary, start, _RANKING_STEPS)
         for stages in forms
@@ -116,7 +117,7 @@ def _best(candidates: Iterator[_Candidate], count: int) -> _Candidate:
     """Return the candidate with the least criterion, from ones in rising size."""
     best = next(candidates)
     for other in candidates:
-        margin = 2 * _WORTHWHILE * count * (other.law._size > best.law._size)
+        margin = 2 * _WORTHWHILE * count if other.law._size > best.law._size else 0
         best = other if other.bic(count) < best.bic(count) - margin else best
     return best
 
@@ -275,7 +276,7 @@ def _prepare(values: Any, timestamps: bool, unit: str | None) -> tuple[np.ndarra
     times = times * unit_seconds(unit) if unit is not None and kind == "numbers" else times
     kept = samples.usable(times, signed=stamped)
     times = times[kept]
-    if len(times) < 2 + stamped or (np.ptp(times) if stamped else times.max()) == 0:
+    if len(times) < (3 if stamped else 2) or (np.ptp(times) if stamped else times.max()) == 0:
         raise ValueError("samples must hold at least two durations or three time stamps, and not only zeros")
     times = samples.gaps_between(times) if stamped else times
     if times.std() < 1e-9 * times.mean():

@@ -4,8 +4,8 @@ import numpy as np
 
 from qjax.distributions.laws import MarkovArrivals
 
-_RUN = 256  # gaps in a run; the runs are treated as independent, and so side by side
-_STEPS = 150  # the most steps of Baum and Welch's algorithm
+_RUN = 256  # Runs of this many gaps are treated as independent, and so side by side.
+_STEPS = 150  # Baum and Welch's algorithm takes at most this many steps.
 
 
 def _forward(

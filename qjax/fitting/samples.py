@@ -7,15 +7,15 @@ import numpy as np
 from qjax.errors import warn
 from qjax.numerics.arrays import as_floats
 
-_BINS = 400  # into which the times are summed up
+_BINS = 400  # The times are summed into this many bins.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_INTERVAL_E_FOLDS = 8  # of a density within one interval, that the Gauss rule still integrates to 0.1%
+_INTERVAL_E_FOLDS = 8  # The Gauss rule integrates to 0.1% a density that falls by this many e-folds in one interval.
 _SECOND = np.timedelta64(1, "s")
 
-_FINE_TICK = 0.35  # of the standard deviation: ten values in a row have that much
-_LEAST_VALUES = 4  # in a row, that show a coarse tick of the clock
-_THIN_END = 0.05  # the highest share of the samples at the last value, for a coarse tick to be believed
-_INSTANT = 0.01  # of the mean: the most that a zero stands for, where nothing was rounded
+_FINE_TICK = 0.35  # A tick under this share of the standard deviation is fine: ten values in a row have that much.
+_LEAST_VALUES = 4  # So many values in a row show a coarse tick of the clock.
+_THIN_END = 0.05  # A coarse tick is believed only if the last value has at most this share of the samples.
+_INSTANT = 0.01  # Where nothing was rounded, a zero stands for at most this share of the mean.
 
 
 def in_seconds(name: str, values: Any) -> tuple[np.ndarray, str]:

@@ -13,9 +13,9 @@ from qjax.metrics.queries import COUNTS, OVERALL_QUANTILE
 from qjax.metrics.result import PART_QUEUE
 from qjax.numerics.arrays import Array, namespace
 
-ACCEPTABLE = 1e-3  # the relative error above which a result warns
-LEAST_PROBABILITY = 1e-9  # a smaller one counts as this, unless the result is to be called exact
-ZEROED = 1.0  # the relative error of giving a negligible mean as 0
+ACCEPTABLE = 1e-3  # A result with a larger relative error warns.
+LEAST_PROBABILITY = 1e-9  # A smaller probability counts as this, unless the result is to be called exact.
+ZEROED = 1.0  # This is the relative error of giving a negligible mean as 0.
 
 # A smaller share of the delayed customers, or of all, counts as this. Exact methods too give it to a fixed precision.
 _WAIT_FLOOR = 1e-3
@@ -58,7 +58,8 @@ def floors(values: Float[Array, "queue column"], names: np.ndarray) -> Float[Arr
     delayed, mean_wait = (xp.abs(values[:, METRICS.index(name), None]) for name in ("wait_probability", "mean_wait"))
     of_all = np.isin(names, (*SERVICE_LEVELS, "response_tail"))
     is_quantile = np.isin(names, ("wait_quantile", OVERALL_QUANTILE))
-    return _WAIT_FLOOR * (of_all + delayed * (names == "wait_tail")) + mean_wait * is_quantile
+    whole = xp.where(names == "wait_tail", delayed, np.where(of_all, 1.0, 0.0))  # of which the column is a share
+    return xp.where(is_quantile, mean_wait, _WAIT_FLOOR * whole)
 
 
 def estimate(

@@ -26,9 +26,10 @@ METRICS = (
     "utilization",
     "tail_decay",
 )
-MEASURED = tuple(name for name in METRICS if name != "tail_decay")  # those that a stretch of time has too
-ERROR_COLUMN = "error_estimate"  # in every table of results, followed only by the columns of any classes
-SERVICE_LEVELS = ("service_level", "response_level")  # shares of offered arrivals, each within a time of its own
+MEASURED = tuple(name for name in METRICS if name != "tail_decay")  # A stretch of time has these metrics too.
+ERROR_COLUMN = "error_estimate"  # Every table of results has this column. Only those of any classes follow it.
+# These are shares of offered arrivals, each within a time of its own.
+SERVICE_LEVELS = ("service_level", "response_level")
 
 UNITS = types.MappingProxyType(
     {
@@ -94,9 +95,9 @@ def level_totals(chain: Chain, n: Array, time: Array, offered: Array, completion
         time=time,
         busy=time * busy,
         queued=time * (n - busy),
-        served_at_once=admitted * free,
-        delayed=admitted * ~free,
-        lost=offered * full,
+        served_at_once=jnp.where(free, admitted, 0),
+        delayed=jnp.where(free, 0, admitted),
+        lost=jnp.where(full, offered, 0),
         completions=completions,
         abandoned=time * chain.abandon_rate(n - busy),
     )

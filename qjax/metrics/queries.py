@@ -16,7 +16,8 @@ from qjax.validation import Rule
 
 COUNTS = frozenset({"pmf", "arrival_pmf", "queue_tail"})
 WAITS = frozenset({"wait_tail", "wait_quantile", "service_level"})
-RESPONSES = frozenset({"response_tail", "response_quantile", "response_level"})  # the same for the time in the system
+# These are the queries about the time in the system.
+RESPONSES = frozenset({"response_tail", "response_quantile", "response_level"})
 TIMES = WAITS | RESPONSES
 # A quantile of all classes together is no mean of theirs, and so has a query of its own.
 OVERALL_QUANTILE = "overall_wait_quantile"

@@ -14,7 +14,7 @@ from qjax.errors import Status
 from qjax.metrics.measures import METRICS, Totals, totals_from
 from qjax.numerics.arrays import Array, namespace, to_numpy, unstacked
 
-PART_QUEUE = "part_queue"  # the name of the columns with each part's mean queue
+PART_QUEUE = "part_queue"  # This is the name of the columns with each part's mean queue.
 
 Points: TypeAlias = dict[str, Float[Array, "queue ... _point"]]  # by query
 

@@ -28,20 +28,21 @@ from qjax.model.generator import Level, States, neumann_solve
 from qjax.model.tail import Geometric, long_run
 from qjax.model.transitions import Transitions
 from qjax.model.unused_phases import unused_phases
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped, indicator
 from qjax.numerics.control_flow import masked_while, nan_unless
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.numerics.gth import time_in_states
 from qjax.numerics.laplace import abscissae, invert
 
-_AGREEMENT = 1e-8  # between the inversion and a cruder one; past it the answer is NaN
-_UNSUMMED_SHARE = 1e-22  # share of the delayed arrivals, at which the sum over levels ends
-_STEP_BACK = 0.85  # of the time, from where the inversion fails
-_MOST_STEPS_BACK = 60  # from a time at which the inversion fails
-_SETTLED = 1e-13  # distance of a level from the limit, at which the rest of a geometric room is one term
-_UNNOTICED = 1e-16  # that is small enough for a level's distance from the limit times the transform to come
-_TOLERATED = 1e-10  # that is accepted for distance times transform to come, if the levels run out
-_MOST_TRACED_LEVELS = 2**16  # a derivative keeps twice the root of this many
+_AGREEMENT = 1e-8  # If the inversion and a cruder one differ by more, the answer is NaN.
+_UNSUMMED_SHARE = 1e-22  # The sum over levels ends once only this share of the delayed arrivals is left.
+_STEP_BACK = 0.85  # Where the inversion fails, the time is multiplied by this.
+_MOST_STEPS_BACK = 60  # A time at which the inversion fails is shortened at most this often.
+_SETTLED = 1e-13  # Once a level is this near the limit, the rest of a geometric room is one term.
+# The sum also ends where a level's distance from the limit, times the transform to come, is this small.
+_UNNOTICED = 1e-16
+_TOLERATED = 1e-10  # If the levels run out, that product is accepted up to this.
+_MOST_TRACED_LEVELS = 2**16  # A derivative keeps twice the root of this many levels.
 
 
 class OpenRoom(NamedTuple):
@@ -91,7 +92,7 @@ def _advanced(chain: Chain, shape: Shape, n: Count, phi: States) -> tuple[Level,
 def _add_level(chain: Chain, shape: Shape, s: Array, state: _Sum, joining: Float[Array, " configuration"]) -> _Sum:
     level, abandoning, source = _advanced(chain, shape, state.n, state.phi)
     rate = s + level.completion_rate + level.progress_rate + abandoning
-    rate += ~level.exists[:, None]  # padding must not divide 0 by 0 at s = 0
+    rate += indicator(~level.exists[:, None])  # padding must not divide 0 by 0 at s = 0
     phi = neumann_solve(level.progress, rate, source) if shape.service_moves else source / rate
     return _Sum(n=state.n + 1, phi=phi, total=state.total + (joining[:, None] * phi[0]).sum(0))
 
@@ -229,7 +230,8 @@ def _anywhere(shape: Shape, with_service: bool, model: tuple[Chain, Room], t: Sc
         steps = state[0] + 1
         return steps, _wait_at(shape.but(traced=False), with_service, fixed, time * _STEP_BACK**steps)
 
-    untried: tuple[Scalar, Wait] = (jnp.float64(-1), Wait._make(jnp.full(3, jnp.nan)))
+    nan = jnp.float64(jnp.nan)
+    untried: tuple[Scalar, Wait] = (jnp.float64(-1), Wait(tail=nan, density=nan, served=nan))
     steps, wait = masked_while(failed, step_back, untried, None)
     if shape.traced:
         wait = _wait_at(shape, with_service, model, t * _STEP_BACK**steps)

@@ -11,8 +11,8 @@ from qjax.numerics.arrays import Array, Count, Flag, Scalar, Tree, ratio
 from qjax.numerics.control_flow import masked_while
 from qjax.numerics.roots import as_root
 
-_MOST_STEPS = 100  # of Newton's method for a quantile
-_REACH = 4  # the most by which one step multiplies the time
+_MOST_STEPS = 100  # Newton's method takes at most this many steps for a quantile.
+_REACH = 4  # One step multiplies the time by at most this.
 
 AtTimes: TypeAlias = Float[Array, " *times"]
 
@@ -50,7 +50,7 @@ class Flows(NamedTuple):
         return Wait(
             tail=jnp.where((t > 0) & (t < jnp.inf), waiting, edge) / self.admitted,
             density=density / self.admitted,
-            served=(jnp.where(t > 0, started, nothing) + self.at_once * (t >= 0)) / self.offered,
+            served=(jnp.where(t > 0, started, nothing) + jnp.where(t >= 0, self.at_once, 0)) / self.offered,
         )
 
 

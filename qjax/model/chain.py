@@ -101,7 +101,7 @@ class Chain(NamedTuple):
         return self.patience_rate > 0
 
 
-INTEGER_FIELDS = ("servers", "capacity", "sources", "steady_from")  # the fields of a `Chain` that are always concrete
+INTEGER_FIELDS = ("servers", "capacity", "sources", "steady_from")  # These fields of a `Chain` are always concrete.
 
 
 class FrozenCounts(NamedTuple):

@@ -11,7 +11,7 @@ from qjax.distributions.laws import Law, PhaseType
 from qjax.distributions.patience import one_patience
 from qjax.errors import Refusal, in_command, option, unknown
 from qjax.model import features
-from qjax.model.coverage import CLASSES
+from qjax.model.coverage import CLASSES, remedy
 from qjax.model.priority import AnyQueue, PriorityQueue, check_classes, one_for_each
 from qjax.model.queue import Queue
 from qjax.units import parse_quantity
@@ -20,8 +20,8 @@ from qjax.validation import POSITIVE, one_number
 Value = TypeVar("Value")
 ByClass: TypeAlias = Value | Sequence[Value | None] | Mapping[str, Value | None] | None  # one for all, or one for each
 
-_NEXT_PAIR = re.compile(r",(?=[^,=]*=)")  # a comma before a name, and so no decimal mark
-_SHARE_ROUNDING = 1.1e-3  # of the sum of shares that are given to a tenth of a percent, as 33.3% three times
+_NEXT_PAIR = re.compile(r",(?=[^,=]*=)")  # A comma before a name is no decimal mark.
+_SHARE_ROUNDING = 1.1e-3  # Shares given to a tenth of a percent may miss a sum of 1 by this, as 33.3% three times does.
 
 
 class ClassNames(NamedTuple):
@@ -64,13 +64,13 @@ class ClassNames(NamedTuple):
         """Return a first-come queue with its arrivals split into the classes, by their own shares or by these."""
         if not self.names:
             return queue
+        rates = _poisson_rate(queue.arrival)[..., None] * np.asarray(self.shares if shares is None else shares)
         kept = {field.name for field in dataclasses.fields(PriorityQueue)} | {"arrival"}
         for field in dataclasses.fields(queue):
             if field.name not in kept and np.any(getattr(queue, field.name) != field.default):
                 raise Refusal(_not_with_classes(field.name))
         if callable(queue.service):
             raise Refusal(_not_with_classes("steady_from"))
-        rates = _poisson_rate(queue.arrival)[..., None] * np.asarray(self.shares if shares is None else shares)
         return PriorityQueue(rates, queue.service, queue.servers, queue.capacity, queue.patience)
 
     def arrivals(self, law: Any) -> Any:
@@ -103,13 +103,13 @@ class ClassNames(NamedTuple):
         return (value,) * len(self.names)
 
 
-NO_CLASSES = ClassNames(names=(), shares=(1.0,))  # whose one part has all the arrivals
+NO_CLASSES = ClassNames(names=(), shares=(1.0,))  # Its one part has all the arrivals.
 
 
 def _not_with_classes(field: str) -> str:
     """Return the message for a field of a `Queue` that a `PriorityQueue` does not have."""
     feature = {"when_full": features.BLOCKING, "steady_from": features.VARYING_SERVICE}.get(field, field)
-    return f"{CLASSES.refusal} {feature}: leave out the one or the other"
+    return f"{CLASSES.refusal} {feature}: {remedy([feature])}"
 
 
 def _poisson_rate(arrival: Any) -> Any:
@@ -157,8 +157,8 @@ def class_names(argument: str, given: Any) -> ClassNames:
         return ClassNames(names)
     shares = [one_number(f"the share of class {name}", share, POSITIVE) for name, share in given.items()]
     if abs(sum(shares) - 1) > _SHARE_ROUNDING:
-        remedy = "give each class its part of all arrivals, so that they sum to 100%, or 1"
-        raise ValueError(f"the shares of {option(argument)} sum to {100 * sum(shares):.6g}%: {remedy}")
+        advice = "give each class its part of all arrivals, so that they sum to 100%, or 1"
+        raise ValueError(f"the shares of {option(argument)} sum to {100 * sum(shares):.6g}%: {advice}")
     return ClassNames(names, tuple(share / sum(shares) for share in shares))
 
 

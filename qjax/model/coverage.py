@@ -45,11 +45,10 @@ class Coverage(NamedTuple):
 
 def remedy(missing: Iterable[str]) -> str:
     """Return the nearest way to describe a model without these features."""
-    one_mean = f"give one mean as {option('patience')}, which takes it to be exponential"
     remedies = {
         f.FINITE_ROOM: "leave the room unlimited, or allow no waiting",
-        f.ANY_PATIENCE: one_mean,
-        f.PATIENCE_BY_CLASS: one_mean,
+        f.ANY_PATIENCE: f"give its mean as {option('patience')}, which takes it to be exponential",
+        f.PATIENCE_BY_CLASS: f"give all classes one mean as {option('patience')}",
         f.LAWS_BY_CLASS: "give all classes one law",
         **dict.fromkeys(f.FIXED_TIMES, "take a cv of 0.3"),
     }

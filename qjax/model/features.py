@@ -23,11 +23,12 @@ LAWS_BY_CLASS = "a service law for each class"
 PATIENCE_BY_CLASS = "a patience for each class"
 
 ANY_ROOM = frozenset({FINITE_ROOM, UNLIMITED_ROOM, SOURCES, BLOCKING})
-REACTIVE = frozenset({VARYING_ARRIVALS, VARYING_SERVICE, SOURCES, BLOCKING})  # times cannot be drawn in advance
+# With any of these, times cannot be drawn in advance.
+REACTIVE = frozenset({VARYING_ARRIVALS, VARYING_SERVICE, SOURCES, BLOCKING})
 MARKOVIAN = ANY_ROOM | {PATIENCE, CORRELATED_ARRIVALS, VARYING_ARRIVALS, VARYING_SERVICE, CHANGING_QUEUE, COUPLED_LAWS}
 CONSTANT = frozenset({CONSTANT_SERVICE, CONSTANT_GAPS})
 FIXED_TIMES = CONSTANT | {DISCRETE_SERVICE, DISCRETE_GAPS}
-OF_CONSTANTS = frozenset({GAPS_BESIDE_PHASES, ONLY_CONSTANTS, LOSS_SYSTEM})  # which go with the constant times
+OF_CONSTANTS = frozenset({GAPS_BESIDE_PHASES, ONLY_CONSTANTS, LOSS_SYSTEM})  # These come with the constant times.
 OF_CLASSES = frozenset({PRIORITY_CLASSES, LAWS_BY_CLASS, PATIENCE_BY_CLASS})
 # These come only with another feature, which a user knows better. A message names that one.
 IMPLIED = OF_CONSTANTS | {CHANGING_QUEUE, COUPLED_LAWS}

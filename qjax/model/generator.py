@@ -18,7 +18,7 @@ from jaxtyping import Shaped
 from qjax.model.chain import Arrivals, Chain, Shape
 from qjax.model.states import Shifts, configurations, shifts
 from qjax.model.transitions import Transitions
-from qjax.numerics.arrays import Array
+from qjax.numerics.arrays import Array, indicator
 from qjax.numerics.control_flow import any_lane
 from qjax.numerics.gth import time_in_states
 from qjax.numerics.jax_compat import current_trace
@@ -28,12 +28,12 @@ States: TypeAlias = Shaped[Array, "_arrival_phase configuration _column"]
 Crossings: TypeAlias = Shaped[Array, "_channel configuration _column"]
 Terms: TypeAlias = list[Array] | Array  # a few arrays, or many along a first axis
 
-_UNROLLED = 12  # more terms than this are summed in a loop, to keep programs small
+_UNROLLED = 12  # More terms than this are summed in a loop, to keep programs small.
 # Padding is left at once, which keeps every system regular. At a rate that a real one could exceed, it would amplify
 # what a derivative puts into it, by a factor that depends on the unit of time.
 _PADDING_LEAK = 1e100
 
-_MOST_STEPS = 10**6  # moves in one path, past which a cyclic law gives NaN
+_MOST_STEPS = 10**6  # A cyclic law gives NaN if one path has more moves.
 
 
 def _cached(compute: Callable[["Level"], Any]) -> Any:
@@ -152,7 +152,7 @@ class Level(Transitions):
 
     @_cached
     def _abandoning(self) -> Array:
-        return self._columns(self.abandon_rate * self.exists)
+        return self._columns(self.abandon_rate * indicator(self.exists))
 
     @_cached
     def offered_rate(self) -> Array:
@@ -173,7 +173,7 @@ class Level(Transitions):
     @_cached
     def leak(self) -> Array:
         """The rate of leaving the level."""
-        return self.up_rate + self.down_rate + _PADDING_LEAK * ~self._columns(self.exists)
+        return self.up_rate + self.down_rate + jnp.where(self._columns(self.exists), 0, _PADDING_LEAK)
 
     @_cached
     def _losing(self) -> Array:
@@ -183,7 +183,9 @@ class Level(Transitions):
     @_cached
     def arrival_moves(self) -> Array:
         """All changes of arrival phase within the level, in the same form."""
-        return self.arrivals.moves if self.full is False else self.arrivals.moves + self.full * self._losing
+        return (
+            self.arrivals.moves if self.full is False else self.arrivals.moves + jnp.where(self.full, self._losing, 0)
+        )
 
     @_cached
     def progress_rate(self) -> Array | float:
@@ -207,7 +209,7 @@ class Level(Transitions):
         """Apply all moves that stay in the level."""
         moved = self.progress(x, flow)
         moved += mix(self.arrivals.moves, x, flow) if self.shape.arrival_moves else 0
-        return moved if self.full is False else moved + self.full * mix(self._losing, x, flow)
+        return moved if self.full is False else moved + jnp.where(self.full, mix(self._losing, x, flow), 0)
 
     def _start(self, x: Array, happens: Array, start: Array, flow: bool) -> Array:
         """Put a server to work if that `happens`. `start` is [first axis of x or 1, phase]."""
@@ -321,7 +323,9 @@ def neumann_solve(moves: Callable[[States], States], total_rate: States, source:
 def jacobi_steps(level: Level, inflow: States, x: States) -> States:
     """Return probabilities `x` moved towards balance with `inflow`, by about as many steps as there are phases."""
     shape = level.shape
-    hops = (shape.arrival_phases - 1) * shape.arrival_moves + (shape.service_phases - 1) * bool(shape.service_moves)
+    hops = shape.arrival_phases - 1 if shape.arrival_moves else 0
+    if shape.service_moves:
+        hops += shape.service_phases - 1
     hold = level.holding_time
 
     def step(x: Array, _: None = None) -> tuple[Array, None]:

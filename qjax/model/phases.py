@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qjax.model.chain import Arrivals, Chain, Service, Shape
-from qjax.numerics.arrays import Array, is_traced, namespace, row_groups
+from qjax.numerics.arrays import Array, indicator, is_traced, namespace, row_groups
 
 
 class PhasesInUse(NamedTuple):
@@ -41,11 +41,11 @@ def _in_use_first(start: np.ndarray, moves: np.ndarray, exits: np.ndarray) -> tu
     """Return phase-type laws, given as [queue, phase], with their entered phases first; and the number of those."""
     entered = _entered(start, moves)
     # A law that ends at one rate from every phase is exponential, as a cv of 1 is beside higher ones.
-    memoryless = (np.where(entered, exits, np.inf).min(1) == (exits * entered).max(1))[:, None]
+    memoryless = (np.where(entered, exits, np.inf).min(1) == np.where(entered, exits, 0).max(1))[:, None]
     first = np.arange(entered.shape[1]) == entered.argmax(1)[:, None]
     start, entered = np.where(memoryless, first, start), np.where(memoryless, first, entered)
     if not entered.all():
-        moves, exits = moves * (entered & ~memoryless)[..., None], exits * entered
+        moves, exits = np.where((entered & ~memoryless)[..., None], moves, 0), np.where(entered, exits, 0)
         exits = np.where(entered, exits, _spare_rate(moves, exits))
         order, queue = np.argsort(~entered, axis=1, kind="stable"), np.arange(len(start))[:, None]
         start, exits = start[queue, order], exits[queue, order]
@@ -102,7 +102,7 @@ def resized(values: Array, size: int, axes: tuple[int, ...] = (-1,)) -> Array:
         if (missing := size - values.shape[axis]) < 0:
             values = values.swapaxes(axis, -1)[..., :size].swapaxes(axis, -1)
         elif missing > 0:
-            padding = [(0, missing * (each == axis)) for each in range(-values.ndim, 0)]
+            padding = [(0, missing if each == axis else 0) for each in range(-values.ndim, 0)]
             values = namespace(values).pad(values, padding)
     return values
 
@@ -112,7 +112,7 @@ def with_phases(chain: Chain, shape: Shape) -> Chain:
     (moves, exits, restart), phases = chain.arrivals, shape.arrival_phases
     if phases > moves.shape[-1]:
         is_spare = np.arange(phases) >= moves.shape[-1]
-        exits = resized(exits, phases, (-2,)) + (_spare_rate(moves, exits.sum(-1)) * is_spare)[..., None]
+        exits = resized(exits, phases, (-2,)) + (_spare_rate(moves, exits.sum(-1)) * indicator(is_spare))[..., None]
     arrivals = Arrivals(
         moves=resized(moves, phases, (-2, -1)), exits=resized(exits, phases, (-2,)), restart=resized(restart, phases)
     )

@@ -16,9 +16,9 @@ from qjax.distributions.patience import as_patience, is_law
 from qjax.numerics.arrays import Array, Numbers, is_traced
 from qjax.validation import as_counts
 
-SIDES = ("arrival", "service")  # the fields of a `Queue` that hold a law
-UNLIMITED = 2**60  # stands for an infinite capacity in integer arrays
-HIGHEST_LOAD = 1 - 1e-14  # above it, rounding cannot tell a stable queue from an unstable one
+SIDES = ("arrival", "service")  # These fields of a `Queue` hold a law.
+UNLIMITED = 2**60  # This stands for an infinite capacity in integer arrays.
+HIGHEST_LOAD = 1 - 1e-14  # Above this load, rounding cannot tell a stable queue from an unstable one.
 
 StateDependent = Callable[[Array, Array], PhaseType]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.numerics.arrays import Array
+from qjax.numerics.arrays import Array, namespace
 
 
 def count_configurations(servers: int, phases: int) -> int:
@@ -74,5 +74,5 @@ def shifts(servers: int, phases: int, moves: tuple[tuple[int, int], ...]) -> Shi
 
 def busy_servers(counts: np.ndarray, busy: int) -> np.ndarray:
     """Return all phases' counts for `busy` busy servers. Configurations that need more are replaced by the first."""
-    counts = counts * (counts.sum(1, keepdims=True) <= busy)
+    counts = namespace(counts, busy).where(counts.sum(1, keepdims=True) <= busy, counts, 0)
     return np.column_stack([busy - counts.sum(1), counts])

@@ -26,11 +26,11 @@ from qjax.numerics.fixed_point import Control, Review, as_fixed_point, iterate
 from qjax.numerics.gth import time_in_states
 from qjax.numerics.roots import as_root, bisect
 
-_SQUARINGS = 60  # of a matrix, which leave only its largest eigenvalue
-_LARGEST_EXPONENT = 600  # keeps exp() finite
-_CONSTANT_REACH = 1e4  # how far past their mean's rate the tilt of constant times is sought
+_SQUARINGS = 60  # So many squarings leave only a matrix's largest eigenvalue.
+_LARGEST_EXPONENT = 600  # This keeps exp() finite.
+_CONSTANT_REACH = 1e4  # The tilt of constant times is sought up to this many times their mean's rate.
 _JOINT = Control(tol=1e-13, max_iterations=20_000)
-_JOINT_STRIDE = 0.8  # of a full step, which can cycle
+_JOINT_STRIDE = 0.8  # The iteration takes this share of a full step, which can cycle.
 
 
 class Geometric(NamedTuple):
@@ -145,7 +145,7 @@ def product_form(level: Level, tail: Tail) -> States:
     # enters to first order through the configurations with one server in it, which `lone` differentiates.
     used = shares > 1e-200
     logs = jnp.where(used, counts * jnp.log(jnp.where(used, shares, 1)), 0) - gammaln(counts + 1)
-    lone = jnp.where(used | (counts == 0), 1.0, jnp.where(counts == 1, shares, (counts == 2) * shares**2))
+    lone = jnp.where(used | (counts == 0), 1.0, jnp.where(counts == 1, shares, jnp.where(counts == 2, shares**2, 0)))
     weights = jnp.exp(jnp.minimum(logs.sum(0) + gammaln(level.busy + 1.0), _LARGEST_EXPONENT))
     weights = jnp.where(level.exists.reshape(counts.shape[1:]), weights, 0) * lone.prod(0)
     return tail.arrival_phase[:, None, None] * (weights / weights.sum(0))

@@ -15,11 +15,11 @@ from qjax.model.tail import Tail
 from qjax.numerics.arrays import Count, Flag, Scalar
 from qjax.numerics.gth import off_diagonal
 
-_LEAST_SHARE = 1e-4  # of the time that a phase must have, for the levels of the values to do for the derivatives too
-_E_FOLDS = 30  # of the time in a phase, which leave a chance of about 1e-13
-_NOTICED_E_FOLDS = 14  # of the time in a phase, which leave a chance of about 1e-6
-_UNDERFLOW_E_FOLDS = 700  # below the likeliest level, at which a level's mass underflows
-_MOST_LEVELS = 1e15  # which still fit an integer
+_LEAST_SHARE = 1e-4  # If a phase has this share of the time, the levels of the values do for the derivatives too.
+_E_FOLDS = 30  # So many e-folds of the time in a phase leave a chance of about 1e-13.
+_NOTICED_E_FOLDS = 14  # So many e-folds of the time in a phase leave a chance of about 1e-6.
+_UNDERFLOW_E_FOLDS = 700  # A level's mass underflows this many e-folds below the likeliest level's.
+_MOST_LEVELS = 1e15  # So many levels still fit an integer.
 
 
 class UnusedPhases(NamedTuple):
@@ -39,7 +39,7 @@ def _reaches_underflow(chain: Chain, tail: Tail, until_it_is_left: Scalar, furth
     load, servers = tail.load, chain.servers
     room = jnp.where(chain.capacity < UNLIMITED, chain.capacity - servers, jnp.inf)
     is_held_up = (tail.service_phase.min() < _LEAST_SHARE) & (load * servers > servers - 1) & (load < 1)
-    fall_over_rise = (servers + chain.is_impatient) / (servers * load)
+    fall_over_rise = jnp.where(chain.is_impatient, servers + 1, servers) / (servers * load)
     rise = jnp.minimum(room, jnp.minimum(further_levels, until_it_is_left * _NOTICED_E_FOLDS / _E_FOLDS))
     upward = jnp.where(is_held_up | (tail.arrival_phase.min() < _LEAST_SHARE), rise * jnp.log(fall_over_rise), 0)
 

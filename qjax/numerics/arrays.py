@@ -92,6 +92,11 @@ def ratio(numerator: Array | float, denominator: Array) -> jax.Array:
     return jnp.where(empty, 0.0, numerator / jnp.where(empty, 1.0, denominator))
 
 
+def indicator(mask: Array | bool) -> Array:
+    """Return 1.0 where the mask holds, and 0.0 elsewhere. A product with it sums over those entries."""
+    return namespace(mask).where(mask, 1.0, 0.0)
+
+
 def round_up(value: np.ndarray, steps: int, least: int) -> np.ndarray:
     """Round up to one of `steps` sizes an octave that is a multiple of `least`."""
     unit = np.maximum(2 ** np.floor(np.log2(np.maximum(value, 1))) // steps, least).astype(np.int64)

@@ -22,8 +22,8 @@ from qjax.numerics.jax_compat import max_over_vmaps
 
 Rows: TypeAlias = Float[Array, "level state"]
 
-_FUSED_PRODUCT = 16  # states up to which that holds for two blocks too
-_FUSED_WIDTH = 64  # states up to which a fused multiply and sum takes less time than a call of a matrix product
+_FUSED_PRODUCT = 16  # For up to this many states, the product of two blocks is fused too.
+_FUSED_WIDTH = 64  # For up to this many states, a fused multiply and sum is quicker than a call of a matrix product.
 
 
 class LevelBlocks(NamedTuple):

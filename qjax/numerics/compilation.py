@@ -18,9 +18,9 @@ from qjax.errors import warn
 from qjax.numerics.arrays import is_traced, stop_gradient
 from qjax.numerics.jax_compat import compiler_options, is_whole_cache_entry, same_transformation, setting
 
-_LEAST_SECONDS = 0.1  # of compiling, for a program to be kept. A script's own small programs are not worth a file each
-_ENTRIES = "*-cache"  # as JAX names them
-_CHECKED = ".checked"  # lists the entries that were found whole, so that each is read for that only once
+_LEAST_SECONDS = 0.1  # A program is kept if compiling takes this long. A script's small ones are not worth a file each.
+_ENTRIES = "*-cache"  # JAX names the entries of its cache so.
+_CHECKED = ".checked"  # This file lists the entries that were found whole, so that each is read for that only once.
 
 Function = TypeVar("Function", bound=Callable)
 

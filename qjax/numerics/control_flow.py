@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from qjax.numerics.arrays import Array, Count, Flag, Tree, select
 from qjax.numerics.jax_compat import any_over_vmaps, result_shapes
 
-_PLAIN_STEPS = 1024  # for its derivative, a longer loop keeps the state only once a block of steps
+_PLAIN_STEPS = 1024  # For its derivative, a loop of more steps keeps the state only once a block of steps.
 
 
 def any_lane(flag: Array) -> Flag:

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, Inexact
 
-from qjax.numerics.arrays import Array, Count, Flag
+from qjax.numerics.arrays import Array, Count, Flag, indicator
 from qjax.numerics.control_flow import masked_while
 
-_BY_ROWS = 16  # rows, about the most for which eliminating one at a time beats matrix products
-_ONE_STAGE = 128  # rows, up to which the blocks are that small. Each further stage of blocks lengthens the compiling
-_WIDE_BLOCKS = 4  # of a larger matrix, since each block takes a pass over all of it
-_JACOBI_SWEEPS = 12  # over all pairs of columns. They converge quadratically, and 256 columns need about ten
-_SERIES_NORM = 0.25  # to which a matrix is scaled down before its exponential series is summed
-_SERIES_TERMS = 12  # of the exponential series, which reach rounding at `_SERIES_NORM`
-_MOST_SQUARINGS = 64  # past which the exponential is NaN
+_BY_ROWS = 16  # For up to about this many rows, eliminating one at a time beats matrix products.
+_ONE_STAGE = 128  # For up to this many rows the blocks are that small. Each further stage lengthens the compiling.
+_WIDE_BLOCKS = 4  # A larger matrix has this many blocks, since each block takes a pass over all of it.
+_JACOBI_SWEEPS = 12  # Sweeps over all pairs of columns converge quadratically, and 256 columns need about ten.
+_SERIES_NORM = 0.25  # A matrix is scaled down to this norm before its exponential series is summed.
+_SERIES_TERMS = 12  # So many terms of the exponential series reach rounding at `_SERIES_NORM`.
+_MOST_SQUARINGS = 64  # An exponential that needs more squarings is NaN.
 
 
 def _invert_by_rows(matrix: Array) -> Array:
@@ -60,7 +60,7 @@ def _invert(matrix: Array) -> Array:
         rest = jnp.where(inside[:, None] | inside, 0, matrix)
         return rest + columns @ jnp.where(inside, unit.T, rows)
 
-    padded = jnp.pad(matrix, (0, len(index) - size)) + jnp.diag(1.0 * (index >= size))
+    padded = jnp.pad(matrix, (0, len(index) - size)) + jnp.diag(indicator(index >= size))
     return lax.fori_loop(0, blocks, eliminate, padded)[:size, :size]
 
 

@@ -14,9 +14,9 @@ from qjax.numerics.jax_compat import setting
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-SHARE_THE_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # or else each process reserves 75% of its memory
-FULL_LANES = 1024  # that keep an accelerator busy
-_CALLS_AT_ONCE = 4  # on one accelerator: two parts of a sweep, each with two threads
+SHARE_THE_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # Without this, each process reserves 75% of a GPU's memory.
+FULL_LANES = 1024  # So many lanes keep an accelerator busy.
+_CALLS_AT_ONCE = 4  # One accelerator runs this many calls at once: two parts of a sweep, each with two threads.
 _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
 
 

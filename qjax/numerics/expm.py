@@ -9,8 +9,8 @@ from jax import lax
 from qjax.numerics.arrays import Array, namespace, stop_gradient
 from qjax.numerics.gth import exit_rates
 
-_ORDER = 14  # of the series, which reaches rounding in a step of a quarter of the fastest mean time
-_MOST_SQUARINGS = 64  # of a traced matrix; a longer time gives NaN
+_ORDER = 14  # A series of this order reaches rounding in a step of a quarter of the fastest mean time.
+_MOST_SQUARINGS = 64  # A traced matrix is squared at most this often. A longer time gives NaN.
 
 
 def transition_matrix(generator: Array, time: Array) -> Array:

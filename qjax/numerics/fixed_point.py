@@ -19,15 +19,16 @@ from qjax.numerics.arrays import Array, Count, Flag, Scalar, Tree, select
 from qjax.numerics.control_flow import any_lane
 from qjax.numerics.gth import time_in_states
 
-ROUNDING = 2e-16  # of one operation on 64-bit floats
+ROUNDING = 2e-16  # One operation on 64-bit floats leaves this relative error.
 
-_SETBACK = 8.0  # a step that raises the residual this much is taken back
-_MILESTONES = 3  # earlier iterates, a decade of residual apart, that the error estimate compares with
-_SLOW_MODE_SAFETY = 30.0  # on the error estimate, since the milestones need not have shown the slowest mode
-_LEAST_RESIDUAL = ROUNDING / 3  # that is believed
-_PROGRESS = 0.9  # a residual below this share of the best so far counts as progress
-_MOST_STALLS = 600  # iterations without progress after which a lane gives up
-_RIDGE = 1e-10  # keeps the least-squares problem regular when remembered steps are parallel
+_SETBACK = 8.0  # A step that raises the residual this much is taken back.
+_MILESTONES = 3  # The error estimate compares with this many earlier iterates, a decade of residual apart.
+# The error estimate is multiplied by this, since the milestones need not have shown the slowest mode.
+_SLOW_MODE_SAFETY = 30.0
+_LEAST_RESIDUAL = ROUNDING / 3  # A smaller residual is not believed.
+_PROGRESS = 0.9  # A residual below this share of the best so far counts as progress.
+_MOST_STALLS = 600  # A lane gives up after this many iterations without progress.
+_RIDGE = 1e-10  # This keeps the least-squares problem regular when remembered steps are parallel.
 
 
 class Control(NamedTuple):
@@ -57,7 +58,7 @@ class _Verdict(NamedTuple):
     truncation_exceeded: Flag
 
 
-class Result(NamedTuple):
+class FixedPoint(NamedTuple):
     """Where an iteration stopped, with its estimated error."""
 
     x: Array
@@ -144,7 +145,7 @@ def iterate(
     control: Control,
     setting: Any = (),
     depth: int = 8,
-) -> Result:
+) -> FixedPoint:
     """Find x = step(x, setting), without derivatives.
 
     `review(x, setting, residual)` says what must be accurate. Without it, the residual must be small beside x.
@@ -225,7 +226,7 @@ def iterate(
         turn=zero,
     )
     last = lax.while_loop(lambda state: any_lane(state.running), advance, first)
-    return Result(x=last.image.reshape(start.shape), **last.verdict._asdict())
+    return FixedPoint(x=last.image.reshape(start.shape), **last.verdict._asdict())
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

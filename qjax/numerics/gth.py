@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Shaped
 
 from qjax.numerics.arrays import Array, is_traced, namespace, stop_gradient
 
-_BLOCK = 8  # states, about the most for which pivoting one at a time beats matrix products
-_FAINT_LEAK = 1e-200  # far below the rounding of any rate, and far above underflow
+_BLOCK = 8  # For up to about this many states, pivoting one at a time beats matrix products.
+_FAINT_LEAK = 1e-200  # This leak is far below the rounding of any rate, and far above underflow.
 
 
 def _eliminate_states(rates: Array, leak: Array) -> Array:

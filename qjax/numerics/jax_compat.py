@@ -19,7 +19,7 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # For XLA_FLAGS, and so for a whole process. A loop over small blocks becomes one kernel, which halves a day's time.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
 
-_COMPILE_EVENTS = "/jax/core/compile/"  # tracing, lowering and compiling each report their start and their duration
+_COMPILE_EVENTS = "/jax/core/compile/"  # Tracing, lowering and compiling each report their start and their duration.
 
 
 def is_tracer(value: object) -> bool:

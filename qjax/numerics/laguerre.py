@@ -22,11 +22,11 @@ from qjax.numerics.arrays import Array, Count, ratio
 from qjax.numerics.block_tridiagonal import Rows
 
 # These were found by a search on queues. With them each term gains about a sixth of a digit.
-SPAN = 0.5  # the largest a, over the number of terms
-_CENTRE = 0.62  # of the filter, over the number of terms
-_WIDTH = 0.7  # of the filter, over their root
-GROUP = 8  # terms that are summed at once, and of which their number is a multiple. They gain a digit
-_ROUGHER = 0.9  # the share of the terms that a second filter keeps, to show the error
+SPAN = 0.5  # The largest a is this share of the number of terms.
+_CENTRE = 0.62  # The filter's centre is at this share of the number of terms.
+_WIDTH = 0.7  # The filter's width is this many times the root of the number of terms.
+GROUP = 8  # So many terms are summed at once, and gain a digit. The number of terms is a multiple of it.
+_ROUGHER = 0.9  # A second filter keeps this share of the terms, to show the error.
 
 
 def _filter(room: int, terms: Count, kept: float) -> Float[Array, " term"]:

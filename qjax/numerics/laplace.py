@@ -13,7 +13,7 @@ import numpy as np
 
 from qjax.numerics.arrays import Array
 
-_SHIFT = 7.0  # balances aliasing, exp(-4 * 7), against rounding, 1e-16 exp(7)
+_SHIFT = 7.0  # This shift balances aliasing, exp(-4 * 7), against rounding, 1e-16 exp(7).
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from jax import lax
 
 from qjax.numerics.arrays import Count, Flag, Scalar, Tree
 
-_HALVINGS = 60  # of the logarithm of the bracket, which takes 30 decades down to rounding
+_HALVINGS = 60  # So many halvings of the bracket's logarithm take 30 decades down to rounding.
 
 
 def bisect(too_high: Callable[[Scalar], Flag], low: Scalar, high: Scalar) -> Scalar:

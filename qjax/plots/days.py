@@ -26,7 +26,7 @@ from qjax.workforce.staffing import achieved
 if TYPE_CHECKING:  # it imports SciPy's optimisers, which no picture needs
     from qjax.workforce.schedule import Schedule
 
-_FEW_DAYS = 2, 15  # between which each day has a mark with its weekday
+_FEW_DAYS = 2, 15  # Between these numbers of days, each day has a mark with its weekday.
 
 
 def _time_axis(ax: Any, forecast: Forecast, seconds: np.ndarray) -> Any:

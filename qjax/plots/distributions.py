@@ -7,6 +7,7 @@ import numpy as np
 
 from qjax.distributions.laws import MarkovArrivals
 from qjax.engine.solution import Solution
+from qjax.errors import counted
 from qjax.plots.axes import add_line, labelled_axes
 
 
@@ -61,7 +62,7 @@ def fit(law: Any, data: Any = None, *, ax: Any = None) -> Any:
     wide = data.std() > 1.5 * data.mean()
     t = np.geomspace(np.quantile(data[data > 0], 0.02), values[-1], 200) if wide else np.linspace(0, values[-1], 200)
     gap = law._gap if isinstance(law, MarkovArrivals) else law
-    ax.plot(t, 1 - gap.cdf(t), "k--", label=f"fitted law, {law._size} phase{'s' * (law._size > 1)}")
+    ax.plot(t, 1 - gap.cdf(t), "k--", label=f"fitted law, {counted(law._size, 'phase')}")
     ax.set(xscale="log" if wide else "linear", yscale="log", xlim=(t[0], None), ylim=(0.3 / len(data), 1.3))
     ax.legend(fontsize="small")
     return ax

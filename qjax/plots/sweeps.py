@@ -13,7 +13,7 @@ from qjax.metrics.measures import shortfall
 from qjax.model.queue import SIDES
 from qjax.plots.axes import add_line, label_of, labelled_axes, literal, require_numbers
 
-_MOST_LINES = 12  # that a legend can tell apart
+_MOST_LINES = 12  # A legend can tell apart this many lines.
 
 
 def _spans_decades(values: Any) -> bool:

@@ -15,10 +15,10 @@ from qjax.metrics.measures import Totals, metrics_from
 from qjax.model.queue import check_counts
 from qjax.simulation import trace
 
-RANGE = (0.05, 0.95)  # the quantiles that are shown
-_BLOCKS = 20  # long ones, since busy spells are what moves a replay
-LEAST_BLOCKS = 4  # for a range
-_DRAWS = 1000  # resampled logs
+RANGE = (0.05, 0.95)  # These quantiles are shown.
+_BLOCKS = 20  # The blocks are few and long, since busy spells are what moves a replay.
+LEAST_BLOCKS = 4  # A range needs this many blocks.
+_DRAWS = 1000  # So many logs are resampled.
 
 
 class Log(NamedTuple):

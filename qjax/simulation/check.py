@@ -40,9 +40,9 @@ NEAR, ROUGH, TOO_LOW, TOO_HIGH, UNTESTED = "near", "rough", "too low", "too high
 FITTED, MODULATED, TWO_MOMENTS, EXPONENTIAL = "fitted", "fitted, Markov-modulated", "two moments", "exponential"
 CHANGING = "changing load"
 
-_NEAR, _FAR = 1.5, 2.0  # factors between a model and the replay
-_TIE = 1.1  # a factor within which the earlier row is preferred to the nearest
-_FEW = 10  # customers, whose loss or wait says little of a model
+_NEAR, _FAR = 1.5, 2.0  # A model is near the replay within the first factor, and far beyond the second.
+_TIE = 1.1  # Within this factor, the earlier row is preferred to the nearest.
+_FEW = 10  # The loss or the wait of fewer customers says little of a model.
 _HOW_TO_PLAN = {
     FITTED: "qjax fit gives its laws, for qjax dimension",
     MODULATED: "qjax fit --markov gives its arrivals, for qjax dimension",
@@ -52,11 +52,11 @@ _HOW_TO_PLAN = {
 }
 
 _SHOWN = ("mean_wait", "wait_probability", "loss_probability", "utilization")
-_MOST_PHASES = 8  # of a service law
-_MOST_GAP_PHASES = 6  # each of which multiplies the width of a level
-_ACCURACY = 0.01  # of a mean wait, which is far finer than any model agrees with a replay
-_NEGLIGIBLE_WAIT = 0.01  # in mean services
-_LEAST_CV = 0.58  # of the service under a changing load, which three phases reach
+_MOST_PHASES = 8  # A service law has at most this many phases.
+_MOST_GAP_PHASES = 6  # The gaps have fewer phases, since each multiplies the width of a level.
+_ACCURACY = 0.01  # This relative error of a mean wait is far finer than any model agrees with a replay.
+_NEGLIGIBLE_WAIT = 0.01  # A mean wait under this share of a mean service is negligible.
+_LEAST_CV = 0.58  # Under a changing load the service has at least this cv, which three phases reach.
 
 Row = dict[str, Any]
 
@@ -164,7 +164,8 @@ def _fitted_laws(log: Log, phases: int | None) -> tuple[MarkovArrivals, PhaseTyp
 def _as_one_batch(processes: list[PhaseType | MarkovArrivals]) -> MarkovArrivals:
     """Return arrival processes as a batch, which shares one program. A smaller one leaves its spare phases at once."""
     size = max(process._size for process in processes)
-    d0, d1 = np.zeros((2, len(processes), 1, size, size))
+    d0 = np.zeros((len(processes), 1, size, size))
+    d1 = np.zeros_like(d0)
     for place, process in enumerate(processes):
         moves, exits, restart = arrivals_of(process, channel_per_phase=False)
         own, spare = slice(process._size), slice(process._size, None)

@@ -42,8 +42,9 @@ def _event(shape: Shape, chain: Chain, state: _QueueState, draws: Array) -> tupl
     admitted = arrives & ~full
     starts = (admitted & rules.server_free) | (completes & rules.someone_waits)
     left, to = divmod(pair, shape.service_phases)
-    busy += 1 * (starts & (phases == _pick(start, draws[2]))) - (completes & (phases == finished))
-    busy += progresses * (1 * (phases == to) - (phases == left))
+    gains = (starts & (phases == _pick(start, draws[2])), progresses & (phases == to))
+    losses = (completes & (phases == finished), progresses & (phases == left))
+    busy += jnp.count_nonzero(jnp.stack(gains), 0) - jnp.count_nonzero(jnp.stack(losses), 0)
     phase = jnp.where(changes, to_phase, jnp.where(arrives, _pick(restart[channel], draws[3]), phase))
     stay = 1 / rates.sum()
     accrued = level_totals(chain, n, stay, rates[1] * stay, rates[3] * stay, full)

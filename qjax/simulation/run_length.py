@@ -13,10 +13,10 @@ import numpy as np
 from qjax.model.chain import Chain
 from qjax.model.queue import UNLIMITED
 
-_MEMORIES = 250  # for which a run must have a queue
-_RARELY_BUSY = 0.1  # below this share of the time, the length is left to the spread of each metric
-ROUGH = 0.2  # a relative standard error, above which an interval cannot be relied on
-_AIM = 0.1  # the one that advice is to reach
+_MEMORIES = 250  # A run must have a queue for this many times the queue's memory.
+_RARELY_BUSY = 0.1  # If all servers are busy for less of the time, the length is left to the spread of each metric.
+ROUGH = 0.2  # An interval with a larger relative standard error cannot be relied on.
+_AIM = 0.1  # The advice aims at this relative standard error.
 
 
 def _process(moves: np.ndarray, events: np.ndarray) -> tuple[float, float, float]:
@@ -44,7 +44,8 @@ def needed_by_model(chain: Chain, constant_gaps: bool) -> float:
     if chain.constants is not None:
         values, probs = chain.constants
         service_variance = float(probs @ values**2) * speed**2 - 1
-    servers, variance = float(chain.servers), arrival_variance * (not constant_gaps) + service_variance
+    servers = float(chain.servers)
+    variance = service_variance if constant_gaps else arrival_variance + service_variance
     pull = float(chain.abandon_rate(1))  # the rate at which a longer queue is drawn back
     if chain.sources < UNLIMITED:
         pull += rate

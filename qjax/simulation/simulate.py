@@ -31,10 +31,10 @@ from qjax.simulation.results import Replay, Simulation
 from qjax.simulation.trace import draw
 from qjax.validation import as_counts, non_negative, require
 
-_BATCHES = 20  # whose means give the confidence intervals
-_WARM_UP = 2  # further batches, run first and discarded
-_LEAST_CV = 0.5  # of the service of the first-come queue by which the length of a run with classes is judged
-_FOLLOWING = 0.6  # a correlation between successive batches
+_BATCHES = 20  # The means of this many batches give the confidence intervals.
+_WARM_UP = 2  # So many further batches are run first, and discarded.
+_LEAST_CV = 0.5  # A run with classes is judged by a first-come queue whose service has at least this cv.
+_FOLLOWING = 0.6  # A higher correlation between successive batches shows that a run is too short.
 
 
 def _at(law: Any, batch: tuple[int, ...], place: tuple) -> Any:
@@ -108,7 +108,7 @@ def _like_first_come(queue: PriorityQueue) -> Queue:
     patiences = by_class(map(mean_patience, queue._by_class("patience")))
     is_patient = (patiences == np.inf) & (rates > 0)
     capacity = check_counts(queue.servers, queue.capacity)[1]
-    load = (rates * means * is_patient).sum(-1) / queue.servers * (capacity == UNLIMITED)
+    load = np.where(capacity == UNLIMITED, np.sum(rates * means, -1, where=is_patient) / queue.servers, 0)
     if (load >= HIGHEST_LOAD).any():
         raise SolveError(instability(load.max()), Status.UNSTABLE)
     mean = (shares * means).sum(-1)

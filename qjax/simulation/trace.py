@@ -12,7 +12,7 @@ from qjax.metrics.measures import Totals
 from qjax.numerics.arrays import Array
 from qjax.numerics.gth import exit_rates, off_diagonal
 
-_TIE = 1e-14  # relative, within which two moments are the same, though they were rounded differently
+_TIE = 1e-14  # Two moments within this relative distance are the same, though they were rounded differently.
 
 
 def _thresholds(rates: Array) -> np.ndarray:
@@ -111,7 +111,8 @@ def serve_by_priority(
     def give_up_before(time: float) -> None:
         nonlocal waiting
         while giving_up and giving_up[0][0] < time:
-            waiting -= starts[heapq.heappop(giving_up)[1]] == math.inf
+            if starts[heapq.heappop(giving_up)[1]] == math.inf:
+                waiting -= 1
 
     def finish_until(time: float) -> None:
         nonlocal waiting

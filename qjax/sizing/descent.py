@@ -20,19 +20,20 @@ from scipy.optimize import nnls
 from qjax.numerics.arrays import Array, take
 from qjax.numerics.compilation import program
 
-_STEPS = 200  # the most steps of one descent
-_MARGIN = 1e-7  # by which the limits are undercut, since the iterates approach them from outside
-_TOLERANCE = 1e-6  # on the scaled gradient of the Lagrangian, at which a problem has settled
-_LEAST_GAIN = 1e-12  # of the cost, that a step must promise
-_LEAST_STEP = 1e-8  # below which a problem is stuck, as at a kink
-_LONGEST_STEP = 0.3  # of the box's width, so that a steep start does not jump into instability
-_PENALTY = 10.0  # in the augmented Lagrangian, on costs and limits that are scaled to slopes of about 1
-_SLACK_PRICE = 1e3  # in that scale, of passing a linearised limit that no step can keep
-_FLATTEST = 1e4  # the largest eigenvalue of an inverse Hessian. A larger one costs the quadratic programme its digits
-_LEAST_SHARE = 1e-4  # of the gain that the slope promises, which a step must bring
-_LEAST_CURVATURE = 0.2  # times the model's own, that one trial may show. This is Powell's damping
-_GRACE = 4  # steps before a problem can be dropped
-_CAUTION = 2.0  # times the gain by its tangent that a problem is granted before it is dropped
+_STEPS = 200  # One descent takes at most this many steps.
+_MARGIN = 1e-7  # The limits are undercut by this, since the iterates approach them from outside.
+_TOLERANCE = 1e-6  # A problem has settled once the scaled gradient of its Lagrangian is this small.
+_LEAST_GAIN = 1e-12  # A step must promise this share of the cost.
+_LEAST_STEP = 1e-8  # A problem whose step is shorter is stuck, as at a kink.
+_LONGEST_STEP = 0.3  # A step spans at most this share of the box, so that a steep start does not jump into instability.
+_PENALTY = 10.0  # This is the augmented Lagrangian's penalty, on costs and limits scaled to slopes of about 1.
+_SLACK_PRICE = 1e3  # In that scale, passing a linearised limit that no step can keep has this price.
+_FLATTEST = 1e4  # An inverse Hessian has no larger eigenvalue, which would cost the quadratic programme its digits.
+_LEAST_SHARE = 1e-4  # A step must bring this share of the gain that the slope promises.
+# One trial may show no less than this share of the model's own curvature. This is Powell's damping.
+_LEAST_CURVATURE = 0.2
+_GRACE = 4  # A problem can be dropped only after this many steps.
+_CAUTION = 2.0  # A problem is granted this many times the gain by its tangent, before it is dropped.
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=40, scale_init_precond=False)
 

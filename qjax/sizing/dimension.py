@@ -13,6 +13,7 @@ from qjax.arguments import taking
 from qjax.arguments.plans import SIZING_ORDER, DimensionArguments
 from qjax.display import Printable
 from qjax.distributions.laws import Discrete
+from qjax.engine.evaluation import evaluate
 from qjax.engine.solution import solve_problem
 from qjax.errors import Refusal, TargetError, option, warn
 from qjax.metrics.measures import ERROR_COLUMN, SERVICE_LEVELS, UNITS
@@ -23,15 +24,16 @@ from qjax.progress import working
 from qjax.sizing.evaluator import CandidateEvaluator, CandidateMetrics, for_a_search, warn_of_close_call
 from qjax.sizing.search import ServerBounds, fewest_servers, fewest_slots, server_bounds
 from qjax.sizing.targets import Target, Targets, column_of, targets_from
+from qjax.solvers.options import Evaluate
 from qjax.solvers.registry import check_options
 from qjax.tables.sheet import with_units
 from qjax.units import Unit
 from qjax.validation import LEAST, as_counts, one_number, require_concrete, warn_of_mixed_units, whole
 
-_MOST_SLOTS = 10**9  # waiting places that are considered
-_AT_ONCE = 16  # counts of servers, where each must be tried
-_LONG_WAIT = 0.1  # of a mean service, from which a wait that no target bounds is warned of
-_LARGE_LOSS = 0.01  # from which a loss that no target bounds is warned of
+_MOST_SLOTS = 10**9  # No more waiting places are considered.
+_AT_ONCE = 16  # Where each count of servers must be tried, this many are solved at once.
+_LONG_WAIT = 0.1  # A wait that no target bounds is warned of from this share of a mean service on.
+_LARGE_LOSS = 0.01  # A loss that no target bounds is warned of from this share on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -242,6 +244,11 @@ def dimension(given: DimensionArguments) -> Design:
     >>> dimension(exponential(rate=100 / 1800), exponential(mean=180), service_level=(0.8, 20)).servers
     14
     """
+    return cheapest_design(given, evaluate)
+
+
+def cheapest_design(given: DimensionArguments, evaluate: Evaluate) -> Design:
+    """Return what `dimension` does, where `evaluate` solves the candidates."""
     require_concrete("dimension", given.arrival, given.service, given.patience)
     room, sources = optional_count("waiting_room", given.waiting_room), optional_count("sources", given.sources)
     most = limits.SERVERS
@@ -252,7 +259,7 @@ def dimension(given: DimensionArguments) -> Design:
     costs = one_number("server_cost", given.server_cost), one_number("slot_cost", given.slot_cost)
     bounds = server_bounds(queue, targets, room is not None, most)
     options = for_a_search(check_options(given.method), given.service, bounds.offered)
-    task = _Dimensioning(queue, CandidateEvaluator(targets, options), *costs, room=room)
+    task = _Dimensioning(queue, CandidateEvaluator(targets, options, evaluate), *costs, room=room)
     warn_of_mixed_units(bounds.offered)
     with working("Dimensioning"):
         try:

@@ -27,7 +27,7 @@ from qjax.solvers.options import Evaluate, Need, Options
 
 # The most terms of the expansion that a forecast's rows spend on digits that no plan needs. More take another program.
 _OPTIONAL_TERMS = 32
-_UNSTABLE_LOAD_GAP = 2e-6  # so near a load of 1 that rounding hides the answer, a queue is as good as unstable
+_UNSTABLE_LOAD_GAP = 2e-6  # This near a load of 1, rounding hides the answer, and a queue is as good as unstable.
 
 
 class CandidateMetrics(NamedTuple):
@@ -89,7 +89,7 @@ def for_a_search(options: Options, service: Any, offered: float, searches: int =
     """
     phases = service._size if isinstance(service, PhaseType) else math.inf
     many_servers = offered + math.sqrt(offered) > FEW_SERVERS
-    options = dataclasses.replace(options, job_size=searches, convergent_first=phases > 2 or many_servers)
+    options = dataclasses.replace(options, job_size=searches, convergent_first=bool(phases > 2 or many_servers))
     return options if searches == 1 else dataclasses.replace(options, optional_terms=_OPTIONAL_TERMS)
 
 

@@ -22,18 +22,18 @@ from qjax.sizing.targets import TIE, Measures, Target, Targets, targets_from
 from qjax.solvers.registry import check_options
 from qjax.validation import require_concrete
 
-_RANGE = 4.0**20  # how far from a load of 1 the search goes
-_FIRST_STRIDE = 1.002  # the first factor on the rate after a rough search, about the error of its answer
-_LONGEST_STRIDE = 4.0  # the largest factor on the rate in one step towards a bracket
-_NEARING = 5  # the most by which one step divides the distance from the highest rate
-_FINEST, _COARSEST = 1e-12, 1e-5  # relative steps in the rate, between which the search follows the error
+_RANGE = 4.0**20  # The search goes up to this factor from a load of 1.
+_FIRST_STRIDE = 1.002  # This is the first factor on the rate after a rough search, about the error of its answer.
+_LONGEST_STRIDE = 4.0  # One step towards a bracket multiplies the rate by at most this.
+_NEARING = 5  # One step divides the distance from the highest rate by at most this.
+_FINEST, _COARSEST = 1e-12, 1e-5  # Between these relative steps in the rate, the search follows the error.
 # A metric can rise and fall with the rate: abandonment does in a finite room, and with steady times others do several
 # times. So the rates below a crossing are scanned, closely near a load of 1 and widely elsewhere.
 _CLOSE_LOADS, _CLOSE_STRIDE = (1 / 4, 16), 2 ** (1 / 16)
-_WIDE_STRIDE = 2**0.5  # the factor between scanned rates far from a load of 1
-_HIGHEST_SCANNED = 2**12  # the load per server above which no rates are scanned
-_CLEAR = 0.5  # of every target: below it, and below a load of 1, the scan ends
-_PEAK_WIDTH = 1e-5  # the relative precision in the rate to which a metric's peak is located
+_WIDE_STRIDE = 2**0.5  # This is the factor between scanned rates far from a load of 1.
+_HIGHEST_SCANNED = 2**12  # No rates are scanned above this load per server.
+_CLEAR = 0.5  # The scan ends below a load of 1, once every metric is under this share of its target.
+_PEAK_WIDTH = 1e-5  # This is the relative precision in the rate to which a metric's peak is located.
 
 
 class _Curve:
@@ -132,9 +132,14 @@ def max_arrival_rate(given: RateArguments) -> float:
         raise ValueError(f"queue must be one Queue whose arrivals do not depend on the state, not {own!r}")
     if given.patience is not None:
         own = dataclasses.replace(own, patience=given.patience)
-    queue, _ = merged(own)
     targets = targets_from(given, classes_of(own))
-    evaluator = CandidateEvaluator(targets, check_options(given.method))
+    return highest_rate(own, CandidateEvaluator(targets, check_options(given.method)))
+
+
+def highest_rate(own: AnyQueue, evaluator: CandidateEvaluator) -> float:
+    """Return the arrival rate up to which this queue meets the evaluator's targets."""
+    queue, _ = merged(own)
+    targets = evaluator.targets
     crowded = max(queue.servers, queue.steady_from or 0)  # where a law that reads the state has settled
     saturation = queue.servers / mean_services(queue.service, np.array([crowded])).item() / (queue.sources or 1)
     top = min(queue.capacity or math.inf, queue.sources or math.inf)

@@ -27,10 +27,10 @@ from qjax.sizing.search_space import SIZES, Box, Region, plain_sizes
 from qjax.sizing.targets import Targets
 from qjax.solvers.options import Options
 
-_LANES = 8  # candidates in one compiled call. With real sizes, the neighbours of one fill a call
-_FORWARD = 8  # the most coordinates for which forward derivatives are used
-_FAR_WITHIN = -30.0  # the least excess over a limit. That of a metric near 0 would have an endless slope
-_INSIDE = 1e-9  # how far from its corners the box is probed, since a bound may be a value that no law takes
+_LANES = 8  # One compiled call has this many candidates. With real sizes, the neighbours of one fill a call.
+_FORWARD = 8  # Forward derivatives are used for up to this many coordinates.
+_FAR_WITHIN = -30.0  # An excess over a limit is at least this. That of a metric near 0 would have an endless slope.
+_INSIDE = 1e-9  # The box is probed this far from its corners, since a bound may be a value that no law takes.
 
 # What the users' functions raise if they use Python's logic on a traced value. A fault of their own comes back when
 # they are called with plain numbers.

@@ -30,16 +30,17 @@ from qjax.validation import POSITIVE_OR_ENDLESS, one_number, require_concrete, w
 
 _log = logging.getLogger(__name__)
 
-_FEW_CANDIDATES = 100  # that are all tried, which takes no longer than a search by real sizes
-_CANDIDATES_A_REGION = 4  # on average, below which steps leave a gradient in the sizes nothing to do
-_LONG_SECONDS = 600  # of trying every candidate, of which the user is told beforehand
-_MOST_CONFIRMED = 20  # trials that are solved in full, before the limits count as out of reach
-_MOST_ROUNDS = 3  # of descending again after a full solve has moved the limits
-_DESCENDED_AGAIN = 8  # of the best candidates, in each such round
-_PLACED = 1e-4  # the relative error in a limit that is not worth another round, if it errs on the safe side
-_NEAR_A_LIMIT = -1.0  # the excess below which the error of a metric says nothing of its error at the limit
-_OVERSHOOT = 0.05  # of a correction, to the safe side, since it was measured at the winner before
-_RIVALS_MARGIN = 2  # times the errors of a fixed width at the winner, that another candidate's scores may have
+_FEW_CANDIDATES = 100  # Up to this many candidates are all tried, which takes no longer than a search by real sizes.
+# With fewer candidates in the average region, steps leave a gradient in the sizes nothing to do.
+_CANDIDATES_A_REGION = 4
+_LONG_SECONDS = 600  # The user is told beforehand if trying every candidate takes longer.
+_MOST_CONFIRMED = 20  # So many trials are solved in full, before the limits count as out of reach.
+_MOST_ROUNDS = 3  # After a full solve has moved the limits, the search descends again at most this often.
+_DESCENDED_AGAIN = 8  # So many of the best candidates descend in each such round.
+_PLACED = 1e-4  # This relative error in a limit is not worth another round, if it errs on the safe side.
+_NEAR_A_LIMIT = -1.0  # Below this excess, the error of a metric says nothing of its error at the limit.
+_OVERSHOOT = 0.05  # A correction goes this share further to the safe side, since it was measured at the winner before.
+_RIVALS_MARGIN = 2  # Another candidate's scores may have this many times the errors of a fixed width at the winner.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -15,14 +15,15 @@ from qjax.model.queue import Queue
 from qjax.sizing.evaluator import CandidateEvaluator, CandidateMetrics
 from qjax.sizing.targets import TIE, Measures, Targets
 
-_PAST_FASTEST = 4  # times the servers that serve most are tried, where more only slow each other down
-_MOST_SLOWING = 4096  # servers whose law reads the state, which is about what the exact methods can take
+_PAST_FASTEST = 4  # Where more servers only slow each other down, this many times the fastest count are tried.
+# A law that reads the state is tried on up to this many servers, about what the exact methods can take.
+_MOST_SLOWING = 4096
 
-_ROOMS_AT_ONCE = 64  # rooms tried at once, which share one pass over the levels
-_SERVICE_LEVELS_AT_ONCE = 16  # rooms whose service levels are solved at once, each on its own
-_PILOT_SHARE = 1 / 8  # of many searches that go first, to show how far off the guesses are
-_PILOTS = (4, 256)  # the fewest and the most of those
-_RISING = ("mean_wait", "utilization", "abandon_probability")  # more room never lowers these
+_ROOMS_AT_ONCE = 64  # So many rooms are tried at once, and share one pass over the levels.
+_SERVICE_LEVELS_AT_ONCE = 16  # The service levels of this many rooms are solved at once, each on its own.
+_PILOT_SHARE = 1 / 8  # This share of many searches goes first, to show how far off the guesses are.
+_PILOTS = (4, 256)  # Between these numbers of searches go first.
+_RISING = ("mean_wait", "utilization", "abandon_probability")  # More room never lowers these metrics.
 
 
 class ServerBounds(NamedTuple):

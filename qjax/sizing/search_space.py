@@ -16,7 +16,7 @@ from qjax.model.queue import UNLIMITED
 from qjax.numerics.arrays import Array, as_floats, clipped, namespace
 from qjax.validation import as_counts
 
-SIZES = 2  # the last coordinates of a position
+SIZES = 2  # So many coordinates at the end of a position are its sizes.
 
 
 def _lows_and_highs(name: str, bounds: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -19,10 +19,11 @@ from qjax.numerics.jax_compat import compiler_options
 from qjax.sizing.objective import Objective
 from qjax.sizing.search_space import Region
 
-_INTERVALS = 4096  # between the candidates of one size, that are searched for steps. More candidates share them
-_LINES = 5  # values of the other size, at which that is done
-_ROUNDING = 1e-9  # relative, up to which a change is no step
-_ANY_METRIC = 0.3  # a value that every metric can have
+# So many intervals between the candidates of one size are searched for steps. More candidates share them.
+_INTERVALS = 4096
+_LINES = 5  # That search is made at this many values of the other size.
+_ROUNDING = 1e-9  # A relative change up to this is no step.
+_ANY_METRIC = 0.3  # Every metric can have this value.
 
 
 class NeedsWholeSizes(ValueError):

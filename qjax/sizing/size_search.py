@@ -26,11 +26,11 @@ from qjax.sizing.descent import Point, descend
 from qjax.sizing.objective import Objective, Scorer
 from qjax.sizing.search_space import SIZES, Region, SizeGrid, adjacent, either_side
 
-_BLOCKS = (16, 512)  # candidates that descend side by side, where every one is tried: at first, and at most
-_CALLS_AT_ONCE = 16  # of a scorer, between two looks at the clock
-_SEGMENTS = 3  # of the servers, that each have a descent of their own, since the cost may have several valleys
-_NEGLIGIBLE_GAIN = 1e-6  # of the cost, for which a valley is not followed further
-_NEAR_A_BOUND = 1e-6  # how far inside the box a start at its corner lies
+_BLOCKS = (16, 512)  # Where every candidate is tried, so many descend side by side: at first, and at most.
+_CALLS_AT_ONCE = 16  # A scorer is called this often between two looks at the clock.
+_SEGMENTS = 3  # The servers are cut into this many ranges with a descent each, since the cost may have several valleys.
+_NEGLIGIBLE_GAIN = 1e-6  # A valley is not followed further for this share of the cost.
+_NEAR_A_BOUND = 1e-6  # A start at a corner of the box lies this far inside it.
 
 Sizes = tuple[float, float]  # servers and capacity, which is infinite if it is unlimited
 

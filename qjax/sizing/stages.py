@@ -29,7 +29,7 @@ _KEYS = (
     "method",
 )
 _SINGLE_COSTS = ("server", "slot", "holding", "loss")
-_COSTS = (*_SINGLE_COSTS, "speed", "screening")  # the last two may have an entry for each stage
+_COSTS = (*_SINGLE_COSTS, "speed", "screening")  # The last two may have an entry for each stage.
 
 
 def _arrival(settings: dict[str, Any]) -> Law:

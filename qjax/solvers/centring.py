@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from qjax.numerics.arrays import Array, ratio
+from qjax.numerics.arrays import Array, indicator, ratio
 
 Means = Float[Array, " total"]
 
@@ -36,7 +36,7 @@ def moved_means(totals: Float[Array, "*states total"], means: Means | None) -> t
     if means is None:
         return None, None
     summed = totals.reshape(-1, totals.shape[-1]).sum(0)
-    shift = ratio(summed * (np.arange(len(summed)) > 0), summed[0])
+    shift = ratio(summed * indicator(np.arange(len(summed)) > 0), summed[0])
     return means + shift, shift
 
 

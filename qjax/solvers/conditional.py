@@ -24,7 +24,7 @@ from qjax.solvers import Exactness, Outcome, Solver, Task
 from qjax.solvers.cost import ITERATED_STATES, VISITED_LEVELS
 from qjax.solvers.level_iteration import Half, exact_scheme, full_cost, full_layout, solve_levels
 
-PASSES = 10  # over all levels in one accelerated iteration, which costs about as much as a few of them
+PASSES = 10  # One accelerated iteration has this many passes over all levels. Accelerating costs as much as a few.
 
 
 def update(level: Level, current: Half, from_below: States, from_above: States) -> States:

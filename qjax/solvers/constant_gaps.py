@@ -29,15 +29,15 @@ from qjax.metrics.waits import Flows, Wait, answer_by_law
 from qjax.model import features
 from qjax.model.chain import Chain, Shape, mean_service
 from qjax.model.tail import Geometric, no_geometric
-from qjax.numerics.arrays import Array, Scalar
+from qjax.numerics.arrays import Array, Scalar, indicator
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.numerics.roots import as_root, bisect
 from qjax.solvers import Exactness, Layout, Outcome, Solver, Task
 from qjax.solvers.cost import Cost, Sizes, seconds
 
-_TOUCHES = 50  # of each term of the sum
-_SERIES = 1e-5  # below which three terms of a series reach rounding
-_ROUNDINGS = 16  # in one term
+_TOUCHES = 50  # Each term of the sum takes this many array operations.
+_SERIES = 1e-5  # Below this, three terms of a series reach rounding.
+_ROUNDINGS = 16  # One term is rounded this often.
 
 
 class ArrivalChain(NamedTuple):
@@ -116,7 +116,7 @@ def _wait_at(with_service: bool, detail: ArrivalChain, t: Scalar) -> Wait:
         waited, served = detail.wait_rate * time, time / detail.service
         serving = flows.at_once * jnp.exp(-served) + flows.delayed * waited * _between(waited, served)
         flows, waiting, density = flows.in_system(), waiting + serving, serving / detail.service
-    return flows.wait(t, waiting, density, flows.delayed - waiting * (t < jnp.inf))
+    return flows.wait(t, waiting, density, flows.delayed - jnp.where(t < jnp.inf, waiting, 0))
 
 
 def answer(
@@ -124,9 +124,10 @@ def answer(
 ) -> Float[Array, " points"]:
     """Return one of `Solution`'s functions at each of the points."""
     if chain.constants is not None:
-        time = chain.constants.values[0] * (query in RESPONSES)
-        done = 1.0 * (points >= time)
-        return time + 0 * points if query.endswith("quantile") else 1 - done if query.endswith("tail") else done
+        time = chain.constants.values[0] if query in RESPONSES else 0.0
+        if query.endswith("quantile"):
+            return time + 0 * points
+        return indicator(points < time) if query.endswith("tail") else indicator(points >= time)
     delayed, mean = above_zero(query, chain, detail.flows, mean_wait)
     return answer_by_law(query, partial(_wait_at, query in RESPONSES), detail, delayed, mean, points)
 

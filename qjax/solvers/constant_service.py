@@ -35,21 +35,21 @@ from qjax.metrics.waits import Flows, Wait, answer_by_law
 from qjax.model import features
 from qjax.model.chain import Chain, Shape, mean_service, plain_law
 from qjax.model.tail import Geometric, decay_tilt, gap_times
-from qjax.numerics.arrays import Array, Scalar, clipped, ratio
+from qjax.numerics.arrays import Array, Scalar, clipped, indicator, ratio
 from qjax.numerics.dense import exponential, exponential_less_unit, inverse
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.solvers import Exactness, Layout, Outcome, Solver, Task
 from qjax.solvers.cost import DENSE_WIDTH, ITERATED_STATES, Cost, Sizes, seconds
 
-_GROWTH_ACROSS = 3.0  # log of z^c on the inner circle, which K's coefficients lose in digits
-_POINTS_A_SERVER = 16  # on that circle, so that what wraps around it is below rounding
-_POINTS_AT_LOAD_ZERO = 160  # on the outer circle for Poisson arrivals, to be divided by 1 - load
-_BURSTS = 4  # times as many points to start with, for arrivals that are not Poisson
-_LEAST_POINTS = 1024  # on the outer circle
-_ABSTRACT_LOAD = 0.99  # that there are points for under `jit`
-_TILTS = np.linspace(0.02, 0.8, 64)  # shares of the tail's tilt, among which the outer circle's is chosen
-_PRODUCTS = 30  # of matrices of the arrival phases, in one exponential
-_DISAGREEMENT_SAFETY = 10.0  # on the disagreements that estimate the error
+_GROWTH_ACROSS = 3.0  # This is the logarithm of z^c on the inner circle, which K's coefficients lose in digits.
+_POINTS_A_SERVER = 16  # That circle has this many points a server, so that what wraps around it is below rounding.
+_POINTS_AT_LOAD_ZERO = 160  # For Poisson arrivals, the outer circle has this many points over 1 - load.
+_BURSTS = 4  # Arrivals that are not Poisson start with this many times as many points.
+_LEAST_POINTS = 1024  # The outer circle has at least this many points.
+_ABSTRACT_LOAD = 0.99  # Under `jit`, there are enough points for this load.
+_TILTS = np.linspace(0.02, 0.8, 64)  # The outer circle's tilt is chosen among these shares of the tail's.
+_PRODUCTS = 30  # One exponential takes this many products of matrices of the arrival phases.
+_DISAGREEMENT_SAFETY = 10.0  # The disagreements that estimate the error are multiplied by this.
 
 
 class Circle(NamedTuple):
@@ -113,7 +113,7 @@ def _at_most(shape: Shape, chain: Chain, log_radius: Scalar) -> Float[Array, "se
     size, exists = unknowns * shape.arrival_phases, jnp.repeat(place < chain.servers, shape.arrival_phases)
     matrix = visits[jnp.asarray(place)[:, None] - place + unknowns - 1].swapaxes(1, 2).reshape(size, size)
     times, _ = gap_times(chain, chain.servers, 0.0)
-    shares = jnp.tile(times / times.sum(), unknowns) * exists
+    shares = jnp.tile(times / times.sum(), unknowns) * indicator(exists)
     return (shares @ inverse(jnp.where(exists[:, None] & exists, matrix, jnp.eye(size)))).reshape(unknowns, -1)
 
 
@@ -202,7 +202,7 @@ def answer(
     if query in COUNTS:
         return clipped(lax.map(partial(_count, detail, query), points), 0.0, 1.0)
     law, delayed = partial(_wait_at, shape), detail.flows.delayed / detail.flows.offered
-    service = chain.constants.values[0] * (query in RESPONSES)  # type: ignore[union-attr]
+    service = chain.constants.values[0] if query in RESPONSES else 0.0  # type: ignore[union-attr]
     if query.endswith("quantile"):
         return service + answer_by_law(query, law, detail, delayed, mean_wait, points)
     return answer_by_law(query, law, detail, delayed, mean_wait, points - service)

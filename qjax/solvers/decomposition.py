@@ -48,7 +48,7 @@ def _arrival_rates(frame: Frame, completions: Float[Array, " levels"]) -> Float[
     def descend(above: Array, item: tuple[Count, Scalar]) -> tuple[Array, Scalar]:
         n, completion_rate = item
         full = n >= frame.last
-        moves = law.moves + full * jnp.outer(exits, restart)
+        moves = law.moves + jnp.where(full, jnp.outer(exits, restart), 0)
         times = time_in_states(moves, completion_rate + jnp.where(full, 0, exits))
         fresh = restart @ times
         resumed = above @ times

@@ -24,16 +24,16 @@ from qjax.metrics.queries import COUNTS, RESPONSES, TIMES
 from qjax.model import features
 from qjax.model.chain import Chain, Shape, mean_service
 from qjax.model.tail import no_geometric
-from qjax.numerics.arrays import Array, Count, Flag, Scalar
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.numerics.roots import bisect
 from qjax.solvers import Exactness, Layout, Outcome, Solver, Task, constant_gaps
 
-_TIE = 4e-15  # relative, within which two times are the same: a few roundings of a mean or a rate
-_IRRATIONAL = 2.0**40  # stands for the denominator of a ratio that is no simple fraction
-_LARGEST_DENOMINATOR = 2.0**20  # past which every ratio is within rounding of some fraction
-_CONVERGENTS = 32  # of a continued fraction, whose denominators grow at least as Fibonacci's numbers do
-_ON_A_STEP = 1e-9  # of a step of the wait's distribution, within which a time counts as reaching it
+_TIE = 4e-15  # Two times within this relative distance are the same: it is a few roundings of a mean or a rate.
+_IRRATIONAL = 2.0**40  # This stands for the denominator of a ratio that is no simple fraction.
+_LARGEST_DENOMINATOR = 2.0**20  # With larger denominators, every ratio is within rounding of some fraction.
+_CONVERGENTS = 32  # So many convergents suffice, since their denominators grow at least as Fibonacci's numbers do.
+_ON_A_STEP = 1e-9  # A time within this share of a step of the wait's distribution counts as reaching it.
 
 
 class SteadyCycle(NamedTuple):
@@ -91,7 +91,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
         time=gap,
         busy=admitted * service,
         queued=admitted * waits * (room * service / servers - mean_lag),
-        served_at_once=admitted * ~waits,
+        served_at_once=jnp.where(waits, 0, admitted),
         delayed=admitted * waits,
         lost=1 - admitted,
         completions=admitted,
@@ -102,7 +102,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
 
 def _wait_tail(cycle: SteadyCycle, t: Scalar) -> Scalar:
     shorter_lags = jnp.ceil(cycle.lags * (cycle.spans - t) / cycle.gap - _ON_A_STEP)
-    return jnp.where(cycle.waits, cycle.shares @ jnp.clip(shorter_lags / cycle.lags, 0, 1), 1.0 * (t < 0))
+    return jnp.where(cycle.waits, cycle.shares @ jnp.clip(shorter_lags / cycle.lags, 0, 1), indicator(t < 0))
 
 
 def _wait_quantile(cycle: SteadyCycle, share: Scalar) -> Scalar:
@@ -129,7 +129,7 @@ def answer(
         counts, shares = detail.most - np.array([1, 0]), jnp.stack([below, 1 - below])
         at_least = jnp.maximum(counts - chain.servers, 0) >= points[:, None]
         return (at_least if query == "queue_tail" else counts == points[:, None]) @ shares
-    service = chain.constants.values[0] * (query in RESPONSES)  # type: ignore[union-attr]
+    service = chain.constants.values[0] if query in RESPONSES else 0.0  # type: ignore[union-attr]
     if query.endswith("quantile"):
         return service + lax.map(lambda share: _wait_quantile(detail, share), points)
     tail = lax.map(lambda t: _wait_tail(detail, t), points - service)

@@ -17,25 +17,26 @@ from qjax.metrics.measures import Levels, Totals, birth_death
 from qjax.model.chain import Shape
 from qjax.model.generator import Crossings, Level, States
 from qjax.model.tail import product_form, tail_states
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator, ratio
 from qjax.numerics.control_flow import any_lane, fusion_barrier, masked_cond
 from qjax.numerics.fixed_point import ROUNDING, Review, as_fixed_point, iterate
 from qjax.solvers import Layout, Outcome, Task
 from qjax.solvers.cost import Amount, Cost, Sizes, level_states, seconds
 from qjax.solvers.truncation import LEAST_ROOM, Frame, cutoff_error, first_cutoff, level_of
 
-_HOPELESS = 1e3  # a cut-off whose error is this many residuals will not be enough once they have vanished
-_LEAST_WEIGHT = 1e-150  # of a level in a derivative, whose square must not underflow
+_HOPELESS = 1e3  # A cut-off whose error is this many residuals will not be enough once they have vanished.
+# A level weighs at least this in a derivative, so that the square of its weight does not underflow.
+_LEAST_WEIGHT = 1e-150
 
 Halves: TypeAlias = Float[Array, "2 arrival_phase configuration half"]  # the even levels, and the odd ones
 Pair: TypeAlias = Halves | tuple[States, States]
 
-_LEAST_ITERATIONS = 25  # that the cost model expects, with one more for each server
-_MOST_ITERATIONS = 150  # that the cost model expects, however many the servers
-_DISPATCHES = 500  # in one iteration
-_TOUCHES = 40  # of each state in one iteration
-_TOUCHES_A_MOVE = 3  # further touches, for each move between phases and each Jacobi step
-_COPIES = 5  # of all states, that one pass reads and writes
+_LEAST_ITERATIONS = 25  # The cost model expects this many iterations, and one more for each server.
+_MOST_ITERATIONS = 150  # The cost model expects no more iterations, however many the servers.
+_DISPATCHES = 500  # One iteration starts this many operations.
+_TOUCHES = 40  # One iteration touches each state this often.
+_TOUCHES_A_MOVE = 3  # Each move between phases touches it this many times more, in each Jacobi step.
+_COPIES = 5  # One pass reads and writes this many copies of all states.
 
 
 class Scheme(NamedTuple):
@@ -242,7 +243,7 @@ def make_passes(frame: Frame, shape: Shape, update: Update, passes: int, x: Halv
 
     def with_flows(parity: int, compute: Callable[[], States]) -> _Source:
         level = levels[parity]
-        free = numbers[parity] < frame.last + (not shape.geometric)
+        free = numbers[parity] < frame.last if shape.geometric else numbers[parity] <= frame.last
         x = stage(lambda: jnp.where(free, compute(), beyond))
         rising, falling = stage(lambda: (_shifted(level.leave(x, flow=True), parity), level.down(x, flow=True)))
         up = jnp.where(level.full, 0, _shifted(level_sums(rising), -parity))
@@ -250,7 +251,7 @@ def make_passes(frame: Frame, shape: Shape, update: Update, passes: int, x: Halv
 
     def visit(parity: int, current: Half, other: _Source) -> _Source:
         level = levels[parity]
-        in_frame = 1.0 * (numbers[1 - parity] <= frame.last)
+        in_frame = indicator(numbers[1 - parity] <= frame.last)
         per_rise = _shifted(ratio(1.0, other.half.up), 1 - parity)
         per_fall = _shifted(ratio(in_frame, other.half.down), -parity)
 
@@ -285,7 +286,9 @@ def exact_scheme(shape: Shape, update: Update, passes: int) -> Scheme:
 def iteration_cost(shape: Shape, sizes: Sizes, width: Amount) -> Cost:
     """Return the cost of iterating on levels of this many states."""
     states = sizes.levels * width
-    steps = shape.arrival_phases * shape.arrival_moves + shape.service_phases * bool(shape.service_moves)
+    steps = shape.arrival_phases if shape.arrival_moves else 0
+    if shape.service_moves:
+        steps += shape.service_phases
     moves = shape.arrival_phases + len(shape.service_moves)
     iterations = np.minimum(_LEAST_ITERATIONS + sizes.servers, _MOST_ITERATIONS)
     each = seconds(touches=states * (_TOUCHES + _TOUCHES_A_MOVE * steps * moves), dispatches=_DISPATCHES)

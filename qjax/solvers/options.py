@@ -15,7 +15,7 @@ import numpy as np
 from qjax.metrics.result import Points, Result
 from qjax.model.problem import Problem
 
-AUTO = "auto"  # the choice of method that leaves it to the engine
+AUTO = "auto"  # This choice of method leaves it to the engine.
 
 
 class Need(enum.IntEnum):
@@ -38,9 +38,7 @@ class Options:
     max_iterations: int = 10_000  # of a method's fixed point
     job_size: int = 1  # the queues of the whole job, if a batch is only a part of it
     stopping_rule: StoppingRule | None = None  # says which queues are accurate enough, in place of `tol`
-    optional_terms: float = (
-        math.inf
-    )  # the most terms for a result whose `Need` is `IF_CHEAP`, beside a method's own cap
+    optional_terms: float = math.inf  # the most terms for a result whose `Need` is `IF_CHEAP`
     rough: bool = False  # whether one narrow solve will do, with no estimate of its error
     convergent_first: bool = False  # whether `auto` prefers a convergent method, so that a search compiles only that
 

@@ -24,7 +24,7 @@ from qjax.metrics import wait_transform
 from qjax.metrics.queries import COUNTS
 from qjax.model import features
 from qjax.model.chain import Shape
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator, ratio
 from qjax.numerics.control_flow import masked_cond
 from qjax.numerics.gth import stationary, time_in_states
 from qjax.solvers import Approximation, Exactness, Layout, Outcome, Solver, Task
@@ -32,10 +32,10 @@ from qjax.solvers.cost import DENSE_WIDTH, ITERATED_STATES, VISITED_LEVELS, Cost
 from qjax.solvers.level_iteration import Scheme, iteration_cost, solve_levels
 from qjax.solvers.truncation import Frame, level_of
 
-_STRIDE = 0.35  # of a full step in log u, which overshoots more the more servers there are
-_DEPTH = 20  # of the acceleration, which is cheap on two numbers a level
-_NO_RATE = 1e-300  # stands for zero, to have a logarithm
-_ENTRY_WEIGHT = 0.1  # of an entry of a level's inverse, beside an iterated state, in time and in memory
+_STRIDE = 0.35  # The iteration takes this share of a full step in log u, which overshoots more with more servers.
+_DEPTH = 20  # The acceleration remembers this many steps, which is cheap on two numbers a level.
+_NO_RATE = 1e-300  # This stands for zero, to have a logarithm.
+_ENTRY_WEIGHT = 0.1  # An entry of a level's inverse costs this share of an iterated state, in time and in memory.
 
 
 class _Tagged:
@@ -64,7 +64,7 @@ class _Tagged:
         busy = jnp.maximum(self.level.busy, 1)
         others = completion_rate * jnp.where(self.idle, 1, (busy - 1) / busy)  # (3) and (4)
         of_followed = self.finish[:, None] * jnp.where(self.level.someone_waits, self.start, self.idle)
-        return jnp.kron(self.same_phase, of_followed + jnp.diag(others)) * (self.level.n > 0)
+        return jnp.kron(self.same_phase, of_followed + jnp.diag(others)) * indicator(self.level.n > 0)
 
     def rates(self, x: Array) -> tuple[Scalar, Scalar]:
         """Return w(n) and u(n) for the level's probabilities `x`."""
@@ -83,7 +83,7 @@ def _tail_state(frame: Frame) -> Array:
 def _solve_chain(shape: Shape, frame: Frame, completions: Array) -> tuple[Array, Array]:
     """Return the w(n) and u(n) that the chain has when the other servers follow this u(n)."""
     levels = jnp.arange(shape.levels)
-    free = levels < frame.last + (not shape.geometric)
+    free = levels < frame.last if shape.geometric else levels <= frame.last
     beyond = _tail_state(frame)
     blank: Array = jnp.zeros((len(beyond), len(beyond)))
 
@@ -95,7 +95,7 @@ def _solve_chain(shape: Shape, frame: Frame, completions: Array) -> tuple[Array,
             here = _Tagged(frame, shape, n)
             down = here.down(completion_rate)
             moves = here.within() + jnp.where(here.level.full, 0, here.up()) @ returns
-            times = time_in_states(moves, down.sum(1) + ~here.exists + (n == 0))
+            times = time_in_states(moves, down.sum(1) + indicator(~here.exists) + indicator(n == 0))
             return times @ down, times
 
         return masked_cond(is_free, fold, (returns, blank))

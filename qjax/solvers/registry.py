@@ -38,7 +38,7 @@ METHODS = (
     priority.METHOD,
 )
 
-NAMES = tuple(method.reported_name for method in METHODS)  # as results give them
+NAMES = tuple(method.reported_name for method in METHODS)  # Results give the methods these names.
 CHOICES = (AUTO, *(method.name for method in METHODS))
 
 # What a sweep's folder knows each choice by. A number never changes, and a new method takes the next one.
@@ -60,7 +60,7 @@ STORED_IDS = {
     priority.METHOD.name: 14,
 }
 
-_MOST_ITERATIONS = 10**9  # that a user may ask for
+_MOST_ITERATIONS = 10**9  # A user may ask for no more iterations.
 
 
 def candidates(choice: str) -> tuple[Method, ...]:

@@ -28,7 +28,7 @@ from qjax.solvers import Exactness, Outcome, Solver, Task
 from qjax.solvers.cost import ITERATED_STATES, VISITED_LEVELS
 from qjax.solvers.level_iteration import Half, exact_scheme, full_cost, full_layout, level_sums, solve_levels
 
-_PASSES = 4  # over all levels in one accelerated iteration; few, since each is expensive
+_PASSES = 4  # One accelerated iteration has few passes over all levels, since each is expensive.
 
 
 def _update(level: Level, current: Half, from_below: States, from_above: States) -> States:

@@ -14,20 +14,20 @@ from qjax.model.tail import Tail, product_form
 from qjax.numerics.arrays import Array, Count, Scalar, ratio, select
 from qjax.solvers.cost import Sizes, level_states
 
-LEAST_ROOM = 16  # levels above `steady_from`, at the start and in each move of the cut-off
-_QUEUE_DEVIATIONS = 6  # of an impatient queue's length, which leave a chance of about 1e-9
-_TAIL_E_FOLDS = 30  # of a geometric decay, which leave about 1e-13
-_UNSETTLED_SAFETY = 4  # on the effect of unsettled rates
+LEAST_ROOM = 16  # The cut-off starts this many levels above `steady_from` at least, and moves by as many.
+_QUEUE_DEVIATIONS = 6  # So many standard deviations of an impatient queue's length leave a chance of about 1e-9.
+_TAIL_E_FOLDS = 30  # So many e-folds of a geometric decay leave about 1e-13.
+_UNSETTLED_SAFETY = 4  # The effect of unsettled rates is multiplied by this.
 
 # The first guess at the levels above `steady_from`. `benchmarks/costs.py` counts how often it is too low.
-_MARKOV_ROOM = 20  # levels with exponential times, whose tail is geometric from the start
-_BASE_ROOM = 100  # levels with other times
-_ROOM_A_ROOT = 40  # further levels for each unit of the root of the servers
-_ABSTRACT_FACTOR = 8  # on the guess under `jit`, where there is no second attempt
-_ABSTRACT_STATES = 5e5  # in the room, up to which the guess is raised under `jit`
+_MARKOV_ROOM = 20  # Exponential times get this many levels, since their tail is geometric from the start.
+_BASE_ROOM = 100  # Other times get this many levels.
+_ROOM_A_ROOT = 40  # Each unit of the root of the servers adds this many levels.
+_ABSTRACT_FACTOR = 8  # Under `jit`, where there is no second attempt, the guess is multiplied by this.
+_ABSTRACT_STATES = 5e5  # Under `jit`, the guess is raised only until the room has this many states.
 
-_REACH_MARGIN = 1.5  # on the highest level that a query asks about, which an unlimited room must reach
-_FURTHEST_REACH = 4  # times the present last level, to which one more attempt may go
+_REACH_MARGIN = 1.5  # An unlimited room must reach this many times the highest level that a query asks about.
+_FURTHEST_REACH = 4  # One more attempt may go to this many times the present last level.
 
 
 def likely_levels(shape: Shape, sizes: Sizes, abstract: bool) -> np.ndarray:
@@ -119,6 +119,6 @@ def cutoff_error(
     high = n >= last - 2 - (last - frame.chain.steady_from) // 4
     distance = jnp.abs(offered / offered[last] - 1) + jnp.abs(completions / completions[last] - 1)
     unsettled = jnp.where(high & (n <= last), distance, 0).max()
-    waiting = jnp.maximum(n - frame.chain.servers, 0) + (n == last) * geometric.mean_excess
+    waiting = jnp.maximum(n - frame.chain.servers, 0) + jnp.where(n == last, geometric.mean_excess, 0)
     queued = geometric.summed(mass, last) * waiting
     return unsettled, _UNSETTLED_SAFETY * unsettled * ratio(jnp.where(high, queued, 0).sum(), queued.sum())

@@ -10,7 +10,7 @@ from qjax.tables.sheet import Sheet
 from qjax.units import readable
 from qjax.validation import NON_NEGATIVE
 
-_UNLIKE_TIMES = 1.2  # the ratio of two classes' mean handle times, from which one law for both is worth a warning
+_UNLIKE_TIMES = 1.2  # One law for two classes is worth a warning from this ratio of their mean handle times on.
 
 
 def class_labels(sheet: Sheet, name: str) -> pd.Series:

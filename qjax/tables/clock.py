@@ -12,12 +12,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-HOUR, DAY, WEEK = 3600, 24 * 3600, 7 * 24 * 3600  # in seconds
+HOUR, DAY, WEEK = 3600, 24 * 3600, 7 * 24 * 3600  # These are in seconds.
 MIDNIGHT = "00:00:00"
 
 _SECONDS, _HALF = r"\d\d(?:[.,]\d+)?", r"[AaPp]"
-_AM_OR_PM = r"\.?[Mm]\.?"  # what follows the letter of the day's half
-CLOCK = rf"\d{{1,2}}:\d\d(?::{_SECONDS})?(?: ?{_HALF}{_AM_OR_PM})?"  # a time of day that other text cannot be taken for
+_AM_OR_PM = r"\.?[Mm]\.?"  # This is what follows the letter of the day's half.
+# This is a time of day that other text cannot be taken for.
+CLOCK = rf"\d{{1,2}}:\d\d(?::{_SECONDS})?(?: ?{_HALF}{_AM_OR_PM})?"
 _AFTER_MINUTES = rf"(?::(?P<second>{_SECONDS}))?"
 _OF_THE_DAY = rf"(?: ?(?P<half>{_HALF}){_AM_OR_PM})?"
 _AROUND_CLOCK = (
@@ -25,9 +26,9 @@ _AROUND_CLOCK = (
 )
 # A time that stands alone may leave out its minutes, as in 6pm and 6h.
 _ALONE = re.compile(rf"(?P<hour>\d{{1,2}})(?:[:h](?P<minute>\d\d)?{_AFTER_MINUTES})?{_OF_THE_DAY}")
-FROM_TO = re.compile(r" ?[-–—] ?| to |(?<=\d) ?to ?(?=\d)")  # what stands between the ends of a range
+FROM_TO = re.compile(r" ?[-–—] ?| to |(?<=\d) ?to ?(?=\d)")  # This is what stands between the ends of a range.
 
-NO_TIME = -1  # in place of the seconds of a time that no clock shows
+NO_TIME = -1  # This stands in place of the seconds of a time that no clock shows.
 
 
 def _seconds(hour: Any, minute: Any, second: Any, half: Any) -> np.ndarray:

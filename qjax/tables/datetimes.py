@@ -24,14 +24,14 @@ from qjax.tables.sheet import Dialect, Sheet, key
 from qjax.tables.zones import localized, wall_clock, warn_of_clock_change, zone_named
 from qjax.units import SECONDS
 
-NO_DATE = pd.Timestamp("1900-01-01")  # the day given to a time of day alone
-NO_WEEK = pd.Timestamp("1900-01-08")  # the Monday of the week that is given to the names of weekdays
+NO_DATE = pd.Timestamp("1900-01-01")  # A time of day alone is given this day.
+NO_WEEK = pd.Timestamp("1900-01-08")  # The names of weekdays are given the week of this Monday.
 ONE_DAY = pd.Timedelta(days=1)
 NOT_A_TIME = "is not a date or a time, such as 2026-03-02 08:30"
-ZONE = r"(?: ?(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)"  # which may follow a clock
+ZONE = r"(?: ?(?:Z|UTC|GMT)?(?:[-+]\d\d?:?(?:\d\d)?)?)"  # A zone may follow a clock.
 
-_HARD_SPACES = "[\u00a0\u202f]"  # the characters themselves: Arrow's patterns have no such escape
-_SAMPLE = 1000  # cells that show what a column holds
+_HARD_SPACES = "[\u00a0\u202f]"  # These are the characters themselves, since Arrow's patterns have no such escape.
+_SAMPLE = 1000  # So many cells show what a column holds.
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b,?")
 _SIX_DIGITS = re.compile(r"^(\d\d)(\d\d)(\d\d)(?=$|[ T])")
 _DATED = re.compile(r"\d{4}[-/.年]\d|\d{8}([T ]|$)|\d.*[a-z]{3}.*\d\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
@@ -50,8 +50,8 @@ HOURS = ("hour", "hour_of_day", "hr")
 
 _RANGE = re.compile(rf"^(.*?{CLOCK})( ?[-–—~/] ?| to )((?:.*[ T])?{CLOCK})$")
 _OFFSET = r"(?:0\d|1[0-2]):[03]0"
-_SERIAL_DAYS = (20_000, 80_000)  # the years 1954 to 2119, as a spreadsheet counts days
-_EPOCH_SECONDS = (5e8, 4e9)  # the years 1985 to 2096, since 1970
+_SERIAL_DAYS = (20_000, 80_000)  # These are the years 1954 to 2119, as a spreadsheet counts days.
+_EPOCH_SECONDS = (5e8, 4e9)  # These are the years 1985 to 2096, since 1970.
 _HALF_DAY = ONE_DAY / 2
 
 

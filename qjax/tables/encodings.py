@@ -26,12 +26,13 @@ _CODE_PAGES = (
     "cp932",
     "cp949",
 )
-_ACCENTED = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][^\r\n,;\t]{0,200}")  # a stretch of text that is not ASCII
-_SAMPLE = 2000  # such stretches
+# This finds a stretch of text that is not ASCII.
+_ACCENTED = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][^\r\n,;\t]{0,200}")
+_SAMPLE = 2000  # The detector is shown this many such stretches.
 # Short texts get low confidences from chardet, so these compare one encoding's with another's.
 _CLEAR_LEAD = 4.0
-_NO_CHANCE = 0.001  # the confidence that is assumed for an encoding that the detector leaves out
-_SURE = 0.3  # the detector's confidence from which its choice goes without a warning
+_NO_CHANCE = 0.001  # An encoding that the detector leaves out is assumed to have this confidence.
+_SURE = 0.3  # From this confidence on, the detector's choice goes without a warning.
 
 
 def _evident_encoding(content: bytes) -> str:

@@ -35,7 +35,7 @@ _TOTAL_WORDS = "(?:sub-?)?totals?|totale|totaal|sum|summe|gesamt|summary|average
 _TOTAL = f"(?i)^(?:.* )?(?:{_TOTAL_WORDS})(?:[ :(/].*)?$"
 _NO_UNIT = re.compile("|n|calls|count|number|(hh_)?mm_ss|hh_mm")
 _TIME_OR_DATE = r"\d:\d\d|\d[-/.]\w+[-/.]\d"
-_SAMPLE = 200  # cells that show what a column holds
+_SAMPLE = 200  # So many cells show what a column holds.
 _CONDITION = re.compile(r"(.+?)\s*(!=|<=|>=|==|=|<|>)\s*(.*)", re.DOTALL)
 _COMPARISONS: dict[str, Callable] = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 

@@ -11,8 +11,8 @@ import pandas as pd
 from qjax.errors import warn
 from qjax.tables.sheet import heading, key
 
-HEAD = 60  # rows in which the header is looked for
-_GUARD = re.compile(r"^'(?='*\s*[=+\-@])")  # what the writer puts before text that could run as a formula
+HEAD = 60  # The header is looked for in this many rows.
+_GUARD = re.compile(r"^'(?='*\s*[=+\-@])")  # The writer puts this before text that could run as a formula.
 _DATUM = re.compile(
     r"[-+\u2212']?[.,]?\d|PT\d|[A-Za-z]{3,9},? \d\d?,? \w* ?\d{4}"
 )  # how a number, duration or date begins
@@ -81,7 +81,7 @@ def assemble(
     place = find_header(head or rows[:HEAD], wanted)[1]
     header = rows[place][1]
     headless = _is_data(header, [cells for _, cells in (head or rows[:HEAD])[place + 1 :]], wanted)
-    body = [row for row in rows[place + (not headless) :] if headless or row[1] != header]
+    body = rows[place:] if headless else [row for row in rows[place + 1 :] if row[1] != header]
     body = [row for row in body if not (_width(row[1]) == 1 < _width(header) and str(row[1][0]).startswith("#"))]
     width = max(len(header), *(len(cells) for _, cells in body), 0) if ragged else len(header)
     if long := [number for number, cells in body if len(cells) > width and _width(cells) > width]:

@@ -14,7 +14,7 @@ from qjax.errors import unknown
 from qjax.tables.encodings import decode
 from qjax.tables.files import read_bytes, replacing
 
-FORMAT = 1  # the version of a law's file
+FORMAT = 1  # This is the version of a law's file.
 _KINDS: dict[str, tuple[Any, Any]] = {
     "phase-type": (PhaseType, PhaseType),
     "markov-arrivals": (MarkovArrivals, MarkovArrivals),

@@ -141,7 +141,8 @@ def resolve(columns: list[LogColumn], given: LogUnits) -> tuple[list[Resolved], 
             )
         if unit is None and not column.own_unit:
             remedy = f"{option('unit')} names another unit"
-            how += f" (assumed: {remedy})" * in_command()
+            if in_command():
+                how += f" (assumed: {remedy})"
             if any(other.is_point != column.is_point for other in by_heading):
                 cause = f"{column.name!r} has no unit, and is taken to be in seconds, unlike {by_heading[0].name!r}"
                 warn(f"{column.sheet.source}: {cause}: {remedy}")

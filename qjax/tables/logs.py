@@ -38,10 +38,10 @@ from qjax.tables.sheet import Dialect, Sheet, heading, sheet_of
 from qjax.tables.zones import next_showing
 from qjax.units import SECONDS, WithUnit, readable
 
-_MOSTLY = 0.75  # of the steps between times of day rise, in a log that is in order
+_MOSTLY = 0.75  # In a log that is in order, this share of the steps between times of day rise.
 _HOUR = 3600
 _RISING_BY_DESIGN = 20  # So many durations do not all rise by chance.
-_FEW_LABELS = 20  # distinct values, up to which a column may say what became of a call
+_FEW_LABELS = 20  # A column of up to this many distinct values may say what became of a call.
 
 
 class Times(NamedTuple):

@@ -26,8 +26,8 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _MARK = "[.,．，]"
-_EVIDENCE = 2000  # cells of a column that are searched for its decimal mark
-_SIMPLE = {  # numbers that are converted all at once, by the mark
+_EVIDENCE = 2000  # So many cells of a column are searched for its decimal mark.
+_SIMPLE = {  # For each decimal mark, these numbers are converted all at once.
     None: r"-?[0-9]+",
     ".": r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?",
     ",": r"-?[0-9]+(,[0-9]*)?",

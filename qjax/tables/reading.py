@@ -22,7 +22,7 @@ from qjax.tables.sheet import Dialect, Sheet, key
 from qjax.tables.text import read_text
 from qjax.tables.workbook import RESULTS, SHIFTS, SUMMARY, unescaped
 
-_HOURS_AND_MINUTES = re.compile(r"\[?hh?\]?:mm(;@)?", re.IGNORECASE)  # the format that a typed 3:00 gets
+_HOURS_AND_MINUTES = re.compile(r"\[?hh?\]?:mm(;@)?", re.IGNORECASE)  # A spreadsheet gives this format to a typed 3:00.
 # The start of JSON, also below a comment, so that the error speaks of JSON and not of columns.
 _JSON = re.compile(r'\s*+((#|//|```)[^\r\n]*+\s*+)*+(\[\s*\{|\{\s*")')
 
@@ -149,7 +149,8 @@ def read_table(path: Path, wanted: Collection[str] = (), dialect: Dialect | None
         else:
             kind, (cells, separator) = "text", read_text(path, text, wanted)
         notes += [] if encoding.lower().startswith("utf") else [f"text in {encoding}"]
-    notes += ["no header"] * all(name == f"column {place}" for place, name in enumerate(cells.columns, 1))
+    if all(name == f"column {place}" for place, name in enumerate(cells.columns, 1)):
+        notes.append("no header")
     cells = cells if kind == "typed" else without_unnamed_blanks(cells)
     if cells.empty:
         raise ValueError(f"{path} has a header but no rows")

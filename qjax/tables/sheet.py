@@ -17,7 +17,7 @@ from qjax.units import SECONDS, Unit
 
 _CLOCK = re.compile(r"(_hh?_mm(_ss)?|_mm?_ss)$")
 
-_LISTED = 8  # columns that were not used
+_LISTED = 8  # A summary names this many of the columns that were not used.
 
 
 def plain_name(name: object) -> str:

@@ -17,10 +17,10 @@ from qjax.tables.header import HEAD, Row, assemble, find_header, trimmed
 
 _ONE_COLUMN = "\x1f"
 _SEPARATORS = (_ONE_COLUMN, ",", ";", "\t", "|", " ")
-_HEAD_CHARACTERS = 2**18  # from which the separator is found
-_BULK_CHARACTERS = 2**20  # from which Arrow splits the plain rows
+_HEAD_CHARACTERS = 2**18  # The separator is found from this many characters.
+_BULK_CHARACTERS = 2**20  # From this many characters on, Arrow splits the plain rows.
 _LINE = re.compile(r"\r\n?|\n")
-_NOT_PLAIN = "^['#\u200b\ufeff]|[\u200b\ufeff]$"  # a cell that `assemble` may change, or skip the row of
+_NOT_PLAIN = "^['#\u200b\ufeff]|[\u200b\ufeff]$"  # `assemble` may change such a cell, or skip its row.
 
 
 def _text_rows(name: object, text: str, separator: str, strict: bool) -> Iterator[Row]:

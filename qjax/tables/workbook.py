@@ -14,18 +14,18 @@ from qjax.tables.sheet import units_in
 from qjax.units import Unit
 
 Sheets = Mapping[str, Sequence[pd.DataFrame]]  # by title, with the tables that stand below each other
-RESULTS, SUMMARY, SHIFTS = "results", "summary", "shifts"  # the titles. Programs read the first
+RESULTS, SUMMARY, SHIFTS = "results", "summary", "shifts"  # These are the sheets' titles. Programs read the first.
 
-_NARROWEST, _WIDEST = 9, 40  # characters of a column
-_MEASURED_ROWS = 1000  # that set a column's width
-_MOST_ROWS = 2**20 - 1  # below the header
-_MOST_COLUMNS = 2**14  # of a worksheet
-_MOST_CHARACTERS = 32_767  # of a worksheet's cell
-_MOST_DIGITS = 15  # that a spreadsheet keeps of a whole number
-_FIRST_DAY = datetime.datetime(1900, 3, 1)  # spreadsheets disagree on earlier ones
+_NARROWEST, _WIDEST = 9, 40  # A column is between these numbers of characters wide.
+_MEASURED_ROWS = 1000  # So many rows set a column's width.
+_MOST_ROWS = 2**20 - 1  # A worksheet holds this many rows below the header.
+_MOST_COLUMNS = 2**14  # A worksheet holds this many columns.
+_MOST_CHARACTERS = 32_767  # A worksheet's cell holds this many characters.
+_MOST_DIGITS = 15  # A spreadsheet keeps this many digits of a whole number.
+_FIRST_DAY = datetime.datetime(1900, 3, 1)  # Spreadsheets disagree on earlier days.
 _OTHERWISE = "write .parquet or .csv"
 
-_FORBIDDEN = re.compile("[\ud800-\udfff\ufffe\uffff]")  # in XML
+_FORBIDDEN = re.compile("[\ud800-\udfff\ufffe\uffff]")  # XML forbids these characters.
 # A workbook spells a control character as _x0001_, and so must spell the underscore of text that looks like that.
 _TO_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
 _ESCAPED = re.compile(r"_x(00[01][0-9A-F]|005F)_")

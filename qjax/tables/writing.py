@@ -25,7 +25,7 @@ def _guarded(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     runs = _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
-    return "'" * bool(runs) + cell
+    return "'" + cell if runs else cell
 
 
 def write_csv(frame: pd.DataFrame, file: IO[str], separator: str = ",") -> None:

@@ -11,12 +11,13 @@ from qjax.errors import option, unknown, warn
 
 HOUR = pd.Timedelta(hours=1)
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
-_GRID = "5min"  # of which the starts of a forecast's rows are multiples, and a log's stamps are not
-_SET_BACK = pd.Timedelta(minutes=25)  # a step back that is the clock's, and not that of a call which was logged late
+_GRID = "5min"  # The starts of a forecast's rows are multiples of this, and a log's stamps are not.
+# So long a step back is the clock's, and not that of a call which was logged late.
+_SET_BACK = pd.Timedelta(minutes=25)
 # Nearly all countries change their clocks in the first hours of a Sunday, in one of these months.
 _CHANGE_MONTHS, _SUNDAY, _CHANGE_HOURS = (3, 4, 9, 10, 11), 6, range(4)
-_LEAST_CALLS = 8  # in each hour beside an empty one, for that to be no chance
-_NOISE = 3.0  # standard deviations of a count, by which a repeated hour stands out
+_LEAST_CALLS = 8  # An empty hour is no chance if each hour beside it has this many calls.
+_NOISE = 3.0  # A repeated hour stands out by this many standard deviations of a count.
 
 
 def zone_named(name: str | datetime.tzinfo) -> datetime.tzinfo:

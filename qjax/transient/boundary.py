@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float, Int
 
-from qjax.numerics.arrays import Array, Count, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Scalar, indicator, ratio
 from qjax.numerics.block_tridiagonal import Rows
 from qjax.numerics.control_flow import masked_while
 from qjax.solvers.expansion.basis import Basis, reduced
@@ -49,7 +49,7 @@ class DayTerms(NamedTuple):
     def in_phases(self, x: Float[Array, "level term"], interval: Day) -> Float[Array, " service_phase"]:
         """Return the mean number of servers in each phase."""
         busy = jnp.minimum(jnp.arange(len(x)), interval.chain.servers)
-        single = self.tables.counts.T * (self.degrees == 1)
+        single = self.tables.counts.T * indicator(self.degrees == 1)
         return (busy @ x[:, 0]) * interval.shares + (single @ (jnp.sqrt(1.0 * busy) @ x)) @ self.basis.rows
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from qjax.metrics.measures import Totals
-from qjax.numerics.arrays import Array, Count, Flag, Scalar
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator
 from qjax.numerics.block_tridiagonal import LevelBlocks, Rows, Window
 from qjax.numerics.fixed_point import Control, as_fixed_point, iterate
 from qjax.solvers.expansion.basis import Basis
@@ -15,12 +15,13 @@ from qjax.transient.day import Day
 from qjax.transient.resolution import EMPTY, STEADY, PassConfig, PassSettings
 from qjax.transient.stepper import LevelChain, advance
 
-_WINDOW_DEVIATIONS = 6.5  # of a count, past which a first window expects no mass
-_LEAST_MARGIN = 6  # levels
-_MARGIN = 0.1  # of the levels that hold mass
-_MOST_DAYS = 300  # that the search for a periodic state may run through
-_SETTLING = 50.0  # mean services, and as many relaxation times of heavy traffic, that make a step towards steady state
-_NEAREST_LOAD = 1e-3  # to 1, that this allows for
+_WINDOW_DEVIATIONS = 6.5  # A first window expects no mass past this many standard deviations of a count.
+_LEAST_MARGIN = 6  # A window's margin has at least this many levels.
+_MARGIN = 0.1  # A window's margin is this share of the levels that hold mass.
+_MOST_DAYS = 300  # The search for a periodic state may run through this many days.
+# A step towards steady state lasts this many mean services, and as many relaxation times of heavy traffic.
+_SETTLING = 50.0
+_NEAREST_LOAD = 1e-3  # That step allows for a load this near 1.
 
 
 class Interval:
@@ -52,7 +53,7 @@ class Interval:
         low = jnp.minimum(support.low, beyond(jnp.minimum(load, servers), -1))
         low = jnp.maximum(low, support.low - beyond(departures, +1) + jnp.maximum(beyond(rate * time, -1), 0))
         low = jnp.minimum(low, support.low)
-        spread = jnp.sqrt(rate * time) * (load > servers - jnp.sqrt(1.0 * servers))
+        spread = jnp.sqrt(rate * time) * indicator(load > servers - jnp.sqrt(1.0 * servers))
         spare = margin * (_LEAST_MARGIN + _MARGIN * (support.high - support.low) + spread)
         low, high = jnp.clip(jnp.stack([low - spare, high + spare]), 0, self.config.levels).astype(jnp.int64)
         return Window(low, jnp.minimum(high, jnp.maximum(support.high, self.chain.capacity + 1)))
@@ -122,6 +123,6 @@ def first_state(terms: DayTerms, settings: PassSettings, day: Day) -> tuple[Rows
         lambda x, _: through(config.untraced(), fixed, x), None, lax.stop_gradient(empty), Control(tol, _MOST_DAYS)
     )
     x = fixed_point.x
-    if config.segments:
+    if config.is_differentiated:
         x = as_fixed_point(lambda given, x: through(config, given, x), 1, given, x, jnp.ones(()))
     return x, ~(fixed_point.error <= tol)

@@ -19,9 +19,9 @@ from qjax.transient.integration import COLUMNS, PieceResult, Pieces, one_piece, 
 from qjax.transient.refinement import QUEUE_GROWTH, DayOptions, failure, fits, start_load
 from qjax.transient.resolution import EMPTY, PERIODIC, STEADY, DaySizes, deadline_nodes, first_max_queue, rounded
 
-_SERVER_HEADROOM = 1.2  # on the servers that a program has room for, so that later plans fit it too
-_SPARE_SERVERS = 4  # likewise, for few servers
-_ACCURACIES = (1e-10, 1e-5)  # the finest and the coarsest accuracy of a step in time
+_SERVER_HEADROOM = 1.2  # A program has room for this many times the servers, so that later plans fit it too.
+_SPARE_SERVERS = 4  # It has room for this many more, which matters with few servers.
+_ACCURACIES = (1e-10, 1e-5)  # These are the finest and the coarsest accuracy of a step in time.
 _REMEMBERED = (
     4  # results of each piece: those of a count of servers and of its neighbour, each before and after a change
 )
@@ -131,7 +131,7 @@ class IncrementalDay:
         if outcome.failed:
             raise failure(Status.NOT_CONVERGED)
         onward = max(int(outcome.segments) - 1, 0)  # a line's first segment is in the piece's own interval
-        self.lookahead = max(self.lookahead, onward + self.follows)
+        self.lookahead = max(self.lookahead, onward + 1 if self.follows else onward)
         met = int(piece.interval) + np.arange(-1, onward + 1)
         met = met % len(servers) if self.options.start == PERIODIC else np.clip(met, 0, len(servers) - 1)
         remembered[:] = [

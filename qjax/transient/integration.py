@@ -7,6 +7,7 @@ For the service level the day is cut into pieces, such that the deadlines of a p
 If that is their own, all of them meet the same rates and are followed as one. If not, a Gauss rule sums over them.
 """
 
+import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Float
 
 from qjax.metrics.measures import MEASURED, Totals
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped, namespace, ratio, stop_gradient
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, clipped, indicator, joined, namespace, ratio, stop_gradient
 from qjax.numerics.block_tridiagonal import Rows
 from qjax.numerics.compilation import program
 from qjax.numerics.control_flow import masked_cond
@@ -27,6 +28,7 @@ from qjax.transient.generator import Interval, first_state
 from qjax.transient.resolution import EMPTY, FLOOR, PERIODIC, PassConfig, PassSettings
 from qjax.transient.stepper import advance
 from qjax.transient.tagged_wait import (
+    NOT_FOLLOWED,
     TaggedStart,
     TaggedTotals,
     index_of,
@@ -42,7 +44,8 @@ _SHARES = np.isin(
     COLUMNS, ("wait_probability", "loss_probability", "abandon_probability", "utilization", "service_level")
 )
 _TIMES = np.isin(COLUMNS, ("mean_wait", "mean_response"))
-_STRANDED = 1e-9  # the share of arrivals from which it is not rounding that some wait for ever
+_NO_NODE = -1  # This stands in place of a time at which the distribution is wanted.
+_STRANDED = 1e-9  # If a larger share of arrivals waits for ever, that is not rounding.
 
 
 class Sums(NamedTuple):
@@ -88,6 +91,22 @@ class PieceResult(NamedTuple):
     failed: Flag
 
 
+class _TaggedLines(NamedTuple):
+    """Lines of tagged customers, with where each starts, and what it weighs in a piece's service level."""
+
+    lines: Float[Array, "line place term"]
+    starts: TaggedStart
+    weights: Float[Array, " line"]
+
+    @classmethod
+    def of(
+        cls, lines: Array, interval: Array, left: Array | float, horizon: Array, weights: Array | float
+    ) -> "_TaggedLines":
+        """Return these lines, each of whose other fields may be given once for all of them."""
+        each = functools.partial(jnp.broadcast_to, shape=len(lines))
+        return cls(lines, TaggedStart(each(interval), each(left), each(horizon)), each(weights))
+
+
 def _pieces(config: PassConfig, day: Day, within: Scalar) -> Pieces:
     """Return the day cut at each interval's start, and `within` before each interval's end."""
     count, ends = len(day.length), jnp.cumsum(day.length)
@@ -116,29 +135,44 @@ def _through_piece(
     present = old.waiting(x)
     in_service = terms.in_phases(old.by_term(x).sum(2), old.day) @ to_go[piece.interval - 1]
     x = masked_cond(piece.opens, lambda: apply_boundary(terms, x, old.day, now.day), x)
-    by_nodes = piece.crosses & (settings.node_weights > 0)
-    result = advance(config, settings, now.level_chain, x, piece.length, jnp.where(by_nodes, settings.nodes, -1))
+    at_nodes = piece.crosses & (settings.node_weights > 0)
+    result = advance(config, settings, now.level_chain, x, piece.length, jnp.where(at_nodes, settings.nodes, _NO_NODE))
 
-    # The lines to follow: all who wait at the boundary, all who arrive in the piece, and those who arrive at each node.
-    arriving = jax.vmap(now.joining)(jnp.concatenate([result.mean[None], result.at_nodes]))
-    weights = jnp.append(1.0 * ~piece.crosses, by_nodes * settings.node_weights)
-    left = jnp.append(2 * within + now.day.mean, piece.left - piece.length * settings.nodes)
-    counted = (weights > 0) & (within >= 0 if config.segments else within > 0)
+    # Three kinds of customers are tagged. An arrival's line is scaled to one customer, and cut where none is in time.
     per_arrival = lax.stop_gradient(ratio(1, now.day.rate))
-    lines = jnp.concatenate(
-        [present[None], arriving * per_arrival * within_reach(config, settings, day, within)[:, None]]
+    arriving = jax.vmap(now.joining)(jnp.concatenate([result.mean[None], result.at_nodes]))
+    arriving = arriving * per_arrival * indicator(within_reach(config, settings, day, within))[:, None]
+    already_waiting = _TaggedLines.of(
+        lines=present[None],
+        interval=piece.interval - 1,
+        left=0.0,
+        horizon=jnp.where(piece.follows, jnp.inf, NOT_FOLLOWED),
+        weights=0.0,
     )
-    starts = TaggedStart(
-        interval=piece.interval - (jnp.arange(len(lines)) == 0),
-        left=jnp.append(0, left),
-        horizon=jnp.append(jnp.where(piece.follows, jnp.inf, -1), jnp.where(counted, within, -1)),
+    # A time of 0 adds nothing to the service level, but it has a derivative.
+    deadline = jnp.where(within >= 0 if config.is_differentiated else within > 0, within, NOT_FOLLOWED)
+    all_arrivals = _TaggedLines.of(
+        lines=arriving[:1],
+        interval=piece.interval,
+        left=2 * within + now.day.mean,  # so long that they meet no boundary, as their deadlines do not
+        horizon=jnp.where(piece.crosses, NOT_FOLLOWED, deadline),
+        weights=indicator(~piece.crosses),
     )
+    arrivals_at_nodes = _TaggedLines.of(
+        lines=arriving[1:],
+        interval=piece.interval,
+        left=piece.left - piece.length * settings.nodes,
+        horizon=jnp.where(at_nodes, deadline, NOT_FOLLOWED),
+        weights=jnp.where(at_nodes, settings.node_weights, 0),
+    )
+    # One loop takes all three kinds, so that it is compiled once.
+    lines, starts, weights = joined([already_waiting, all_arrivals, arrivals_at_nodes])
     tagged, segments, failed = lax.map(lambda job: propagate_tagged(terms, settings, day, to_go, *job), (lines, starts))
     return result.end, PieceResult(
         totals=now.totals(piece.length * result.mean),
         ahead=TaggedTotals._make(part[0] for part in tagged),
-        in_service=piece.opens * in_service,
-        in_time=piece.length * ratio(weights @ tagged.started[1:], per_arrival),
+        in_service=jnp.where(piece.opens, in_service, 0),
+        in_time=piece.length * ratio(weights[1:] @ tagged.started[1:], per_arrival),
         segments=segments.max(),
         truncated=result.truncated,
         failed=result.failed | failed.any(),
@@ -245,13 +279,12 @@ def tabulate(day: Day, sums: Sums) -> Table:
     """Return the metrics. One that averages over nothing, as the wait where nobody arrives, is NaN."""
     xp = namespace(day, sums)
     staffed = day.chain.servers > 0
-    busy_share = sums.totals.busy * staffed / xp.maximum(day.chain.servers, 1)
+    busy_share = xp.where(staffed, sums.totals.busy, 0) / xp.maximum(day.chain.servers, 1)
     sums, busy_share, staffed_time = jax.tree.map(
-        lambda part: xp.append(part, part.sum()), (sums, busy_share, sums.totals.time * staffed)
+        lambda part: xp.append(part, part.sum()), (sums, busy_share, xp.where(staffed, sums.totals.time, 0))
     )
     totals = sums.totals
-    admitted = totals.served_at_once + totals.delayed
-    offered = admitted + totals.lost
+    admitted, offered = totals.admitted, totals.offered
 
     def over(amount: Array, base: Array) -> Array:
         return xp.where(base > 0, amount / xp.where(base > 0, base, 1), np.nan)

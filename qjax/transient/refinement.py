@@ -21,7 +21,7 @@ from qjax.errors import SolveError, Status, warn
 from qjax.metrics.error_estimate import ACCEPTABLE
 from qjax.model.chain import Shape
 from qjax.model.queue import UNLIMITED
-from qjax.numerics.arrays import Array, Count, concrete_or_none, is_traced, namespace, stop_gradient
+from qjax.numerics.arrays import Array, Count, concrete_or_none, indicator, is_traced, namespace, stop_gradient
 from qjax.numerics.compilation import staging
 from qjax.numerics.devices import run_all
 from qjax.progress import note, working
@@ -42,20 +42,21 @@ from qjax.transient.resolution import (
 )
 
 # A pass's work is counted in operations, scaled to about seconds, so that a result repeats on any machine.
-_INTERVALS = 48  # the most intervals whose work counts, so that a week is solved as accurately as a day
-_OPTIONAL_WORK = 2.5  # seconds for one more pass, once the error is `_TOLERABLE`
-_REQUIRED_WORK = 8.0  # seconds for one more pass, while it is not
-_MOST_WORK = 100.0  # seconds for one more pass, while the error is above `_POOR`
-_TOLERABLE = 5e-3  # a relative error far below that of any forecast, and not worth another minute
-_POOR = 0.3  # a relative error at which the answer is of little use
-QUEUE_GROWTH = 3  # the factor on the longest queue that a pass holds, each time that the queue outgrows it
-_ABSTRACT_SEGMENTS = 64  # intervals, and half as many doublings, that a wait may span where the rates are not known
-_UNDEFINED = -1.0  # stands for an entry without a finite value, which has no error if the pass before agrees
+_INTERVALS = 48  # The work of at most this many intervals counts, so that a week is solved as accurately as a day.
+_OPTIONAL_WORK = 2.5  # One more pass may take this many seconds, once the error is `_TOLERABLE`.
+_REQUIRED_WORK = 8.0  # One more pass may take this many seconds, while the error is not `_TOLERABLE`.
+_MOST_WORK = 100.0  # One more pass may take this many seconds, while the error is above `_POOR`.
+_TOLERABLE = 5e-3  # This relative error is far below that of any forecast, and not worth another minute.
+_POOR = 0.3  # With this relative error, the answer is of little use.
+QUEUE_GROWTH = 3  # The longest queue that a pass holds is multiplied by this each time that it is outgrown.
+# Where the rates are not known, a wait may span this many intervals, and half as many doublings.
+_ABSTRACT_SEGMENTS = 64
+_UNDEFINED = -1.0  # This stands for an entry without a finite value, which has no error if the pass before agrees.
 
-TOL = 1e-6  # the default relative error of a day
-_ABSTRACT_NODES = 2  # in place of `deadline_nodes`, where the rates are not known
+TOL = 1e-6  # This is the default relative error of a day.
+_ABSTRACT_NODES = 2  # Where the rates are not known, this takes the place of `deadline_nodes`.
 
-_OVERALL_ACCURACY = 1e-6  # of a time step where only the day's totals are wanted; a day has thousands
+_OVERALL_ACCURACY = 1e-6  # A time step has this accuracy where only the day's totals are wanted. A day has thousands.
 
 
 class DayMetrics(NamedTuple):
@@ -115,9 +116,9 @@ class DayRefinement:
         self.step = int(steps[-1])
         *coarse, finest = chosen = [self._at(step) for step in steps]
         if self.abstract:
-            segments = (min(len(self.day.length), _ABSTRACT_SEGMENTS) + _ABSTRACT_SEGMENTS // 2) * is_traced(
-                self.day, self.within
-            )
+            segments = 0
+            if is_traced(self.day, self.within):
+                segments = min(len(self.day.length), _ABSTRACT_SEGMENTS) + _ABSTRACT_SEGMENTS // 2
             passes = [self._pass(each, *stop_gradient((self.day, self.within))) for each in coarse]
             passes.append(self._pass(finest, self.day, self.within, segments))
         else:
@@ -202,14 +203,16 @@ class DayOptions(NamedTuple):
 def start_load(options: DayOptions, days: Day) -> Array:
     """Return the load per server that must be below 1 for the start to exist, or else 0."""
     xp, chain = namespace(days), days.chain
-    weights = days.length if options.start == PERIODIC else 1.0 * (np.arange(days.length.shape[-1]) == 0)
-    bounded = ((chain.is_impatient | (chain.capacity < UNLIMITED)) * weights).sum(-1) > 0
     if options.start == PERIODIC:  # a room that is finite at times throws nobody out, and bounds nothing
-        bounded = ((chain.is_impatient * weights).sum(-1) > 0) | (chain.capacity < UNLIMITED).all(-1)
-    admitted = days.rate * (chain.capacity >= UNLIMITED)
+        weights = days.length
+        bounded = (chain.is_impatient & (weights > 0)).any(-1) | (chain.capacity < UNLIMITED).all(-1)
+    else:
+        weights = indicator(np.arange(days.length.shape[-1]) == 0)
+        bounded = (chain.is_impatient | (chain.capacity < UNLIMITED))[..., 0]
+    admitted = xp.where(chain.capacity < UNLIMITED, 0, days.rate)
     arriving, serving = ((rates * weights).sum(-1) for rates in (admitted, chain.servers / days.mean))
     load = xp.where(bounded, 0, arriving / xp.where(serving > 0, serving, 1e-300))
-    return stop_gradient(load) * (options.start in (PERIODIC, STEADY))
+    return stop_gradient(load) if options.start in (PERIODIC, STEADY) else np.zeros(load.shape)
 
 
 def require_a_start(options: DayOptions, days: Day, empty: str = "start='empty'") -> None:
@@ -286,7 +289,7 @@ def warn_of_errors(day_metrics: DayMetrics, tol: float, columns: tuple[str, ...]
     table, errors = concrete_or_none(day_metrics.table), concrete_or_none(day_metrics.errors)
     if table is None or errors is None:
         return
-    errors = errors * np.isin(COLUMNS, columns)
+    errors = np.where(np.isin(COLUMNS, columns), errors, 0)
     if errors.max() > max(ACCEPTABLE, tol):
         worst = COLUMNS[errors.argmax() % len(COLUMNS)]
         message = (

@@ -19,27 +19,28 @@ from qjax.transient.day import Day
 
 EMPTY, STEADY, PERIODIC = STARTS = ("empty", "steady", "periodic")
 
-FLOOR = 1e-3  # a smaller share or count, or time in mean services, counts as this in a relative error
+FLOOR = 1e-3  # A smaller share or count, or time in mean services, counts as this in a relative error.
 
 # Terms for a law of two phases, and for one of more.
-_FIRST_TERMS = ((10, 12), (24, 32))  # of the first two passes, which are enough for 1e-6 and 1e-4 on most days
-_ROUGH_TERMS = (8, 24)  # of passes that need only three digits
-_EXACT_TERMS = (21, 60)  # up to which the exact chain is taken at once
-_WIDER = 1.5  # the factor on the terms from each further pass to the next
-_EXACT_PASSES = 4  # through the exact chain, each with more accurate steps
-_GAIN = 10.0  # in accuracy, of one more degree
-_SPARE = 0.01  # the share of a degree's error that the steps in time may add
-_FINER = 4.0  # the least factor in accuracy from one pass to the next
-_BEST_ACCURACY = 1e-13  # of a step in time, below which rounding rules
-_MOST_SERIES = 96  # terms of Laguerre's series, which reach the best accuracy
-_STORED_ROWS = 60  # of each level, that a step keeps besides its factors
-_VECTOR = 4  # numbers that a CPU takes at once. A block of 12 terms takes half the time of one of 11
+# The first two passes have these terms, which are enough for 1e-6 and 1e-4 on most days.
+_FIRST_TERMS = ((10, 12), (24, 32))
+_ROUGH_TERMS = (8, 24)  # Passes that need only three digits have these terms.
+_EXACT_TERMS = (21, 60)  # The exact chain is taken at once if it has no more terms.
+_WIDER = 1.5  # Each further pass has this many times the terms of the one before.
+_EXACT_PASSES = 4  # The exact chain is passed this often, each time with more accurate steps.
+_GAIN = 10.0  # One more degree gains this factor in accuracy.
+_SPARE = 0.01  # The steps in time may add this share of a degree's error.
+_FINER = 4.0  # Each pass is at least this many times as accurate as the one before.
+_BEST_ACCURACY = 1e-13  # Rounding rules out a more accurate step in time.
+_MOST_SERIES = 96  # So many terms of Laguerre's series reach the best accuracy.
+_STORED_ROWS = 60  # A step keeps this many rows of each level, besides its factors.
+_VECTOR = 4  # A CPU takes this many numbers at once. A block of 12 terms takes half the time of one of 11.
 _SPANS = (laguerre.SPAN, 0.9 * laguerre.SPAN)
-_MOST_NODES = 96  # of the first pass's Gauss rule over the times of arrival
-_NODES_AT_ONCE = 8  # the multiple to which those nodes are padded, so that passes share a program
-_ABSTRACT_QUEUE = 512  # the least waiting places for an unlimited room whose rates are not known
-_ABSTRACT_ROOM = 4096  # the most waiting places for a finite room whose rates are not known
-_TILTS = np.geomspace(1e-4, 2, 30)  # the exponents over which Chernoff's bound is minimised
+_MOST_NODES = 96  # The first pass's Gauss rule over the times of arrival has at most this many nodes.
+_NODES_AT_ONCE = 8  # Those nodes are padded to a multiple of this, so that passes share a program.
+_ABSTRACT_QUEUE = 512  # An unlimited room whose rates are not known gets at least this many places.
+_ABSTRACT_ROOM = 4096  # A finite room whose rates are not known gets at most this many places.
+_TILTS = np.geomspace(1e-4, 2, 30)  # Chernoff's bound is minimised over these exponents.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +56,13 @@ class PassConfig:
     segments: int = 0  # through which a wait can be followed under a derivative; 0 if there is none, and so no bound
     by_interval: bool = True  # or else only the sums over the day are right, and not those of the service level
 
+    @property
+    def is_differentiated(self) -> bool:
+        return self.segments > 0
+
     def bound(self, steps: int) -> int | None:
         """Return the bound of a loop, if it needs one."""
-        return steps if self.segments else None
+        return steps if self.is_differentiated else None
 
     def untraced(self) -> "PassConfig":
         return dataclasses.replace(self, segments=0)

@@ -17,14 +17,14 @@ from qjax.numerics.block_tridiagonal import LevelBlocks, Rows, Window, resolvent
 from qjax.numerics.control_flow import masked_while
 from qjax.transient.resolution import PassConfig, PassSettings
 
-_MOST_TRIES = 2_000  # steps through one piece of time, the rejected ones included
-_TRACED_TRIES = 48  # the most steps under a derivative, which keeps the state of each
-_DROPPED = 0.01  # of the accuracy, the mass that a window may leave out at the start of a step
-_LEAKED = 0.1  # of the accuracy, the mass that may leave a window during a step
-_SHORTER = 3.0  # the divisor of the length after a step that was not accurate
-_LONGER = 2.0  # the factor on the length after a step whose error was under `_EASY`
-_EASY = 0.03  # of the accuracy, the error under which the next step is longer
-_WIDER = 3.0  # on the margin of a window that leaked
+_MOST_TRIES = 2_000  # One piece of time takes at most this many steps, the rejected ones included.
+_TRACED_TRIES = 48  # A derivative keeps the state of each step, and so takes at most this many.
+_DROPPED = 0.01  # At the start of a step, a window may leave out a mass of this share of the accuracy.
+_LEAKED = 0.1  # During a step, a mass of this share of the accuracy may leave a window.
+_SHORTER = 3.0  # After a step that was not accurate, the length is divided by this.
+_LONGER = 2.0  # After a step whose error was under `_EASY`, the length is multiplied by this.
+_EASY = 0.03  # The next step is longer if the error was under this share of the accuracy.
+_WIDER = 3.0  # The margin of a window that leaked is multiplied by this.
 
 
 class LevelChain(NamedTuple):
@@ -79,7 +79,7 @@ def advance(
 ) -> StepResult:
     """Return the distributions that follow from x. `nodes` are shares of the time; a negative one is skipped."""
     span = settings.span * settings.series
-    count = config.series if config.segments else settings.series
+    count = config.series if config.is_differentiated else settings.series
 
     def mass_of(rows: Array) -> Array:
         return jnp.abs(lax.stop_gradient(rows[..., : level_chain.masses])).sum(-1)
@@ -100,7 +100,7 @@ def advance(
         weights, error_weights = laguerre.weights(
             span * jnp.append(jnp.where(wanted[:-2], places, 1), 1), config.series, settings.series
         )
-        resolve = resolvent(level_chain.level, share * time / span, window, x, traced=config.segments > 0)
+        resolve = resolvent(level_chain.level, share * time / span, window, x, traced=config.is_differentiated)
         start = result.end * window.holds(len(x))[:, None]
         sums = laguerre.summed(resolve, start, jnp.concatenate([weights, error_weights]), count)
         states, error = sums[: len(weights)], mass_of(sums[len(weights) :]).sum(1).max()
@@ -133,7 +133,7 @@ def advance(
         end=x, mean=jnp.zeros_like(x), at_nodes=jnp.zeros((len(nodes), *x.shape)), truncated=no, failed=no
     )
     # No time at all still has a derivative.
-    done = jnp.float64(0) if config.segments else jnp.where(time > 0, 0.0, one)
+    done = jnp.float64(0) if config.is_differentiated else jnp.where(time > 0, 0.0, one)
     last = masked_while(
         unfinished, attempt, _Stepper(result, done, one, one, jnp.int64(0)), config.bound(_TRACED_TRIES)
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator, ratio
 from qjax.numerics.block_tridiagonal import LevelBlocks, Rows, Window
 from qjax.numerics.control_flow import masked_cond, masked_while
 from qjax.numerics.dense import exponential, inverse
@@ -21,9 +21,10 @@ from qjax.transient.day import Day
 from qjax.transient.resolution import PERIODIC, PassConfig, PassSettings
 from qjax.transient.stepper import LevelChain, advance
 
-MOST_SEGMENTS = 10**5  # intervals through which one line is followed
-_GONE = 0.01  # of the accuracy, the customers who may be left
-_GROWTH = 4.0  # of each segment after the last interval
+MOST_SEGMENTS = 10**5  # One line is followed through at most this many intervals.
+NOT_FOLLOWED = -1.0  # This horizon skips a line.
+_GONE = 0.01  # A line counts as empty once its customers are fewer than this share of the accuracy.
+_GROWTH = 4.0  # After the last interval, each segment is this many times as long as the one before.
 
 
 class TaggedTotals(NamedTuple):
@@ -41,7 +42,7 @@ class TaggedStart(NamedTuple):
 
     interval: Count  # -1 is the one before the first
     left: Scalar  # of that interval
-    horizon: Scalar  # how long to follow it
+    horizon: Scalar  # how long to follow it, or `NOT_FOLLOWED`
 
 
 class _Propagation(NamedTuple):
@@ -66,8 +67,8 @@ def service_to_go(config: PassConfig, day: Day) -> Float[Array, "interval_and_st
 
     def back(later: jax.Array, interval: Day) -> tuple[jax.Array, Array]:
         """The map from the times at the day's end to those at this point is affine: the last column is its offset."""
-        unfinished = exponential(interval.service_generator * interval.length, traced=config.segments > 0)
-        within = (interval.to_go - unfinished @ interval.to_go)[:, None] * (jnp.arange(phases + 1) == phases)
+        unfinished = exponential(interval.service_generator * interval.length, traced=config.is_differentiated)
+        within = (interval.to_go - unfinished @ interval.to_go)[:, None] * indicator(jnp.arange(phases + 1) == phases)
         return unfinished @ later + within, later
 
     whole, maps = lax.scan(back, jnp.eye(phases, phases + 1), day, reverse=True)
@@ -90,7 +91,7 @@ def _tagged_chain(terms: DayTerms, interval: Day) -> LevelChain:
     def level(place: Count) -> LevelBlocks:
         moves_up = model.advance + chain.abandon_rate(place - 1) * same_term
         return LevelBlocks(
-            down=jnp.where(place > 1, moves_up, (place == 1) * starts),
+            down=jnp.where(place > 1, moves_up, jnp.where(place == 1, starts, 0)),
             local=jnp.where(place > 0, moves - chain.abandon_rate(place) * same_term, in_service),
             up=None,
         )
@@ -141,8 +142,9 @@ def propagate_tagged(
     def segment(state: _Propagation) -> _Propagation:
         line, (interval, left, horizon) = state.line, state.at
         onward = (state.segments > 0) | (left <= 0)
-        old, index = day.at(index_of(config, day, interval)), index_of(config, day, interval + onward)
-        new, interval = day.at(index), interval + onward
+        old, interval = day.at(index_of(config, day, interval)), jnp.where(onward, interval + 1, interval)
+        index = index_of(config, day, interval)
+        new = day.at(index)
         line = masked_cond(onward, lambda: _apply_boundary(terms, line, old, new), line)
         past_the_end = (interval >= count) & (config.start != PERIODIC)
         lasting = lax.stop_gradient(jnp.maximum(new.length, new.mean)) * _GROWTH ** jnp.maximum(interval - count, 0)
@@ -159,11 +161,11 @@ def propagate_tagged(
             abandoned=abandoned,
             started=waiting(state.line) - waiting(result.end) - abandoned,
             service=time * result.mean[0, :phases].sum() + result.end[0, :phases] @ to_go[index],
-            stranded=stuck * waiting(result.end),
+            stranded=jnp.where(stuck, waiting(result.end), 0),
         )
         return _Propagation(
             line=jnp.asarray(result.end).at[0].set(0),
-            at=TaggedStart(interval, left, jnp.where(last | stuck, -1, horizon - time)),
+            at=TaggedStart(interval, left, jnp.where(last | stuck, NOT_FOLLOWED, horizon - time)),
             tagged=TaggedTotals._make(map(jnp.add, state.tagged, more)),
             segments=state.segments + 1,
             failed=result.failed,

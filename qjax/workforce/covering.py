@@ -12,12 +12,13 @@ from qjax.errors import SolveError, TargetError, option
 from qjax.numerics.devices import run_interruptibly
 from qjax.workforce.shift_patterns import Patterns
 
-_OPTIMAL, _INFEASIBLE = 0, 2  # as `milp` ends
+_OPTIMAL, _INFEASIBLE = 0, 2  # `milp` ends with these statuses.
 # A programme whose relaxation takes over this share of the time is too large for a search of all its unknowns to help.
 _LARGE_SHARE = 0.1
-_SUPPORT_SHARE = 0.25  # of the time, for the unknowns that the relaxation uses, if a search of all is to follow
-_SUPPORT_GAP = 2e-3  # at which that first search has done its part
-_ROUNDING = 1e-7  # relative, that HiGHS leaves in a sum
+# If a search of all unknowns is to follow, those that the relaxation uses get this share of the time.
+_SUPPORT_SHARE = 0.25
+_SUPPORT_GAP = 2e-3  # At this gap, that first search has done its part.
+_ROUNDING = 1e-7  # HiGHS leaves this relative error in a sum.
 
 
 class Covering(NamedTuple):
@@ -58,7 +59,9 @@ def _minimum(objective: np.ndarray, constraints: list[Any], most: np.ndarray, se
     if relaxed.status != _OPTIMAL:
         return _Minimum([], np.inf if relaxed.status == _INFEASIBLE else 0.0, is_proved=False)
     is_large = time.monotonic() - started > _LARGE_SHARE * seconds
-    results = [search(most * (relaxed.x > 0), True, share=1 if is_large else _SUPPORT_SHARE, gap=_SUPPORT_GAP)]
+    results = [
+        search(np.where(relaxed.x > 0, most, 0), True, share=1 if is_large else _SUPPORT_SHARE, gap=_SUPPORT_GAP)
+    ]
     bound, is_proved = relaxed.fun, results[0].x is not None and results[0].fun <= relaxed.fun * (1 + _ROUNDING)
     if not (is_proved or (is_large and results[0].x is not None)):
         results.append(whole := search(most, True, share=1))

@@ -26,8 +26,8 @@ from qjax.validation import POSITIVE, one_number
 from qjax.workforce.reading.names import OBSERVED
 
 TYPICAL = ("week", "day")
-_ROUNDING = 1e-9  # relative, by which a change of unit may move a wait past the time that it equals
-_SURELY_OPEN = 12  # calls on a usual day, from which a day without any is no accident: its chance is under 1e-5
+_ROUNDING = 1e-9  # A change of unit may move a wait by this share past the time that it equals.
+_SURELY_OPEN = 12  # If a usual day has this many calls, a day without any is no accident: its chance is under 1e-5.
 
 
 def _as_dates(sheet: Sheet, arrivals: str, times: logs.Times) -> pd.Series:

@@ -34,10 +34,10 @@ from qjax.workforce.staffing import RESULT, Reader, achieved, share_on_phones, s
 from qjax.workforce.summary import Plan, assumptions_of
 from qjax.workforce.transient_staffing import missing_agents
 
-_WIDE_GAP = 0.02  # from which a search that was stopped is worth a warning
-_LATER_SHARE = 0.25  # of the time limit, for each search after carry-over has raised the need
-_ROUNDING = 1e-9  # so that 21 agents over 0.7 are 30 people, and not 31
-_LISTED = 12  # stretches of time in a message
+_WIDE_GAP = 0.02  # A search that was stopped further than this from its bound is worth a warning.
+_LATER_SHARE = 0.25  # Each search after carry-over has raised the need gets this share of the time limit.
+_ROUNDING = 1e-9  # This allows for rounding, so that 21 agents over 0.7 are 30 people, and not 31.
+_LISTED = 12  # A message lists this many stretches of time.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse
 
 from qjax.arguments.plans import ScheduleArguments
-from qjax.errors import option
+from qjax.errors import counted, option
 from qjax.tables.clock import DAY, FROM_TO, HOUR, clock_text
 from qjax.tables.datetimes import WEEKDAYS
 from qjax.units import in_seconds, spoken
@@ -137,7 +137,7 @@ class _OpenRows:
 def _off_the_grid(what: str, row_length: int, is_break: bool) -> ValueError:
     rows = spoken(row_length)
     remedy = f"give it whole intervals, with a unit as in {rows}, or use a forecast with shorter rows"
-    otherwise = f"; or count the break in {option('shrinkage')}" * is_break
+    otherwise = f"; or count the break in {option('shrinkage')}" if is_break else ""
     if row_length >= DAY and not is_break:
         otherwise = f"; or give the hours of a day, as {option('open', '09:00-17:00')}"
     return ValueError(f"{what} is off the grid of the intervals, which last {rows}: {remedy}{otherwise}")
@@ -252,7 +252,7 @@ def _require_enough_days(
     """Raise if the forecast, or one of the shifts of a table, does not have this many days in a row."""
     horizon, given = open_rows.horizon, option("days_on", days_on)
     if horizon.day_count < days_on:
-        has = f"{horizon.day_count} day" + "s" * (horizon.day_count > 1)
+        has = counted(horizon.day_count, "day")
         remedy = "leave it out, or give a week, as `qjax profile --typical week` makes one"
         raise ValueError(f"{given} is longer than the forecast, which has {has}: {remedy}")
     short = [shift for shift, days in shifts if days and all(min(run) < 0 for run in _runs(days, days_on, horizon))]
@@ -290,7 +290,7 @@ def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_neede
                     covered.append(rows)
         for day in days if shift.least or shift.most < np.inf else ():
             members = [place for place in range(first, len(each)) if day in each[place].days]
-            limits.append((members, shift.least * (day in days_with_rows), shift.most))
+            limits.append((members, shift.least if day in days_with_rows else 0, shift.most))
     if rules.max_agents is not None:
         periods = np.array([pattern.days[0] // (_DAYS_OF_A_WEEK if days_on else 1) for pattern in each])
         limits += [(np.flatnonzero(periods == period), 0, rules.max_agents) for period in np.unique(periods)]
@@ -310,7 +310,9 @@ def shift_table(patterns: Patterns, people: np.ndarray, horizon: Horizon) -> pd.
         dates = [horizon.date(day) for day in (pattern.days[0], pattern.days[-1])]
         weekdays = [WEEKDAYS[date.weekday()][:3].capitalize() for date in dates if date]
         is_made_up = pattern.shift.name == spoken(pattern.shift.length)
-        return pattern.shift.name + f" {'-'.join(weekdays)}" * (is_made_up and bool(weekdays) and len(pattern.days) > 1)
+        if is_made_up and weekdays and len(pattern.days) > 1:
+            return f"{pattern.shift.name} {'-'.join(weekdays)}"
+        return pattern.shift.name
 
     def pause(shift: Shift) -> str:
         begin = shift.start + (shift.break_after or 0)

@@ -36,7 +36,8 @@ from qjax.workforce.summary import Plan, assumptions_of, beside_the_observed
 from qjax.workforce.transient_staffing import TransientForecast, min_agents
 
 SHOWN = ("service_level", "mean_wait", "wait_probability", "abandon_probability", "utilization", ERROR_COLUMN)
-RESULT = re.compile(f"scheduled|available|status|{'|'.join(SHOWN)}|({'|'.join(CLASS_METRICS)})_.+")  # a plan's column
+# This matches the columns that a plan adds.
+RESULT = re.compile(f"scheduled|available|status|{'|'.join(SHOWN)}|({'|'.join(CLASS_METRICS)})_.+")
 
 # (table, options, whether it must have agents) -> the forecast. A command's also checks that it can write the result.
 Reader: TypeAlias = Callable[[TableOrFile, ForecastOptions, bool], Forecast]

@@ -33,7 +33,8 @@ _HOURS = {
 }
 # Differences in a share of all calls from which a planner would come to another plan.
 _FAR_APART = {"service_level": 0.05, "abandon_probability": 0.02}
-_FEW_CALLS = 1000  # with which chance alone moves those shares about as far again, since waits come in spells
+# With this few calls, chance alone moves those shares about as far again, since waits come in spells.
+_FEW_CALLS = 1000
 
 
 def units_of_a_plan(forecast: Forecast) -> dict[str, Unit]:
@@ -147,13 +148,20 @@ def _of_the_calls(given: PlanArguments, model: CallModel) -> dict[str, str | Non
     }
 
 
+def _intervals(lengths: np.ndarray) -> str:
+    """Return in words how many intervals there are, and how long."""
+    if not len(lengths):
+        return "no intervals"
+    shortest_and_longest = dict.fromkeys([spoken(lengths.min()), spoken(lengths.max())])
+    return f"{len(lengths):,} intervals of {' to '.join(shortest_and_longest)}"
+
+
 def assumptions_of(
     given: PlanArguments, forecast: Forecast, model: CallModel | None, targets: Targets, shrinkage: float = 0
 ) -> dict[str, str]:
     """Return in words what a plan rests on. It has no `model` if the forecast has no calls."""
-    lengths = " to ".join(dict.fromkeys(spoken(length) for length in (forecast.lengths.min(), forecast.lengths.max())))
     told: dict[str, str | None] = {
-        "forecast": f"{Path(forecast.sheet.source).name}: {len(forecast.lengths):,} intervals of {lengths}",
+        "forecast": f"{Path(forecast.sheet.source).name}: {_intervals(forecast.lengths)}",
         "rows kept": given.where if isinstance(given.where, str) else ", ".join(given.where or ()),
         "open": given.open,
     }

@@ -40,12 +40,13 @@ from qjax.workforce.call_model import CallModel
 from qjax.workforce.reading.forecast import Forecast
 from qjax.workforce.reading.timeline import timeline_of
 
-_LARGEST_RATIO = 1e3  # stands for the ratio of a wait without end, so that differences of ratios stay finite
-_PRECISION = 1e-4  # of the search's solves, as a share of the tightest target
-_GAIN = 0.6  # agents, over their root, that change a wait or a share about e-fold
-_MOST_VISITS = 3  # of the sweep to one interval, since two neighbours may pass an agent back and forth
-_GUESSED = 8  # intervals after the present one, whose agents follow it as their first guesses do
-_MOST_CORRECTIONS = 4  # precise solves, after which agents are only added, so that the search ends
+_LARGEST_RATIO = 1e3  # This stands for the ratio of a wait without end, so that differences of ratios stay finite.
+_PRECISION = 1e-4  # The search's solves are accurate to this share of the tightest target.
+_GAIN = 0.6  # This many times the root of the agents change a wait or a share about e-fold.
+# The sweep visits one interval at most this often, since two neighbours may pass an agent back and forth.
+_MOST_VISITS = 3
+_GUESSED = 8  # The agents of this many intervals after the present one follow it as their first guesses do.
+_MOST_CORRECTIONS = 4  # After this many precise solves, agents are only added, so that the search ends.
 
 
 def _last_open(values: np.ndarray, is_open: np.ndarray) -> np.ndarray:

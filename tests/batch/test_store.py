@@ -1,6 +1,8 @@
 """Sweeps into a folder and on a cluster lose nothing."""
 
+import contextlib
 import json
+import logging
 import os
 import shutil
 import signal
@@ -19,7 +21,6 @@ from reference import DATA, ROOT
 import qjax as qj
 from qjax.batch import executors, store
 from qjax.batch.sweep import grid_of
-from qjax.engine import batch
 
 AXES = {"capacity": range(4, 36), "load": [0.5, 0.75, 1, 1.25], "service_mean": 1, "servers": range(1, 5)}
 FIXTURE = {"load": [0.5, 1.5], "service": {"steady": "E2"}, "servers": [1, 2], "capacity": range(1, 33)}
@@ -166,25 +167,35 @@ def test_a_row_that_is_not_exact_is_the_same_in_memory_in_a_folder_and_on_a_clus
         np.testing.assert_allclose(table.error_estimate, in_memory.error_estimate, rtol=1e-5)
 
 
-def test_an_interrupted_part_keeps_the_chunks_that_it_has_solved(tmp_path, monkeypatch):
+@contextlib.contextmanager
+def chunks_solved(caplog, interrupt_after=np.inf):
+    """Yield a list that gains an entry for each chunk that is solved. Ctrl-C is pressed after so many."""
+    chunks, log = [], logging.getLogger("qjax.engine.batch")
+
+    def watch(record):
+        if record.getMessage().startswith("solving a chunk"):
+            if len(chunks) >= interrupt_after:
+                raise KeyboardInterrupt
+            chunks.append(record)
+        return True
+
+    log.addFilter(watch)
+    try:
+        with caplog.at_level(logging.DEBUG, "qjax"):
+            yield chunks
+    finally:
+        log.removeFilter(watch)
+
+
+def test_an_interrupted_part_keeps_the_chunks_that_it_has_solved(tmp_path, caplog):
     axes = {"load": [0.6, 0.9], "service_mean": 1, "service_cv": 0.5, "servers": 6, "method": "expansion"}
-    calls, solve_chunk, most = [], batch.solve_chunk, [np.inf]
-
-    def counted(*arguments):
-        if len(calls) >= most[0]:
-            raise KeyboardInterrupt
-        calls.append(None)
-        return solve_chunk(*arguments)
-
-    monkeypatch.setattr(batch, "solve_chunk", counted)
-    monkeypatch.setattr(batch, "run_all", lambda function, items, *_: list(map(function, items)))
-    whole, needed = qj.sweep(**axes), len(calls)
-    most[0] = 2 * needed - 1
-    with pytest.raises(KeyboardInterrupt):
+    with chunks_solved(caplog) as needed:
+        whole = qj.sweep(**axes)
+    with chunks_solved(caplog, interrupt_after=1), pytest.raises(KeyboardInterrupt):
         qj.sweep(**axes, out=tmp_path)
-    most[0] = np.inf
-    assert_frame_equal(qj.load(qj.sweep(**axes, out=tmp_path)), whole, check_dtype=False)
-    assert len(calls) == 2 * needed > 2
+    with chunks_solved(caplog) as rest:
+        assert_frame_equal(qj.load(qj.sweep(**axes, out=tmp_path)), whole, check_dtype=False)
+    assert len(rest) == len(needed) - 1 > 0
     assert not list(tmp_path.glob("*.npz"))
 
 

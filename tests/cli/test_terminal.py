@@ -14,7 +14,9 @@ from reference import DATA
 
 import qjax as qj
 from qjax import progress
-from qjax.cli.output import record_text, table_text
+from qjax.cli.output import record_text
+from qjax.metrics.measures import UNITS
+from qjax.units import Unit
 
 ONE = ("solve", "--arrival-rate", 0.5, "--service-mean", 1, "--servers", 1)
 
@@ -62,7 +64,8 @@ def terminal(cli, monkeypatch):
     ],
 )
 def test_a_figure_is_rounded_and_has_its_unit(name, value, text):
-    assert record_text({name: value}, seconds=True) == f"{name}  {text}"
+    units = UNITS | {"wait_p99.9": Unit.TIME}
+    assert record_text({name: value}, seconds=True, units=units) == f"{name}  {text}"
 
 
 def test_times_are_called_seconds_only_if_an_input_had_a_unit(terminal, tmp_path):
@@ -85,9 +88,13 @@ def test_a_narrow_table_still_says_why_a_row_failed(terminal):
     assert any(line.startswith("(row 3: the load per server is 1") for line in terminal("sweep", DATA / "queues.csv"))
 
 
-def test_users_columns_stay_as_they_are_and_earlier_results_are_rounded():
-    frame = pd.DataFrame({"id": ["007.50"], "service_level": [80.0], "input_mean_wait": ["11.53720967210026"]})
-    assert table_text(frame, seconds=True).splitlines()[1].split() == ["007.50", "80", "11.5", "s"]
+def test_users_columns_stay_as_they_are_and_earlier_results_are_rounded(terminal, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "400")
+    queue = "load,service_mean,servers,id,service_level,mean_wait"
+    (tmp_path / "own.csv").write_text(f"{queue}\n0.5,1s,1,007.50,80.0,11.53720967210026\n")
+    assert " 007.50 80.0 11.53720967210026 " in terminal("sweep", tmp_path / "own.csv")[1]
+    (tmp_path / "earlier.csv").write_text(f"{queue},error_estimate\n0.5,1s,1,007.50,80.0,11.53720967210026,0\n")
+    assert " 007.50 80.0 11.5 s " in terminal("sweep", tmp_path / "earlier.csv")[1]
 
 
 @pytest.mark.parametrize(
@@ -144,7 +151,7 @@ def test_every_command_shows_progress_on_a_terminal_and_nowhere_else(cli, monkey
     assert cli(*ONE)[2] == ""
     monkeypatch.setattr("sys.stderr", screen := Terminal())
     solve = qj.solve
-    monkeypatch.setattr(qj, "solve", lambda *given: screen.wait_for("qjax solve, ") or solve(*given))
+    monkeypatch.setattr(qj, "solve", lambda *given, **named: screen.wait_for("qjax solve, ") or solve(*given, **named))
     assert cli(*ONE)[0] == 0
     assert screen.getvalue().endswith("\r\x1b[K")
 

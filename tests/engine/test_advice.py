@@ -1,5 +1,6 @@
 """A refusal's advice, when followed, gives an answer."""
 
+import json
 import re
 
 import numpy as np
@@ -52,15 +53,52 @@ def test_the_method_that_is_named_answers_the_question(question):
     assert np.isclose(far[1] / far[0], np.divide(*qj.solve(model).wait_tail([31, 30])), rtol=0.02)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [qj.Queue(POISSON, TWO_TIMES, 4, 12), qj.Queue(POISSON, WILD, 4, 10**12, patience=1)],
-    ids=["model", "size"],
-)
-def test_simulate_takes_what_no_method_does(model):
+def test_simulate_takes_a_model_that_no_method_does():
+    model = qj.Queue(qj.exponential(rate=0.6), TWO_TIMES, 1, 60)
     assert "use simulate" in refusal(lambda: qj.solve(model))
-    run = qj.simulate(model, 50_000)
-    assert np.isclose(run.throughput, 3 * (1 - run.loss_probability - run.abandon_probability), rtol=0.02)
+    pollaczek_khinchine = 0.6 * (0.5**2 + 1.5**2) / 2 / (2 * (1 - 0.6))  # the room is as good as unlimited
+    assert np.isclose(qj.simulate(model, 200_000).mean_wait, pollaczek_khinchine, rtol=0.03)
+
+
+def test_simulate_takes_a_size_that_no_method_does():
+    model = qj.Queue(POISSON, WILD, 4, 10**12, patience=1)
+    assert "use simulate" in refusal(lambda: qj.solve(model))
+    run, unlimited = qj.simulate(model, 200_000), qj.solve(qj.Queue(POISSON, WILD, 4, patience=1))
+    for name in ("mean_wait", "abandon_probability", "utilization"):
+        assert np.isclose(getattr(run, name), getattr(unlimited, name), rtol=0.04), name
+
+
+@pytest.mark.parametrize(
+    ("given", "advice", "followed"),
+    [
+        ("--servers 2", "give a capacity or a patience", "--servers 2 --capacity 12"),
+        ("--servers 4 --method decomposition", "use --method auto", "--servers 4 --method auto"),
+        (
+            "--servers 4 --capacity 12 --method conditional --max-iterations 2",
+            "raise --max-iterations",
+            "--servers 4 --capacity 12 --method conditional --max-iterations 200",
+        ),
+        (
+            "--servers 4 --capacity 12 --patience 1 --patience-cv 0",
+            "give its mean as --patience",
+            "--servers 4 --capacity 12 --patience 1",
+        ),
+        (
+            "--servers 4 --capacity 12 --classes a=50%,b=50%",
+            "allow no waiting",
+            "--servers 4 --capacity 4 --classes a=50%,b=50%",
+        ),
+        ("--servers 4 --arrival-cv 2 --classes a=50%,b=50%", "a rate alone", "--servers 4 --classes a=50%,b=50%"),
+    ],
+)
+def test_a_command_gives_advice_in_its_own_flags(cli, given, advice, followed):
+    command = ("solve", "--arrival-rate", 3, "--service-mean", 1, "--service-cv", 2, "--json")
+    code, output, errors = cli(*command, *given.split())
+    assert (code > 0, output) == (True, "")
+    assert advice in errors
+    code, output, errors = cli(*command, *followed.split())
+    assert (code, errors) == (0, "")
+    assert json.loads(output)["exact"]
 
 
 def test_discrete_service_with_sources_is_told_a_law_that_works():

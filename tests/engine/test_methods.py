@@ -1,28 +1,31 @@
 """The records of the methods, and what the engine does with them."""
 
-import dataclasses
+import ast
+import importlib
+import json
 import logging
+import operator
 import re
+import shutil
+import subprocess
 import sys
-import traceback
 import typing
 
 import jax
 import jaxtyping
 import numpy as np
+import pandas as pd
 import pytest
 from beartype.door import is_bearable
 from numpy.testing import assert_allclose
 from reference import ROOT
 
 import qjax as qj
-from qjax.engine import diagnostics, evaluation, selection, solution
 from qjax.engine.kernels import screen
 from qjax.model.problem import build_chains
-from qjax.solvers import conditional, direct, registry
+from qjax.solvers import conditional, registry
 
 QUEUE = qj.Queue(qj.exponential(rate=3), qj.from_moments(1, 2), 4, 12)
-WRAPPERS = ("unsharded", "run_all", "run_in_threads", "over_lanes")  # of a function that they are given
 
 
 def test_stored_folders_know_the_methods_by_their_released_numbers():
@@ -33,35 +36,60 @@ def test_stored_folders_know_the_methods_by_their_released_numbers():
     assert len(set(registry.STORED_IDS.values())) == len(registry.CHOICES)
 
 
-def test_the_manual_traces_a_solve_to_its_method():
-    stacks = []
-
-    def note_the_stack(frame, event, _):
-        if event == "call" and frame.f_code.co_name == "solve" and frame.f_globals.get("__name__") == direct.__name__:
-            stacks.append([each.f_code.co_qualname for each, _ in traceback.walk_stack(frame) if _is_ours(each)][::-1])
-
-    sys.setprofile(note_the_stack)
-    try:
-        qj.solve(qj.Queue(qj.erlang(13, mean=2), qj.exponential(rate=1), 1, 2))  # a shape that is not compiled yet
-    finally:
-        sys.setprofile(None)
-    hops = re.findall(r"(?m)^\| \d+ \| `([\w.]+)`", (ROOT / "docs/contributing.md").read_text())
-    assert [name for name in stacks[0] if "<" not in name and name not in WRAPPERS] == [*hops, "solve"]
+def test_the_functions_that_the_manual_names_are_in_their_files():
+    hops = re.findall(r"(?m)^\| \d+ \| `([\w.]+)` \| `(\w+)\.py`", (ROOT / "docs/contributing.md").read_text())
+    assert hops
+    for name, module in hops:
+        assert callable(operator.attrgetter(name)(importlib.import_module(f"qjax.engine.{module}")))
 
 
-def _is_ours(frame):
-    return frame.f_globals.get("__name__", "").startswith("qjax.") and frame.f_code.co_filename.endswith(".py")
+def test_the_engine_names_no_method():
+    own_files = {path.stem for path in (ROOT / "qjax/solvers").iterdir()} & {
+        name.replace("-", "_") for name in registry.CHOICES
+    }
+    assert len(own_files) == len(registry.METHODS)
+    for path in (ROOT / "qjax/engine").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("qjax.solvers"):
+                assert own_files.isdisjoint([*node.module.split("."), *(each.name for each in node.names)]), path
+            if isinstance(node, ast.Constant):
+                assert node.value not in registry.NAMES, path
 
 
-def test_a_new_record_needs_only_a_place_in_the_list(monkeypatch):
-    longer = (*registry.METHODS, dataclasses.replace(conditional.METHOD, name="copy", automatic=False))
-    for module in (selection, evaluation, diagnostics, registry, solution):
-        monkeypatch.setattr(module, "METHODS", longer)
-    monkeypatch.setattr(registry, "CHOICES", (*registry.CHOICES, "copy"))
-    monkeypatch.setattr(solution, "NAMES", (*registry.NAMES, "copy"))
-    found = qj.solve(QUEUE, "copy")
-    assert (found.method, found.exact) == ("copy", True)
-    assert_allclose(found.mean_wait, qj.solve(QUEUE, "direct").mean_wait, rtol=1e-9)
+NEW_METHOD = """
+import dataclasses
+from qjax.solvers import expansion
+METHOD = dataclasses.replace(expansion.METHOD, name="copy", automatic=False)
+"""
+
+
+@pytest.mark.slow
+def test_a_new_method_needs_only_its_file_and_a_place_in_the_registry(tmp_path):
+    package = shutil.copytree(ROOT / "qjax", tmp_path / "qjax", ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "solvers/novel.py").write_text(NEW_METHOD)
+    listed = (package / "solvers/registry.py").read_text()
+    listed = listed.replace("\nMETHODS = (", "\nfrom qjax.solvers import novel\nMETHODS = (novel.METHOD,")
+    (package / "solvers/registry.py").write_text(listed.replace("STORED_IDS = {", 'STORED_IDS = {"copy": 99,'))
+    (tmp_path / "grid.toml").write_text(
+        'arrival_rate = 3\nservice_mean = 1\nservice_cv = 2\nservers = 4\ncapacity = 12\nmethod = ["direct", "copy"]'
+    )
+
+    def command(line):
+        run = subprocess.run(
+            [sys.executable, "-m", "qjax", *line.split()], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert run.returncode == 0, run.stderr
+        return run.stdout
+
+    laws = "--arrival-rate 3 --service-mean 1 --service-cv 2 --method copy --json"
+    exact = float(qj.solve(QUEUE, "direct").mean_wait)
+    found = json.loads(command(f"solve {laws} --servers 4 --capacity 12"))
+    assert (found["method"], found["exact"], found["mean_wait"]) == ("copy", True, pytest.approx(exact, rel=1e-9))
+    assert json.loads(command(f"dimension {laws} --waiting-room 8 --max-mean-wait {1.01 * exact}"))["servers"] == 4
+    command("sweep grid.toml -o folder")
+    stored = pd.concat(map(pd.read_parquet, (tmp_path / "folder").glob("*.parquet")))
+    assert stored.method.tolist() == ["direct", "copy"]
+    assert_allclose(stored.mean_wait, exact, rtol=1e-9)
 
 
 def test_the_log_tells_the_method_its_chunks_and_each_compilation(caplog):

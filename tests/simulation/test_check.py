@@ -91,6 +91,34 @@ def test_check_of_several_counts_is_that_of_each(cli, log_file):
     assert both.mean_wait[0] == pytest.approx(qj.replay(*DAYS[:2], 4).mean_wait)
 
 
+@pytest.mark.filterwarnings("ignore::qjax.QjaxWarning")
+@pytest.mark.slow
+def test_check_in_python_takes_a_file_or_a_table_and_gives_what_the_command_does(cli, log_file):
+    printed = pd.read_csv(io.StringIO(cli("check", log_file, *COLUMNS, "--servers", 4, "--phases", 2)[1]))
+    for log in (log_file, pd.read_csv(log_file)):
+        table = qj.check(log, "at", "took", servers=4, phases=2)
+        assert table.verdict.fillna("").tolist() == printed.verdict.fillna("").tolist()
+        assert_allclose(table.mean_wait, printed.mean_wait, rtol=1e-6)
+        assert "trust the model 'changing load'" in table.attrs["conclusions"][0]
+
+
+def test_dimension_log_in_python_gives_what_the_command_does(cli, log_file):
+    printed = json.loads(cli("dimension", "--log", log_file, *COLUMNS, "--max-mean-wait", 0.05, "--json")[1])
+    for log in (log_file, pd.read_csv(log_file)):
+        assert qj.dimension_log(log, "at", "took", max_mean_wait=0.05) == pytest.approx(printed)
+
+
+def test_a_log_with_classes_meets_the_target_of_each():
+    tiers = np.where(np.arange(len(DAYS.arrivals)) % 4 == 0, "vip", "standard")
+    log = pd.DataFrame({"at": DAYS.arrivals, "took": DAYS.services, "tier": tiers})
+    classes = {"class_column": "tier", "classes": ["vip", "standard"]}
+    found = qj.dimension_log(log, "at", "took", max_mean_wait={"vip": 0.03, "standard": 1}, **classes)
+    waits = {count: qj.replay(*DAYS[:2], count, priority=1 * (tiers != "vip")).mean_wait for count in range(1, 20)}
+    assert found["servers"] == min(count for count, wait in waits.items() if (wait <= [0.03, 1]).all())
+    loss = qj.dimension_log(log, "at", "took", max_loss=0.01, waiting_room=0, **classes)
+    assert loss["servers"] == qj.dimension_log(log, "at", "took", max_loss=0.01, waiting_room=0)["servers"]
+
+
 def table_of(waits, losses=0.0, delayed=0.5):
     models = ["replay", check.FITTED, check.MODULATED, check.CHANGING]
     table = pd.DataFrame({"model": models, "mean_wait": waits, "loss_probability": losses, "wait_probability": delayed})

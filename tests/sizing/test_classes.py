@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 from reference import slow
 
@@ -83,6 +85,106 @@ def test_a_sweep_has_columns_for_each_class_and_resumes(tmp_path):
         qj.sweep(**axes | {"class_shares": [0.5, 0.5]}, out=tmp_path / "run")
 
 
+def cobham(rates, servers):
+    """Return each class's mean wait with exponential services of mean 1."""
+    offered, loads = sum(rates), np.cumsum([0, *rates]) / servers
+    blocked = erlang_b(servers, offered)
+    waiting = blocked / (1 - loads[-1] * (1 - blocked))
+    return waiting / servers / ((1 - loads[:-1]) * (1 - loads[1:]))
+
+
+def erlang_b(servers, offered):
+    return scipy.stats.poisson.pmf(servers, offered) / scipy.stats.poisson.cdf(servers, offered)
+
+
+def test_the_derivatives_and_quantiles_of_each_class_in_a_sweep():
+    rates, shares = np.array([2.0, 4.0]), np.array([0.25, 0.75])
+    asked = {"class_shares": shares, "wait_quantiles": [0.9, 0.99], "gradients": ["mean_wait_1", "mean_wait_2"]}
+    table = qj.sweep(arrival_rate=rates, servers=5, service_mean=1, **asked)
+    for row, rate in enumerate(rates):
+        slopes = (cobham(shares * (rate + 1e-6), 5) - cobham(shares * (rate - 1e-6), 5)) / 2e-6
+        assert_allclose(
+            table.loc[row, ["d_mean_wait_1_d_arrival_rate", "d_mean_wait_2_d_arrival_rate"]].tolist(), slopes, rtol=1e-6
+        )
+        # The most urgent class waits, if at all, for an exponential time.
+        decay = 5 - shares[0] * rate
+        waiting = cobham(shares * rate, 5)[0] * decay
+        assert_allclose(table["wait_p99_1"][row], np.log(waiting / 0.01) / decay, rtol=1e-6)
+    solution = qj.solve(qj.PriorityQueue(np.outer(rates, shares), UNIT, 5))
+    assert_allclose(solution.wait_tail(table[["wait_p99_1", "wait_p99_2"]].to_numpy()), 0.01, rtol=1e-5)
+    assert_allclose(solution.overall.wait_tail(table["wait_p99"].to_numpy()), 0.01, rtol=1e-5)
+
+
+def test_a_table_of_queues_with_classes_keeps_its_order_and_marks_its_bad_rows():
+    queues = pd.DataFrame({"arrival_rate": [4, 2, 3, 4], "service_mean": 1, "servers": [5, 3, 4, 5]})
+    queues = queues.assign(arrival_cv=[1, 1, 2, 1], capacity=[np.inf, np.inf, np.inf, 5])
+    table = qj.solve_table(queues, class_shares=SHARES)
+    waits = table[["mean_wait_vip", "mean_wait_standard"]].to_numpy()
+    assert_allclose(waits[:2], [cobham([1, 3], 5), cobham([0.5, 1.5], 3)], rtol=1e-9)
+    assert table.status.tolist() == ["ok", "ok", "invalid", "ok"]
+    assert "Poisson" in table.message[2]
+    assert_allclose([*waits[3], table.loss_probability[3]], [0, 0, erlang_b(5, 4)], rtol=1e-9)
+    assert table.attrs["units"]["mean_wait_vip"] == "time"
+
+
+def test_the_frontier_and_a_target_on_the_abandonment_of_each_class():
+    rates, most = {"vip": 2.0, "standard": 6.0}, np.array([0.01, 0.08])
+    design = qj.dimension(rates, UNIT, patience=0.8, max_abandon=dict(zip(rates, most)))
+    assert design.servers == fewest([2.0, 6.0], UNIT, 0.8, lambda s: s.abandon_probability <= most)
+    frontier = design.frontier
+    solution = qj.solve(qj.PriorityQueue([2.0, 6.0], UNIT, frontier.servers.to_numpy(), patience=0.8))
+    abandoning = frontier[["abandon_probability_vip", "abandon_probability_standard"]]
+    assert_allclose(abandoning, solution.abandon_probability, rtol=1e-6)
+    assert_allclose(frontier.worst_ratio, (abandoning / most).max(axis=1), rtol=1e-12)
+    assert frontier.servers[frontier.meets].min() == design.servers
+
+
+def test_without_a_waiting_room_every_class_has_erlangs_loss():
+    solution = qj.solve(qj.PriorityQueue([1, 3], [UNIT.with_mean(2), VARIED], 6, capacity=6))
+    assert_allclose(solution.loss_probability, [erlang_b(6, 5)] * 2, rtol=1e-9)
+    assert_allclose(solution.utilization, np.array([2, 3]) * (1 - erlang_b(6, 5)) / 6, rtol=1e-9)
+    assert_allclose(solution.service_level(0.1), 1 - solution.loss_probability, rtol=1e-9)
+    assert qj.dimension([40, 60], UNIT, max_loss=0.01, waiting_room=0).servers == 117
+
+
+def test_one_class_is_solved_with_all_that_a_queue_without_classes_is():
+    extras = {"capacity": 9, "patience": 2.0}
+    alone = qj.solve(qj.PriorityQueue([3], UNIT, 4, **extras))
+    plain = qj.solve(qj.Queue(qj.exponential(rate=3), UNIT, 4, **extras))
+    for name in ("mean_wait", "loss_probability", "abandon_probability"):
+        assert_allclose(getattr(alone, name), [getattr(plain, name)], rtol=1e-12)
+    assert_allclose(alone.service_level(0.2), [plain.service_level(0.2)], rtol=1e-12)
+
+
+@pytest.mark.parametrize("waits", [(0.05, 5.0), (1.0, 0.3)], ids=["the first binds", "the last binds"])
+def test_the_highest_rate_meets_the_target_of_every_class(waits):
+    shares = np.array([0.25, 0.75])
+    expected = scipy.optimize.brentq(lambda rate: (cobham(shares * rate, 5) / waits).max() - 1, 0.1, 4.999)
+    found = qj.max_arrival_rate(qj.PriorityQueue(shares, UNIT, 5), max_mean_wait=list(waits))
+    assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_optimize_finds_the_servers_and_the_speed_for_classes():
+    def cost(speed, servers):
+        return servers * (3 + speed**2) + (np.array([50, 5]) * cobham(np.array([1, 3]) / speed, servers) / speed).sum()
+
+    each = {
+        servers: scipy.optimize.minimize_scalar(
+            cost, bounds=(4.01 / servers, 4), args=(servers,), options={"xatol": 1e-9}
+        )
+        for servers in (2, 3, 4, 5)
+    }
+    best = qj.optimize(
+        lambda p, servers, _: qj.PriorityQueue([1.0, 3.0], qj.exponential(rate=p["speed"]), servers),
+        lambda p, servers, _, s: servers * (3 + p["speed"] ** 2) + 50 * s.mean_wait[0] + 5 * s.mean_wait[1],
+        {"speed": (0.5, 4)},
+        servers=[2, 3, 4, 5],
+    )
+    assert best.servers == min(each, key=lambda servers: each[servers].fun)
+    assert_allclose(best.cost, each[best.servers].fun, rtol=1e-6)
+
+
 DAY = pd.DataFrame({"start": ["08:00", "08:30"], "calls": 20, "aht": 200, "tier": ["vip", "gold"]})
 
 
@@ -99,7 +201,6 @@ DAY = pd.DataFrame({"start": ["08:00", "08:30"], "calls": 20, "aht": 200, "tier"
         (lambda: qj.staff(DAY, classes=SHARES, max_mean_wait=5, carry_over=True), "changing load is not solved"),
         (lambda: qj.staff(DAY, classes=SHARES, max_mean_wait=5, patience=30, patience_cv=0), "use simulate"),
         (lambda: qj.limiting_distribution(qj.PriorityQueue([1, 1], UNIT, 3)), "priority classes"),
-        (lambda: qj.max_arrival_rate(qj.PriorityQueue([1, 1], UNIT, 3), max_mean_wait=1), "priority classes"),
     ],
 )
 def test_refusals(call, message):

@@ -1,14 +1,14 @@
 """Plans that need the expansion, against `direct` where that can follow and against stated answers elsewhere."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import qjax as qj
-from qjax.engine import accuracy
+from qjax.arguments.plans import DimensionArguments
+from qjax.engine.evaluation import evaluate
+from qjax.sizing.dimension import cheapest_design
 
 WILD = qj.from_moments(1, 2)
 
@@ -53,13 +53,20 @@ def test_the_highest_rate_just_meets_the_target():
     assert_allclose(*found, rtol=1e-8)
 
 
-def test_a_plan_whose_error_straddles_the_target_says_so(monkeypatch):
-    model = qj.Queue(qj.exponential(rate=26), WILD, 30)
-    wait = float(qj.solve(model, "direct").mean_wait)
-    monkeypatch.setattr(accuracy, "may_widen", lambda options, need, *_: need < 0)
-    with pytest.warns(qj.QjaxWarning, match="too close to call"):
-        best = qj.dimension(model.arrival, WILD, max_mean_wait=wait * (1 + 1e-7), method="expansion")
-    assert qj.solve(dataclasses.replace(model, servers=best.servers + 1)).mean_wait < wait
+@pytest.mark.parametrize(("margin", "servers"), [(1 + 1e-5, 30), (1 - 1e-5, 31)])
+def test_a_plan_whose_error_straddles_the_target_says_so(margin, servers):
+    def with_four_digits(problem, options, queries):
+        result = evaluate(problem, options, queries)
+        return result._replace(errors=result.errors | {"mean_wait": 1e-4 * result.metrics["mean_wait"]})
+
+    arrival = qj.exponential(rate=26)
+    wait = float(qj.solve(qj.Queue(arrival, WILD, 30), "direct").mean_wait)
+    assert qj.dimension(arrival, WILD, max_mean_wait=wait * margin).servers == servers
+    with pytest.warns(qj.QjaxWarning, match="too close to call.*One more server"):
+        best = cheapest_design(
+            DimensionArguments(arrival=arrival, service=WILD, max_mean_wait=wait * margin), with_four_digits
+        )
+    assert best.servers == servers
 
 
 def test_optimize_corrects_its_fixed_degree_by_a_full_solve():

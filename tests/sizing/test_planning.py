@@ -9,7 +9,13 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import qjax as qj
-from qjax.sizing.evaluator import CandidateEvaluator, CandidateMetrics
+from qjax.arguments.plans import RateArguments
+from qjax.engine.evaluation import evaluate
+from qjax.model.class_names import NO_CLASSES
+from qjax.sizing.evaluator import CandidateEvaluator
+from qjax.sizing.max_rate import highest_rate
+from qjax.sizing.targets import targets_from
+from qjax.solvers.options import Options
 
 UNIT = qj.exponential(mean=1)
 
@@ -110,21 +116,22 @@ def test_the_first_rate_at_which_a_target_breaks():
 
 
 @pytest.mark.parametrize("target", [0.6, 0.69, 0.7, 0.8])
-def test_steady_times_make_the_utilization_rise_and_fall(target, monkeypatch):
+def test_steady_times_make_the_utilization_rise_and_fall(target):
     def busy(rate):
         """One server and no room, with Erlang-40 times: a solve would take seconds."""
         return rate / (1 + scipy.stats.nbinom.sf(40 * np.arange(1, 99) - 1, 40, 1 / (1 + rate)).sum())
 
-    def measure(gauge, queue):
-        nothing, values = np.zeros(1), {"utilization": np.array([busy(1 / queue.arrival.mean)])}
-        return CandidateMetrics(values, {"utilization": nothing}, error=nothing, method=nothing, approximate=nothing)
+    def with_steady_times(problem, options, queries):
+        result = evaluate(problem, options, queries)
+        return result._replace(metrics=result.metrics | {"utilization": np.array([busy(result.diagnosis.load.item())])})
 
-    monkeypatch.setattr(CandidateEvaluator, "roughly", measure)
+    targets = targets_from(RateArguments(queue=None, max_utilization=target), NO_CLASSES)
+    found = highest_rate(qj.Queue(UNIT, UNIT, 1, 1), CandidateEvaluator(targets, Options(), with_steady_times))
     rates = np.geomspace(0.3, 4, 1000)
     curve = np.array([busy(rate) for rate in rates])
     first = np.argmax(curve > target)
     assert (np.diff(curve) < 0).any()
-    assert rates[first - 1] <= qj.max_arrival_rate(qj.Queue(UNIT, UNIT, 1, 1), max_utilization=target) <= rates[first]
+    assert rates[first - 1] <= found <= rates[first]
 
 
 @pytest.mark.parametrize("seed", range(6))

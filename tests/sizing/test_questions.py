@@ -169,3 +169,10 @@ def test_assess_mirrors_staff():
     with pytest.warns(qj.QjaxWarning, match="unstable"):
         fewer = qj.assess(plan.assign(agents=(plan.agents - 1).clip(0)), within=20, service_cv=0)
     assert not (fewer.service_level >= 0.8).any()
+
+
+def test_the_response_level_of_m_m_1_is_exponential():
+    solution = qj.solve(qj.Queue(qj.exponential(rate=0.5), qj.exponential(rate=1), 1))
+    assert_allclose(solution.response_level([1, 4]), 1 - np.exp(-0.5 * np.array([1, 4])), rtol=1e-9)
+    design = qj.dimension(qj.exponential(rate=0.5), qj.exponential(rate=1), response_level=(0.8, 4))
+    assert (design.servers, design.levels["response_level"]) == (1, pytest.approx(1 - np.exp(-2)))

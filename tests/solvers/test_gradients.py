@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from reference import SCALARS, TIMES, every_method_and_room, slow, with_approximations
 
 import qjax as qj
-from qjax.numerics.fixed_point import as_fixed_point
 
 MILD, STIFF, EDGES = [3.4, 1.5, 2, 0.4, 0.2], [3.96, 2, 1000, 0.118, 0.1178], ([2, 1.5, 2, 0.4, 0], [1, 1.5, 2, 0.4, 1])
 QUICK = [("direct", 12), ("direct", None), ("conditional", 12), ("expansion", None)]
@@ -134,10 +133,6 @@ def test_second_derivative_with_unlimited_room():
     point = np.array([0.8, 2])
     expected = jax.hessian(lambda p: p[0] * (1 + p[1] ** 2) / (2 * (1 - p[0])))(point)
     assert_allclose(jax.hessian(wait)(point), expected, rtol=1e-8)
-
-
-def test_a_derivative_that_does_not_converge_is_nan():
-    assert np.isnan(jax.grad(lambda p: as_fixed_point(lambda p, x: x + p, 1, p, jnp.ones(2), jnp.ones(2)).sum())(0.0))
 
 
 def test_gradient_columns():

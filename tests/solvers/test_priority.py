@@ -212,7 +212,7 @@ def test_jit_and_vmap_and_the_gradient_in_the_law():
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [({"capacity": 8}, "a finite room"), ({"patience": [0.5, 4.0]}, "a patience for each class")],
+    [({"capacity": 8}, "finite room"), ({"patience": [0.5, 4.0]}, "a patience for each class")],
 )
 def test_what_solve_refuses_is_simulated(arguments, cause):
     queue = qj.PriorityQueue([2, 3], UNIT, 4, **arguments)

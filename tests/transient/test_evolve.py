@@ -194,8 +194,16 @@ def test_a_closed_interval_holds_its_callers():
         (queue_of(SMALL, servers=2, rate=[1, 4, 3, 1]), {"start": "periodic"}, "overloaded on average.*Add servers"),
         (queue_of(SMALL, servers=1), {"start": "steady"}, "no steady state to start from"),
         (qj.Queue(qj.exponential(rate=1), qj.coxian([2, 1], [[0.0], [0.5]]), 2), {}, "reaches phase 1 in only one"),
-        (qj.Queue(qj.exponential(rate=1), qj.from_moments(1, 0), 2), {}, "needs phase-type laws"),
-        (qj.Queue(qj.exponential(rate=1), qj.exponential(rate=1), 2, sources=5), {}, "does not cover"),
+        (
+            qj.Queue(qj.exponential(rate=1), qj.from_moments(1, 0), 2),
+            {},
+            "not solved with constant service: take a cv of 0.3",
+        ),
+        (
+            qj.Queue(qj.exponential(rate=1), qj.exponential(rate=1), 2, sources=5),
+            {},
+            "not solved with sources: leave out sources",
+        ),
     ],
 )
 def test_a_day_that_cannot_be_solved_says_why(queue, arguments, message):

@@ -91,7 +91,7 @@ def test_a_plan_meets_its_targets_and_has_no_agent_to_spare(targets, model, met)
     [
         ({"max_abandon": 0.1}, "give a patience"),
         ({"service_level": (1, 20)}, "cannot be met"),
-        ({"max_mean_wait": 9, "service_cv": 0}, "Erlang"),
+        ({"max_mean_wait": 9, "service_cv": 0}, "take a cv of 0.3"),
     ],
 )
 def test_a_plan_that_cannot_be_made_says_why(options, message):

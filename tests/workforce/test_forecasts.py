@@ -223,3 +223,9 @@ def test_other_columns_of_a_data_frame_do_not_get_in_the_way():
     frame = frame.assign(aht=[180, 240, None], note=["sum of two", None, "Total"], end=list("xyz"), interval=[1, 2, 3])
     assert qj.staff(frame.set_axis([5, 5, 5]), service_level=(0.8, 20)).agents.tolist() == [14, 11, 0]
     assert qj.staff(frame[:0], service_level=(0.8, 20), interval=1800).agents.tolist() == []
+
+
+def test_a_plan_in_python_takes_a_file_as_the_command_does(cli):
+    path = DATA / "forecast.csv"
+    printed = pd.read_csv(io.StringIO(cli("staff", path, "--max-mean-wait", "20s")[1]))
+    assert qj.staff(path, max_mean_wait=20).agents.tolist() == printed.agents.tolist()

@@ -43,7 +43,7 @@ from qjax.solvers.direct.elimination import (
 # Puts a top on the levels below. The third argument is whatever describes that top.
 BoundarySolver: TypeAlias = Callable[[Chain, Shape, Any, CensoredLevels], BoundarySolution]
 
-_MOST_KEPT = 2**25  # numbers in all levels' `returns`, past which reverse mode with checkpoints needs less memory
+_MOST_KEPT = 2**25  # If all levels' `returns` have more numbers, reverse mode with checkpoints needs less memory.
 
 
 class _Kept(NamedTuple):

@@ -13,24 +13,27 @@ from qjax.solvers.cost import QUICK_SECONDS, Cost, Sizes, count_configurations, 
 
 # Routes: through the waiting room level by level; across it by doubling; and also through the levels under it in pairs.
 STEPPING, DOUBLING, PAIR = 0, 1, 2
-NARROW_FROM = 100  # configurations from which the narrow low levels get a smaller shape, which halves their time
+# From this many configurations on, the narrow low levels get a smaller shape, which halves their time.
+NARROW_FROM = 100
 
-FEW_SERVERS = 40  # with two phases, up to which one exact pass is faster than the expansion's several widths
-_MANY_BOUNDED_LEVELS = 1024  # under the bounds of traced sizes, past which the expansion is the faster
-_AT_ONCE_SECONDS = 0.1  # in which a whole job is solved too soon for a faster method to matter
+FEW_SERVERS = 40  # With two phases on up to this many servers, one exact pass is faster than the expansion's widths.
+_MANY_BOUNDED_LEVELS = 1024  # If the bounds of traced sizes allow more levels, the expansion is the faster.
+_AT_ONCE_SECONDS = 0.1  # A whole job that takes no longer is solved too soon for a faster method to matter.
 
-_STEP_TOUCHES = 8  # array operations over a level's matrix, between the products of one step
-_JOIN_TOUCHES = 6  # array operations over a segment's matrices, between the products of one join
-_JOIN_FLOPS = 2.5  # times the cube of the ways in and out of a segment
-_OPEN_JOINS = 12  # that an unlimited room typically takes
-_JOINS_A_DIGIT = 1.5  # of a finite room's length in binary: one doubling, and half the time one more level
-_SHORT_ROOM = 64  # levels, up to which doubling does not repay its longer program
-_SCALARS = 16  # numbers in a lane besides its matrices
-_LEVELS_A_MATRIX = 64  # kept levels that weigh on the cache like one more working matrix
-_FEW_QUEUES = 16  # of a job, up to which only their levels side by side fill an accelerator
-_MANY_LEVELS = 32  # servers, from which a queue's levels are worth joining in pairs
-_PAIRING_BUFFERS = 12  # for each level, times the square of its states
-_RAREST_QUEUE = 150  # e-folds by Erlang's formula. Steady times make them several times as many, and 709 overflow
+_STEP_TOUCHES = 8  # One step has this many array operations over a level's matrix, between its products.
+_JOIN_TOUCHES = 6  # One join has this many array operations over a segment's matrices, between its products.
+_JOIN_FLOPS = 2.5  # A join takes this many times the cube of the ways in and out of a segment.
+_OPEN_JOINS = 12  # An unlimited room typically takes this many joins.
+_JOINS_A_DIGIT = 1.5  # Each binary digit of a room's length takes one doubling, and half the time one more level.
+_SHORT_ROOM = 64  # For up to this many levels, doubling does not repay its longer program.
+_SCALARS = 16  # A lane has this many numbers besides its matrices.
+_LEVELS_A_MATRIX = 64  # So many kept levels weigh on the cache like one more working matrix.
+_FEW_QUEUES = 16  # In a job of up to this many queues, only their levels side by side fill an accelerator.
+_MANY_LEVELS = 32  # From this many servers on, a queue's levels are worth joining in pairs.
+_PAIRING_BUFFERS = 12  # Pairing takes this many times the square of its states for each level.
+# Pairs take waits up to this many e-folds rare by Erlang's formula. Steady times make them several times as many, and
+# 709 overflow.
+_RAREST_QUEUE = 150
 
 
 class DirectSettings(NamedTuple):
@@ -116,15 +119,17 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     width = level_states(shape, sizes.servers)
     matrix = width**2 * shape.channels / shape.arrival_phases
     stored = np.where(shape.geometric, sizes.steady_from, sizes.levels)
-    at_once = (
-        shape.levels if route_of(shape) == PAIR else 1 + shape.levels * (stores or shape.traced) / _LEVELS_A_MATRIX
-    )
+    at_once = 1.0  # matrices that weigh on the cache
+    if route_of(shape) == PAIR:
+        at_once = shape.levels
+    elif stores or shape.traced:
+        at_once += shape.levels / _LEVELS_A_MATRIX
     return Cost(
         seconds=np.minimum(stepping, doubling),
         working=(matrix + _SCALARS) * at_once,
         width=width,
         levels=sizes.levels if stores else np.where(doubling < stepping, sizes.steady_from, sizes.levels),
-        kept=stored * matrix * stores,
+        kept=stored * matrix if stores else np.zeros_like(matrix),
     )
 
 

@@ -24,7 +24,7 @@ from jaxtyping import Float
 from qjax.metrics.measures import Totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.generator import Level, apply_local_inverse, local_inverse
-from qjax.numerics.arrays import Array, Count, Flag, select
+from qjax.numerics.arrays import Array, Count, Flag, indicator, select
 from qjax.numerics.control_flow import masked_while
 from qjax.numerics.gth import stationary, time_in_states
 from qjax.solvers.centring import centred
@@ -39,8 +39,8 @@ from qjax.solvers.direct.elimination import (
     totals_of,
 )
 
-MOST_DOUBLINGS = 64  # since lengths are 64-bit integers
-QUEUED = 1.0 * (np.array(Totals._fields) == "queued")  # picks the time spent waiting out of the totals
+MOST_DOUBLINGS = 64  # No more doublings are needed, since lengths are 64-bit integers.
+QUEUED = indicator(np.array(Totals._fields) == "queued")  # This picks the time spent waiting out of the totals.
 
 
 class Exits(NamedTuple):

@@ -28,7 +28,7 @@ from qjax.solvers.direct.cost import NARROW_FROM, STEPPING, route_of
 
 TOTALS = len(Totals._fields)
 
-_NARROWER = 0.6  # the share of the configurations that a head start has
+_NARROWER = 0.6  # The narrow low levels have this share of the configurations.
 
 
 class CensoredLevels(NamedTuple):

@@ -31,9 +31,9 @@ from qjax.solvers.direct.elimination import (
 from qjax.solvers.direct.unlimited import g_matrix, open_room, solve_unlimited
 from qjax.solvers.truncation import first_cutoff, with_rest_of_room
 
-BASE_ERROR = 64 * ROUNDING  # of closing a queue and forming its metrics
-_LEVELS_THAT_ROUND = 4096  # rounding is taken to add up over the levels, at most this many
-_TRUNCATION = 1e-3  # the share of `tol` that cutting off an impatient queue may use
+BASE_ERROR = 64 * ROUNDING  # Closing a queue and forming its metrics leaves this relative error.
+_LEVELS_THAT_ROUND = 4096  # Rounding is taken to add up over at most this many levels.
+_TRUNCATION = 1e-3  # Cutting off an impatient queue may use this share of `tol`.
 
 
 def _each_capacity(chain: Chain, shape: Shape, capacities: Int[Array, " slots"]) -> Totals:
@@ -97,7 +97,8 @@ def _close_under_room(
 def solve(shape: Shape, task: Task) -> Outcome:
     """Return one queue's long-run totals and their error."""
     chain, load = task.chain, task.tail.load
-    error = BASE_ERROR + ROUNDING * jnp.minimum(chain.capacity, _LEVELS_THAT_ROUND) * (not shape.unlimited)
+    rounding_levels = jnp.where(shape.unlimited, 0, jnp.minimum(chain.capacity, _LEVELS_THAT_ROUND))
+    error = BASE_ERROR + ROUNDING * rounding_levels
     if route_of(shape) in (DOUBLING, PAIR) and shape.unlimited:
         room = g_matrix(shape, chain)
         solution = _close_under_room(solve_unlimited, shape, chain, room)

@@ -34,7 +34,7 @@ from qjax.solvers.direct.elimination import (
     sojourn_of,
 )
 
-_IMPASSABLE_CHANCE = 1e-19  # the chance of getting through, at which a segment stands for an unlimited room
+_IMPASSABLE_CHANCE = 1e-19  # A segment that is crossed with a smaller chance stands for an unlimited room.
 
 
 def _repeating_level(chain: Chain, shape: Shape) -> Level:

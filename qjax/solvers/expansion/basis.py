@@ -24,14 +24,15 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from qjax.model.chain import Service, service_generator, time_in_phases
-from qjax.numerics.arrays import Array, distinct_rows, is_traced, namespace, stop_gradient
+from qjax.numerics.arrays import Array, distinct_rows, indicator, is_traced, namespace, stop_gradient
 from qjax.numerics.dense import inverse, orthogonal_columns
 
-_LEAST_SHARE = 1e-8  # stands for a smaller eta, so that a phase that is never entered keeps a row, and its derivative
-_SIGN_STEPS = 20  # of the scaled iteration. The slowest law, an Erlang of 256 phases, reaches rounding in 16
-_RIDGE = 1e-13  # added to a Gramian, which is singular for a law that has more phases than it needs
-_NEGLIGIBLE_HANKEL = 1e-12  # a Hankel singular value, below which a row changes no metric by more than rounding does
-_KEPT_BITS = 44  # of each rate, which leaves out the rounding by which rescaled copies of one law differ
+# This stands for a smaller eta, so that a phase that is never entered keeps a row, and its derivative.
+_LEAST_SHARE = 1e-8
+_SIGN_STEPS = 20  # The scaled iteration takes this many steps. The slowest law, an Erlang of 256 phases, needs 16.
+_RIDGE = 1e-13  # This is added to a Gramian, which is singular for a law that has more phases than it needs.
+_NEGLIGIBLE_HANKEL = 1e-12  # A row with a smaller Hankel singular value changes no metric by more than rounding does.
+_KEPT_BITS = 44  # So many bits of each rate leave out the rounding by which rescaled copies of one law differ.
 
 
 class Basis(NamedTuple):
@@ -72,7 +73,7 @@ def _orthonormal(shares: Float[Array, "*batch phase"]) -> Basis:
     xp, phases = namespace(shares), shares.shape[-1]
     root = xp.sqrt(xp.maximum(shares, _LEAST_SHARE))
     root = root / xp.linalg.norm(root, axis=-1, keepdims=True)
-    mirror = root + (np.arange(phases) == 0)
+    mirror = root + indicator(np.arange(phases) == 0)
     reflection = np.eye(phases) - mirror[..., :, None] * mirror[..., None, :] / mirror[..., :1, None]
     across = reflection[..., 1:, :]  # orthogonal to `root`
     return Basis(rows=across * root[..., None, :], columns=(across / root[..., None, :]).mT)

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from qjax.metrics.measures import level_totals
 from qjax.model.chain import Chain, Shape
 from qjax.model.transitions import Transitions
-from qjax.numerics.arrays import Array, Count, Scalar
+from qjax.numerics.arrays import Array, Count, Scalar, indicator
 from qjax.numerics.control_flow import masked_cond
 from qjax.numerics.dense import inverse
 from qjax.solvers.expansion.terms import Servers, TermBlock
@@ -63,7 +63,7 @@ class Blocks(Transitions):
         self.model = model
         self.same_phase = np.eye(shape.arrival_phases)
         self.same_term = jnp.diag(1.0 * model.servers.exists(self.busy))
-        self.mass = 1.0 * (np.arange(shape.width) < shape.arrival_phases)  # sums a level to its probability
+        self.mass = indicator(np.arange(shape.width) < shape.arrival_phases)  # sums a level to its probability
 
     @property
     def offered(self) -> Float[Array, " arrival_phase"]:
@@ -140,7 +140,7 @@ class Blocks(Transitions):
     @property
     def local(self) -> Block:
         """L(n). Arrivals that find the level full stay in it."""
-        return self.until_an_arrival + self.full * kron(self.same_term, self.arrival_rates[0])
+        return self.until_an_arrival + indicator(self.full) * kron(self.same_term, self.arrival_rates[0])
 
     @property
     def totals(self) -> Float[Array, "state total"]:
@@ -189,7 +189,7 @@ def regularised(level: Blocks, returns: Float[Array, "state crossing"]) -> Float
     of term 0. `conserved` undoes it.
     """
     channels = level.shape.channels
-    return returns - (level.pace * level.mass)[:, None] * (np.arange(returns.shape[1]) < channels) / channels
+    return returns - (level.pace * level.mass)[:, None] * indicator(np.arange(returns.shape[1]) < channels) / channels
 
 
 def solve_regularised(

@@ -14,33 +14,35 @@ from qjax.solvers.expansion.blocks import in_crossings
 # Routes: level by level; the same with repeating levels crossed by doubling; an unlimited room in closed form; and a
 # finite room as one segment.
 STEPPING, DOUBLING, GEOMETRIC, FINITE_ROOM = 0, 1, 2, 3
-LEAST_DOUBLED = 32  # levels, from which doubling takes less time than stepping
+LEAST_DOUBLED = 32  # From this many levels on, doubling takes less time than stepping.
 
 # A third of the usual limit, since the result and its copy for an answer are both held.
 KEPT_TERMS = KEPT_MATRICES._replace(most=KEPT_MATRICES.most // 3)
 
-DEVIATIONS = 8  # of the number in the system, which leave a chance of about 1e-15
-_BURSTS = 2  # times as many deviations for arrivals that are not Poisson, whose variance is not worth finding
-_SPARE_LEVELS = 16  # on top of those deviations, since a small queue is far from normal
-_ROOM_E_FOLDS = 60  # by the load's decay, after which even twice as variable a queue has ended
+DEVIATIONS = 8  # So many standard deviations of the number in the system leave a chance of about 1e-15.
+_BURSTS = 2  # Other than Poisson arrivals get this many times as many, since their variance is not worth finding.
+_SPARE_LEVELS = 16  # These levels come on top of those deviations, since a small queue is far from normal.
+_ROOM_E_FOLDS = 60  # After this many e-folds of the load's decay, even twice as variable a queue has ended.
 
-_INVERSE_PRODUCTS = 2  # that take as long as the products inside an inverse
-_STEP_TOUCHES = 12  # of each entry of a matrix that one step inverts or forms
-_STEP_DISPATCHES = 10  # operations that one step starts
-_ENDLESS_JOINS = 11  # that an unlimited room typically takes
-_WAIT_TOUCHES = 200  # of each kept term, by the steps of a typical uniformization
-_COPIES = 5  # of a level's matrix that a step works on
-_KEPT_A_MATRIX = 64  # kept levels that weigh on the cache like one more working matrix
+_INVERSE_PRODUCTS = 2  # An inverse takes as long as this many products.
+_STEP_TOUCHES = 12  # One step touches each entry of a matrix that it inverts or forms this often.
+_STEP_DISPATCHES = 10  # One step starts this many operations.
+_ENDLESS_JOINS = 11  # An unlimited room typically takes this many joins.
+_WAIT_TOUCHES = 200  # A typical uniformisation touches each kept term this often.
+_COPIES = 5  # A step works on this many copies of a level's matrix.
+_KEPT_A_MATRIX = 64  # So many kept levels weigh on the cache like one more working matrix.
 
-_SLOTS = 64  # capacities of a lane, so that one program serves single queues and grids
-_LEAST_TERMS = 8  # of a program, since a narrower one is hardly faster
-SMALL_JOB_TERMS = 128  # of the one program in which a small job runs all its narrower widths
-_MASKING_TERMS = (32, 64, SMALL_JOB_TERMS)  # of such programs, for ever smaller jobs
-_FEW_LEVELS = 256  # that cost a derivative next to nothing if it skips them
-_LOOP_TERMS = 24  # that nearly every queue with two service phases reaches the default `tol` with
-_LOOP_SECONDS = 0.03  # of a job at that width, whose derivative then takes about as long as its work on the host
-_NARROW = 128  # states, up to which spare kept levels cost less than another program
-_LEAST_KEPT = 256  # levels of such a narrow program, if the room is unlimited
+_SLOTS = 64  # A lane has room for this many capacities, so that one program serves single queues and grids.
+_LEAST_TERMS = 8  # A program with fewer terms is hardly faster.
+SMALL_JOB_TERMS = 128  # A small job runs all its narrower widths in one program of this many terms.
+# Ever smaller jobs run in programs of these terms, of which they mask the spare ones.
+_MASKING_TERMS = (32, 64, SMALL_JOB_TERMS)
+_FEW_LEVELS = 256  # So many levels cost a derivative next to nothing if it skips them.
+_LOOP_TERMS = 24  # Nearly every queue with two service phases reaches the default `tol` with this many terms.
+# If a job takes this long at that width, its derivative takes about as long as its work on the host.
+_LOOP_SECONDS = 0.03
+_NARROW = 128  # With up to this many states, spare kept levels cost less than another program.
+_LEAST_KEPT = 256  # Such a narrow program keeps at least this many levels, if the room is unlimited.
 
 
 class ExpansionSettings(NamedTuple):
@@ -56,7 +58,8 @@ def _spread(shape: Shape, mean: Any, deviations: Any = DEVIATIONS) -> Any:
 
 def depth_of_floor(shape: Shape, busy: Any, deviations: Any = DEVIATIONS) -> Any:
     """Return how far below the mean of the busy servers the levels hold no mass."""
-    return _spread(shape, busy, deviations) - _SPARE_LEVELS * (shape.arrival_phases == 1)  # Poisson's is a thin tail
+    depth = _spread(shape, busy, deviations)
+    return depth - _SPARE_LEVELS if shape.arrival_phases == 1 else depth  # Poisson's is a thin tail
 
 
 def _routes(shape: Shape, sizes: Sizes) -> np.ndarray:
@@ -124,7 +127,7 @@ def cost(shape: Shape, sizes: Sizes) -> Cost:
     stepping = ((low + high) / sizes.capacities_per_lane + 1) * step_seconds(shape, terms)
     doubling = np.where(_routes(shape, sizes) == STEPPING, 0, joins * _join_seconds(shape, terms))
     return Cost(
-        seconds=stepping + doubling + seconds(touches=_WAIT_TOUCHES * kept * width * bool(shape.keep)),
+        seconds=stepping + doubling + seconds(touches=_WAIT_TOUCHES * kept * width if shape.keep else 0),
         working=width**2 * (_COPIES + kept / _KEPT_A_MATRIX),
         width=width,
         levels=low + high,
@@ -166,7 +169,7 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
     if general:
         program, routes = program.but(unlimited=False, impatient=False), np.full_like(routes, DOUBLING)
     terms = _program_terms(shape, sizes)
-    coarse = round_up(np.maximum(levels, _LEAST_KEPT * shape.unlimited), steps=1, least=1)
+    coarse = round_up(np.maximum(levels, _LEAST_KEPT if shape.unlimited else 0), steps=1, least=1)
     levels = np.where((levels > 0) & (shape.arrival_phases * terms <= _NARROW), coarse, levels)
     return Layout(
         servers=np.zeros_like(sizes.servers),

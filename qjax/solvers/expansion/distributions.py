@@ -36,15 +36,15 @@ from qjax.solvers.expansion.blocks import Blocks, Model, kron
 from qjax.solvers.expansion.elimination import KeptLevels
 from qjax.solvers.expansion.geometric import Matrices
 
-_MOST_STEPS = 2**18  # of a uniformization; a law so stiff that it needs more gives NaN
-_STEP_DEVIATIONS = 9  # of the Poisson count of steps, past which less than 1e-18 is left
-_NOBODY_WAITS = 1e-17  # share of the delayed arrivals, at which nobody is taken to be waiting
-_LONGEST_DELAYS = 1e4  # mean delays, after which nobody waits in a geometric room
-_SLACK = 1.1  # on the pace, at which y could otherwise become exactly 0 while its derivative has not
-_FEW_TERMS = 12  # up to which sums of rows beat a matrix product
-_SHORT_LINE = 256  # places, that hold the line of most impatient queues
-_SHORT_CHOSEN_LINE = 96  # places, that hold most of the rooms which a search for the cheapest goes through
-_BITS = 64  # of a level's number
+_MOST_STEPS = 2**18  # A law so stiff that uniformisation needs more steps gives NaN.
+_STEP_DEVIATIONS = 9  # Past this many standard deviations of the Poisson count of steps, less than 1e-18 is left.
+_NOBODY_WAITS = 1e-17  # Once only this share of the delayed arrivals waits, nobody is taken to.
+_LONGEST_DELAYS = 1e4  # In a geometric room nobody waits for more than this many mean delays.
+_SLACK = 1.1  # The pace is multiplied by this, or else y could become exactly 0 while its derivative has not.
+_FEW_TERMS = 12  # For up to this many terms, sums of rows beat a matrix product.
+_SHORT_LINE = 256  # So many places hold the line of most impatient queues.
+_SHORT_CHOSEN_LINE = 96  # So many places hold most of the rooms that a search for the cheapest goes through.
+_BITS = 64  # A level's number has this many bits.
 
 
 def _flows(shape: Shape, totals: Totals) -> Flows:
@@ -61,7 +61,7 @@ def _own_service(chain: Chain) -> tuple[Array, Array, Array]:
 
 def _crossing_mass(shape: Shape) -> Float[np.ndarray, " crossing"]:
     """Return the column that sums crossings to their rate."""
-    return 1.0 * (np.arange(shape.terms * shape.channels) < shape.channels)
+    return np.where(np.arange(shape.terms * shape.channels) < shape.channels, 1.0, 0.0)
 
 
 def _geometric_wait(shape: Shape, with_service: bool, solved: Matrices, t: Scalar) -> Wait:
@@ -145,7 +145,7 @@ def _uniformized(shape: Shape, with_service: bool, line: WaitingLine, t: AtTimes
     abandoning = chain.abandon_rate(jnp.arange(1, len(joining) + 1))
     pace = lax.stop_gradient(jnp.abs(moves).sum(1).max() + chain.abandon_rate(line.last))
     if line.overtaking is not None:
-        overtaking = line.overtaking * (jnp.arange(len(joining)) < line.last)
+        overtaking = jnp.where(jnp.arange(len(joining)) < line.last, line.overtaking, 0)
         pace += lax.stop_gradient(line.overtaking + chain.abandon_rate(1))
     if with_service:
         start, own_moves, exits = _own_service(chain)

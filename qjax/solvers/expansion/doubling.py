@@ -15,15 +15,15 @@ from jax import lax
 from jaxtyping import Float
 
 from qjax.metrics.measures import Totals
-from qjax.numerics.arrays import Array, Count, Flag, Scalar
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator
 from qjax.numerics.dense import inverse
 from qjax.solvers import Task
 from qjax.solvers.expansion.blocks import Block, Blocks, conserved, kron, regularised
 
-MOST_DOUBLINGS = 61  # since lengths are 64-bit integers
-SUMS = len(Totals._fields) + 1  # the totals, and last the time at the lowest level that is solved
-_QUEUED = 1.0 * (np.arange(SUMS) == Totals._fields.index("queued"))
-_FAR_END_SHARE = 1e-5  # of `tol`: the relative mass at its far end with which a segment counts as unlimited
+MOST_DOUBLINGS = 61  # No more doublings are needed, since lengths are 64-bit integers.
+SUMS = len(Totals._fields) + 1  # The sums are the totals, and last the time at the lowest level that is solved.
+_QUEUED = indicator(np.arange(SUMS) == Totals._fields.index("queued"))
+_FAR_END_SHARE = 1e-5  # A segment counts as unlimited once the relative mass at its far end is this share of `tol`.
 
 
 class Segment(NamedTuple):

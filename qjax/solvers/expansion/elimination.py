@@ -24,7 +24,7 @@ from qjax.metrics.measures import Levels, Totals, log_weights
 from qjax.model.chain import Keep, Shape
 from qjax.model.queue import UNLIMITED
 from qjax.model.tail import no_geometric
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, ratio, select
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator, ratio, select
 from qjax.numerics.control_flow import masked_cond, masked_while
 from qjax.numerics.fixed_point import ROUNDING
 from qjax.solvers import Outcome, Task
@@ -34,9 +34,9 @@ from qjax.solvers.expansion.blocks import Blocks, Model, conserved, from_entry, 
 from qjax.solvers.expansion.cost import DEVIATIONS, DOUBLING, LEAST_DOUBLED, depth_of_floor
 from qjax.solvers.expansion.doubling import MOST_DOUBLINGS, SUMS, Segment
 
-_BASE_ERROR = 256 * ROUNDING  # what rounding leaves even where two widths agree to the last digit
-_TRUNCATION = 1e-3  # the share of `tol` that leaving out levels aims for
-_MOST_OMITTED = 0.1  # the share of `tol` past which a queue is solved again with more levels
+_BASE_ERROR = 256 * ROUNDING  # Rounding leaves this even where two widths agree to the last digit.
+_TRUNCATION = 1e-3  # Leaving out levels aims for this share of `tol`.
+_MOST_OMITTED = 0.1  # A queue that leaves out more than this share of `tol` is solved again with more levels.
 _QUEUED = Totals._fields.index("queued")
 
 
@@ -110,7 +110,7 @@ def _solve_level(
     """Eliminate level `below.n`, or close the queue there if it is `full`. One solve serves both."""
     level, above = Blocks(model, shape, below.n, full), Blocks(model, shape, below.n + 1)
     columns = jnp.concatenate([accrued_at(level, below), np.eye(shape.width, shape.width * keeping)], 1)
-    returns = below.returns + full * level.leaving  # an arrival that is lost returns at once
+    returns = below.returns + indicator(full) * level.leaving  # an arrival that is lost returns at once
     rises, solved = solve_regularised(level, returns, columns)
     sums, x = jnp.split(from_entry(level, solved) * level.pace, [SUMS])
 
@@ -222,7 +222,7 @@ def outcome_of(task: Task, sums: Array, top: Array, omitted: Array, detail: obje
     unlimited = chain.capacity == UNLIMITED
     # The levels under the floor fall off within the root of the servers.
     omitted += jnp.abs(sums[..., -1] / totals.time) * jnp.sqrt(1.0 * chain.servers)
-    omitted += unlimited * 2 * jnp.abs(ratio(totals.lost * _queueing_cut_off(task, top), totals.queued))
+    omitted += indicator(unlimited) * 2 * jnp.abs(ratio(totals.lost * _queueing_cut_off(task, top), totals.queued))
     # Near a load of 1, rounding in the rates tilts a long room.
     tilted = jnp.minimum(jnp.where(unlimited, jnp.inf, top - chain.servers), 1 / jnp.abs(1 - task.tail.load))
     rounding = ROUNDING * jnp.where(chain.is_impatient, 0, jnp.maximum(tilted, 0))
@@ -269,7 +269,7 @@ def _close_at(model: Model, shape: Shape, task: Task, below: EliminatedLevels, c
         if shape.settings.route == DOUBLING:
             repeating = (below.n >= chain.steady_from) & ~jnp.asarray(chain.is_impatient)
             doubles = ~state.closed & repeating & (capacity - below.n >= LEAST_DOUBLED)
-            count = doubles * (capacity - below.n)
+            count = jnp.where(doubles, capacity - below.n, 0)
             below = masked_cond(doubles, lambda: _eliminate_by_doubling(model, shape, task, state.below, count), below)
         full = ~active(below) | (below.n > state.below.n)
         visit = _solve_level(model, shape, below, full)

@@ -23,7 +23,7 @@ from qjax.solvers.expansion.blocks import Block, Blocks, model_of
 from qjax.solvers.expansion.doubling import MOST_DOUBLINGS, Segment
 from qjax.solvers.truncation import with_rest_of_room
 
-_LOG_NEVER = -800.0  # the logarithm of a chance of crossing the room that underflows, whatever the unit of time
+_LOG_NEVER = -800.0  # A chance of crossing the room with this logarithm underflows, whatever the unit of time.
 
 
 class _End(NamedTuple):

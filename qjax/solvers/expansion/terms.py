@@ -30,7 +30,7 @@ from qjax.solvers.expansion.basis import Reduced
 
 TermBlock: TypeAlias = Float[Array, "*batch term term"]
 Term: TypeAlias = tuple[int, ...]  # the row of each of its servers, rising; here row 1 of the basis is 0
-_FIRST_WEIGHT = 2  # of row 1
+_FIRST_WEIGHT = 2  # This is the weight of row 1.
 
 
 def count_terms(rows: int, servers: int) -> int:
@@ -81,8 +81,8 @@ def _tables(rows: int, servers: int, count: int, size: int, all_rows: int) -> Te
     terms = lightest_terms(rows, servers, count)
     place = {term: index for index, term in enumerate(terms)}
     degrees, counts = np.full(size, np.inf), np.zeros((size, all_rows))
-    raised_row, move = np.zeros((2, size, size), np.int32)
-    raising, moving = np.zeros((2, size, size))
+    raised_row, raising = np.zeros((size, size), np.int32), np.zeros((size, size))
+    move, moving = np.zeros((size, size), np.int32), np.zeros((size, size))
     for index, term in enumerate(terms):
         degrees[index] = len(term)
         for row, number in collections.Counter(term).items():

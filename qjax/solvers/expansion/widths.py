@@ -9,7 +9,7 @@ import numpy as np
 
 from qjax.model.chain import Chain, Service, Shape
 from qjax.model.phases import with_phases
-from qjax.numerics.arrays import is_traced
+from qjax.numerics.arrays import is_traced, row_labels
 from qjax.numerics.compilation import program
 from qjax.solvers import Resolutions
 from qjax.solvers.cost import count_configurations
@@ -29,12 +29,13 @@ from qjax.solvers.expansion.terms import (
 _WIDTHS = (8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096)
 # With one row each term is a degree, and a few more of them gain as much.
 _ONE_ROW_WIDTHS = (3, 5, 7, 11, 16, 24, 32, 48, *_WIDTHS[3:])
-_FIRST_STEPS = 3  # that the engine tries at once
+_FIRST_STEPS = 3  # The engine tries this many steps at once.
 # The least ratio of a step's change to the one before that the error estimate assumes. See `benchmarks/honesty.py`.
-_PACE, _COARSE_PACE = 1 / 3, 0.38  # with several rows; the second where a cap leaves under the usual first terms
-_ONE_ROW_PACE, _ONE_DEGREE_PACE = 0.05, 0.27  # with one row; the second for a step that adds a single term
-_COARSE_ERROR = 1e-8  # the least of so few terms, which can all miss a rare event
-_TWIST = 1.01  # stretches the basis, which changes nothing but the rounding
+# These are for several rows; the second where a cap leaves under the usual first terms.
+_PACE, _COARSE_PACE = 1 / 3, 0.38
+_ONE_ROW_PACE, _ONE_DEGREE_PACE = 0.05, 0.27  # These are for one row; the second for a step that adds a single term.
+_COARSE_ERROR = 1e-8  # So few terms have at least this error, since they can all miss a rare event.
+_TWIST = 1.01  # This stretches the basis, which changes nothing but the rounding.
 
 
 def first_terms(phases: int, servers: np.ndarray) -> np.ndarray:
@@ -108,10 +109,11 @@ def resolutions(
     bases, rows = bases_of(_plain_service(chain)) if given_bases is None else (given_bases, all_rows)
     rows = all_rows if shape.traced_service else rows
     servers = np.minimum(chain.servers, chain.capacity)
-    kinds, which = np.unique(servers * phases + rows, return_inverse=True)
-    each = [(int(kind % phases), int(kind // phases)) for kind in kinds]
+    which = row_labels(servers, rows)
+    each = [(int(rows[first]), int(servers[first])) for first in np.unique(which, return_index=True)[1]]
     lists = [widths_for(*kind, max_degree) for kind in each]
-    terms, degrees = np.full((2, len(lists), max(map(len, lists))), -1)
+    terms = np.full((len(lists), max(map(len, lists))), -1)
+    degrees = terms.copy()
     for place, (kind, widths) in enumerate(zip(each, lists)):
         terms[place, : len(widths)] = widths
         degrees[place, : len(widths)] = [_degree(*kind, width) for width in widths]
@@ -137,7 +139,7 @@ def resolutions(
         degrees=degrees,
         repeats=repeats,
         paces=paces,
-        least_error=_COARSE_ERROR * coarse,
+        least_error=np.where(coarse, _COARSE_ERROR, 0),
         inputs=inputs,
         optional_terms=SMALL_JOB_TERMS,
     )

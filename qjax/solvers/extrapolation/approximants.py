@@ -13,12 +13,12 @@ from qjax.model.tabulation import with_state_axes
 from qjax.numerics.arrays import Array, row_groups
 from qjax.solvers.cost import count_configurations
 
-_MOST_PHASES = (48, 24, 12, 6)  # of the nearest approximant: the first choice that keeps within `_WIDEST`
-_WIDEST = 600  # states that a level of an approximant may have
-_EXPANDED_PHASES = 12  # of a service, which the expansion takes on any number of servers, except for waits
-_MOST_FOR_WAITS = 12  # service phases, since the wait's distribution costs about their cube
-_COUNTED_SERVERS = 12  # the most that count in that width, if the service is phase-type
-_SIXTHS = np.array([6, 4, 3, 2, 1])  # of those phases, in each approximant
+_MOST_PHASES = (48, 24, 12, 6)  # The nearest approximant has the first of these that keeps within `_WIDEST`.
+_WIDEST = 600  # A level of an approximant may have this many states.
+_EXPANDED_PHASES = 12  # The expansion takes this many service phases on any number of servers, except for waits.
+_MOST_FOR_WAITS = 12  # For waits a service has at most this many phases, since their distribution costs about the cube.
+_COUNTED_SERVERS = 12  # If the service is phase-type, at most this many servers count in that width.
+_SIXTHS = np.array([6, 4, 3, 2, 1])  # The approximants have so many sixths of those phases.
 
 
 class ErlangApproximants(NamedTuple):

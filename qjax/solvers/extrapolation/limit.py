@@ -30,22 +30,23 @@ from qjax.solvers.options import AUTO, Evaluate, Need, Options
 
 # The relative errors below which an approximant adds nothing to that of its limit: a power series, or any other.
 _SMOOTH_ERROR, _APPROXIMANT_ERROR = 1e-6, 1e-4
-_SLOW_CHANGES = 5.0  # times a change between two orders, that may remain where they converge slowly
-_ACCIDENT_SHARE = 0.1  # of a change, that is counted in case the others are small by accident
-_LEAST_APPROXIMANTS = 3  # from which a limit and its error can be taken
-_STEEP = 2.0  # the factor between the two nearest approximants from which a metric is taken to vanish
-_ROUNDING_PROBABILITY = 1e-11  # below which a probability may be mere rounding
-_LARGEST_LOG_ERROR = 50.0  # at which the error of a logarithm is capped, so that its exponential is finite
-_TINY = 1e-280  # a value that has no logarithm to speak of
+_SLOW_CHANGES = 5.0  # Where the orders converge slowly, this many times the change between two may remain.
+_ACCIDENT_SHARE = 0.1  # This share of a change is counted, in case the others are small by accident.
+_LEAST_APPROXIMANTS = 3  # A limit and its error need this many approximants.
+_STEEP = 2.0  # A metric is taken to vanish if it falls by this factor between the two nearest approximants.
+_ROUNDING_PROBABILITY = 1e-11  # A smaller probability may be mere rounding.
+_LARGEST_LOG_ERROR = 50.0  # The error of a logarithm is capped at this, so that its exponential is finite.
+_TINY = 1e-280  # A smaller value has no logarithm to speak of.
 # Of servers that keep their distances, and so finish in bunches:
-_KEPT_DISTANCES = 3  # the power of the wait probability that says how far they do
+_KEPT_DISTANCES = 3  # This power of the wait probability says how far the servers keep their distances.
 # How far the mean queue of a full room may move: so much a server, times the cv of bursty gaps; for many servers so
 # much times their root; and at most this share of itself.
 _BUNCH_A_SERVER, _BUNCH_A_ROOT, _BUNCH_OF_QUEUE = 0.06, 0.8, 0.2
-_SHORT_WAIT, _FADING = 0.5, 6  # the services that a delayed customer waits, past which bunches leave no server idle
-_IDLE_SHARE = 1.5  # of the idle servers, and of the arrivals who do not wait, by which those may move
-_FULL_ROOM = 0.1  # the loss from which the room counts as full
-_BUNCHED_WAIT = 0.5  # of a service, by which a quantile of the wait may move; and likewise a probability
+# Once the delayed wait this share of a service, bunches leave no server idle. That effect fades by this power.
+_SHORT_WAIT, _FADING = 0.5, 6
+_IDLE_SHARE = 1.5  # The idle servers, and the arrivals who do not wait, may move by this many times themselves.
+_FULL_ROOM = 0.1  # The room counts as full from this loss on.
+_BUNCHED_WAIT = 0.5  # A quantile of the wait may move by this share of a service, and a probability likewise.
 
 
 def _need(accurate: float, result: Result) -> np.ndarray:
@@ -184,7 +185,8 @@ def _bunching(problem: Problem, values: Array, names: np.ndarray) -> Float[Array
     loss, abandon = value["loss_probability"], value["abandon_probability"]
     rate = value["throughput"] / (1 - loss - abandon)
     # Where every customer is served in the end, the distances do not matter.
-    kept = waiting**_KEPT_DISTANCES * ((chain.servers > 1) | problem.shape.constant_gaps) * (loss + abandon > 0)
+    keeps_distances = ((chain.servers > 1) | problem.shape.constant_gaps) & (loss + abandon > 0)
+    kept = xp.where(keeps_distances, waiting**_KEPT_DISTANCES, 0)
 
     of_the_delayed = value["mean_wait"] / xp.maximum(waiting, _TINY)
     emptying = _IDLE_SHARE * kept / (1 + (of_the_delayed / (_SHORT_WAIT * service)) ** _FADING)
@@ -262,7 +264,7 @@ def _from_waits(problem: Problem, queries: Points, metrics: Array, of_waits: Poi
 def _relative(values: Array, errors: Array, names: np.ndarray) -> Float[Array, " queue"]:
     """Return each queue's largest relative error, from values and absolute errors as [queue, column]."""
     xp = namespace(values, errors)
-    scale = xp.maximum(xp.maximum(values, floors(values, names)), LEAST_PROBABILITY * is_probability(names))
+    scale = xp.maximum(xp.maximum(values, floors(values, names)), np.where(is_probability(names), LEAST_PROBABILITY, 0))
     relative = xp.where((errors > 0) & (names != "tail_decay"), errors / scale, 0)
     return xp.where(scale > 0, relative, xp.minimum(relative, ZEROED)).max(1)
 

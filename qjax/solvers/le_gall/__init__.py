@@ -35,8 +35,8 @@ from qjax.solvers.level_iteration import conditional_rates, full_cost, split_lev
 from qjax.solvers.truncation import Frame
 
 _ERROR = "its mean wait is up to 57% too high for constant service, and up to 68% too low for a cv of 2 to 4"
-_WIDEST_LOSS_MODEL = 600  # states in a level, up to which solving it with the real law takes about a second
-_WORKING = 2**14  # numbers: the terms of an inversion, at a batch of quadrature nodes
+_WIDEST_LOSS_MODEL = 600  # With up to this many states in a level, solving it with the real law takes about a second.
+_WORKING = 2**14  # The terms of an inversion, at a batch of quadrature nodes, are this many numbers.
 
 
 class LeGallSettings(NamedTuple):

@@ -35,8 +35,8 @@ from qjax.solvers.le_gall.server import (
 
 ASYMPTOTE = "wait_asymptote"
 
-_COUNT_TERMS = 256  # of the inversion for the count of arrivals, which is a narrow peak in a long wait
-_AROUND_PEAK = np.linspace(-10, 14, 25)  # panel borders, in standard deviations
+_COUNT_TERMS = 256  # The count of arrivals is a narrow peak in a long wait, so its inversion takes this many terms.
+_AROUND_PEAK = np.linspace(-10, 14, 25)  # The panels have these borders, in standard deviations.
 
 
 class DelayLaw(NamedTuple):

@@ -20,16 +20,16 @@ from qjax.model.chain import Arrivals, Chain, Constants, Service, plain_law
 from qjax.model.tail import decay_tilt
 from qjax.numerics.arrays import Array, Scalar
 from qjax.numerics.expm import transition_matrix, with_absorption
-from qjax.numerics.fixed_point import Control, Result, Review, as_fixed_point, iterate
+from qjax.numerics.fixed_point import Control, FixedPoint, Review, as_fixed_point, iterate
 from qjax.numerics.gth import off_diagonal, time_in_states
 from qjax.numerics.laplace import abscissae, invert
 
-NODES_AT_ONCE = 32  # of a quadrature, which bounds its memory
+NODES_AT_ONCE = 32  # A quadrature takes this many nodes at once, which bounds its memory.
 
-_TERMS = 512  # constant times put kinks into the wait, and those need a long series
-_KINKS = 5  # multiples of each constant time at which a quadrature is split; later kinks are smooth enough
-_QUADRATURE_E_FOLDS = 40  # of the wait's decay that a quadrature covers
-_PANELS = np.geomspace(1e-9, 1, 56)  # borders, as shares of that time: stiff laws have fast parts
+_TERMS = 512  # Constant times put kinks into the wait, and those need a long series.
+_KINKS = 5  # A quadrature is split at this many multiples of each constant time. Later kinks are smooth enough.
+_QUADRATURE_E_FOLDS = 40  # A quadrature covers this many e-folds of the wait's decay.
+_PANELS = np.geomspace(1e-9, 1, 56)  # The panels end at these shares of that time, since stiff laws have fast parts.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -111,7 +111,7 @@ def _idle_step(chain: Chain, idle: Array) -> Array:
     return _during_service(chain, jnp.abs(idle) / jnp.abs(idle).sum())[0]
 
 
-def solve_server(chain: Chain, control: Control) -> tuple[Server, Result]:
+def solve_server(chain: Chain, control: Control) -> tuple[Server, FixedPoint]:
     """Return one server's queue, and how the iteration for its idle period ended."""
     fixed = lax.stop_gradient(chain)
     tighter = control._replace(tol=jnp.maximum(control.tol * 1e-3, 1e-13))  # a heavy load amplifies this error

@@ -15,16 +15,16 @@ from jax import lax
 from jaxtyping import Float
 
 from qjax.distributions.patience import PatienceTable
-from qjax.numerics.arrays import Array, Count, Scalar, ratio
+from qjax.numerics.arrays import Array, Count, Scalar, indicator, ratio
 from qjax.numerics.roots import bisect
 
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two nodes of Gauss's rule on a cell from 0 to 1
-_SHORT = 1e-6  # of its distance from 0, a cell for which the difference of two integrals is mere rounding
-_OFFSETS = 96  # geometric distances on each side of the density's peak, at which it is looked at
-_NEAREST = 0.01  # of a mean gap, the least of those distances
-_ORDER = 5  # of a cell's error in its length. So cells are as dense as that root of the density
-_LEAST_CHANCE = 1e-30  # of abandoning, that has a logarithm
-_EVEN_SHARE = 0.02  # of the cells, which follow the patience wherever the density lies
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # These are the two nodes of Gauss's rule on a cell from 0 to 1.
+_SHORT = 1e-6  # For a cell of this share of its distance from 0, the difference of two integrals is mere rounding.
+_OFFSETS = 96  # The density is looked at at this many geometric distances on each side of its peak.
+_NEAREST = 0.01  # The least of those distances is this share of a mean gap.
+_ORDER = 5  # A cell's error has this order in its length. So cells are as dense as that root of the density.
+_LEAST_CHANCE = 1e-30  # A smaller chance of abandoning counts as this, so that it has a logarithm.
+_EVEN_SHARE = 0.02  # This share of the cells follows the patience, wherever the density lies.
 
 
 class Halves(NamedTuple):
@@ -82,7 +82,7 @@ def edges_of(
     rising = jnp.minimum(jnp.abs(jnp.diff(jnp.log(chances))), _ORDER)
     shares = _shares(curved, log_density) + _shares(steep, log_density) + _shares(steep + rising, log_abandoning)
     # Up to the second knot nobody abandons, and one cell is exact.
-    shares = (shares + _EVEN_SHARE * ratio(curved, curved.sum())) * (points[1:] > table.knots[1])
+    shares = (shares + _EVEN_SHARE * ratio(curved, curved.sum())) * indicator(points[1:] > table.knots[1])
     cumulative = jnp.cumulative_sum(shares, include_initial=True)
     inner = jnp.interp(np.arange(1, room + 1) / cells * cumulative[-1], cumulative, points)
     return jnp.concatenate([table.knots[:2], jnp.where(np.arange(1, room + 1) < cells, inner, end)])

@@ -12,15 +12,18 @@ from qjax.solvers.expansion import widths
 from qjax.solvers.expansion.cost import depth_of_floor, step_seconds
 from qjax.solvers.offered_wait.solution import Inputs
 
-_CELLS = 6 * 2 ** np.arange(10)  # of each step. Twice as many gain a factor of 16
-_CELL_PACE = 1 / 12  # the least ratio of a change to the one before that is assumed, where only the cells change
-_CELL_ROOMS = _CELLS[[2, 4, 6, 9]]  # of programs
-_LEAST_TERMS = 32  # of a program for a law of over two phases, so that its first three steps share one
-_ONE_ROW_TERMS = (8, 16, 32)  # of programs for a law of two phases
-_SERIES_PRODUCTS = 11  # of the whole matrix of the equations, for the first stretch of a half cell
-_DOUBLINGS, _DOUBLING_PRODUCTS = 6, 12  # of that stretch, typically; and the products in each
-_TOUCHES, _DISPATCHES = 200, 300  # of each entry of a block, and of operations, in one half cell
-_COPIES = 16  # of a block that a half cell works on
+_CELLS = 6 * 2 ** np.arange(10)  # The steps have these cells. Twice as many gain a factor of 16.
+_CELL_PACE = 1 / 12  # Where only the cells change, a change is assumed to be at least this share of the one before.
+_CELL_ROOMS = _CELLS[[2, 4, 6, 9]]  # Programs have room for these numbers of cells.
+# A program for over two phases has this many terms at least, so that the first three steps share one.
+_LEAST_TERMS = 32
+_ONE_ROW_TERMS = (8, 16, 32)  # Programs for a law of two phases have these terms.
+_SERIES_PRODUCTS = 11  # The first stretch of a half cell takes this many products of the equations' whole matrix.
+# That stretch is typically doubled this often, with this many products each time.
+_DOUBLINGS, _DOUBLING_PRODUCTS = 6, 12
+# One half cell touches each entry of a block this often, and starts this many operations.
+_TOUCHES, _DISPATCHES = 200, 300
+_COPIES = 16  # A half cell works on this many copies of a block.
 
 
 class OfferedWaitSettings(NamedTuple):
@@ -92,8 +95,8 @@ def layout(shape: Shape, sizes: Sizes) -> Layout:
     else:
         terms = round_up(sizes.terms, steps=1, least=_LEAST_TERMS if shape.service_phases > 2 else _ONE_ROW_TERMS[0])
         for wider in _ONE_ROW_TERMS:
-            is_cheap = cost(shape.but(terms=wider), sizes._replace(cells=0 * sizes.cells + _CELLS[3])).seconds
-            terms = np.where(is_cheap * sizes.job_lanes < COMPILE_SECONDS / 4, np.maximum(terms, wider), terms)
+            one_queue = cost(shape.but(terms=wider), sizes._replace(cells=0 * sizes.cells + _CELLS[3])).seconds
+            terms = np.where(one_queue * sizes.job_lanes < COMPILE_SECONDS / 4, np.maximum(terms, wider), terms)
     room = sizes.cells
     for larger in () if shape.traced else _CELL_ROOMS:
         spare = seconds(touches=8 * larger * (shape.arrival_phases * terms) ** 2.0, dispatches=40.0 * larger)

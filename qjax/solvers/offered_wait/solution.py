@@ -22,7 +22,7 @@ from qjax.solvers.expansion.terms import Servers
 from qjax.solvers.offered_wait.cells import Halves, edges_of, halves_of
 from qjax.solvers.offered_wait.stretches import ARRIVALS, MOMENT, TIME, Rates, downward, rates_of, upward
 
-_AT_A_STEP = 1e-12  # relative, within which a time counts as that at which a stepped patience runs out
+_AT_A_STEP = 1e-12  # Within this relative distance, a time counts as that at which a stepped patience runs out.
 
 
 class Inputs(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from qjax.numerics.arrays import Array, Count, Flag, Scalar
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator
 from qjax.numerics.control_flow import masked_cond, masked_while
 from qjax.numerics.dense import inverse
 from qjax.solvers.expansion.blocks import Blocks, kron
@@ -21,10 +21,10 @@ from qjax.solvers.offered_wait.cells import Halves
 
 # The integrals of f: of its mass, of its arrivals, and of those times the wait so far.
 TIME, ARRIVALS, MOMENT = range(3)
-_SHORT = 0.25  # the norm of the equations' matrix times the length of the first stretch
-_SERIES_TERMS = 11  # of that matrix's exponential, which then reach rounding
-_MOST_DOUBLINGS = 60  # of the first stretch
-_NO_JUMP = 1e-20  # the share of the jumps that may pass a stretch without end
+_SHORT = 0.25  # The first stretch's length, times the norm of the equations' matrix, is at most this.
+_SERIES_TERMS = 11  # So many terms of that matrix's exponential then reach rounding.
+_MOST_DOUBLINGS = 60  # The first stretch is doubled at most this often.
+_NO_JUMP = 1e-20  # A stretch counts as endless once only this share of the jumps passes it.
 
 
 class Rates(NamedTuple):
@@ -50,7 +50,7 @@ def rates_of(last_free: Blocks) -> Rates:
         jumping=kron(servers.moves(count), same_channel),
         landing=kron(servers.finish(count), last_free.arrivals.restart[0]),
         counted=jnp.column_stack([last_free.mass, last_free.on_mass(last_free.offered)]),
-        crossing_mass=jnp.asarray(1.0 * (np.arange(shape.terms * shape.channels) < shape.channels)),
+        crossing_mass=jnp.asarray(indicator(np.arange(shape.terms * shape.channels) < shape.channels)),
     )
 
 
@@ -94,7 +94,7 @@ def _short(matrix: Array, states: int, length: Scalar) -> _Stretch:
 
 def _further(integrals: Array, length: Scalar) -> Array:
     """Return a stretch's integrals as seen from this far below it."""
-    return integrals + length * integrals[:, ARRIVALS, None] * (np.arange(3) == MOMENT)
+    return integrals + length * integrals[:, ARRIVALS, None] * indicator(np.arange(3) == MOMENT)
 
 
 def _doubled(half: _Stretch) -> _Stretch:

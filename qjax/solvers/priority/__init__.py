@@ -26,14 +26,16 @@ from qjax.solvers.expansion.basis import balanced_basis
 from qjax.solvers.priority import lines, waits
 from qjax.solvers.priority.waits import PrioritySettings
 
-_PASSES = 4  # through a waiting room: the first-come queue's, and those of a typical number of classes
-_TRANSFORM_PRODUCTS = 70  # of complex matrices, for one class at one point
-_TRANSFORMS = 10  # that the quantiles of a typical queue take
-_ONE_ROW_TERMS, _LEAST_TERMS = 8, 32  # of a program, for a law of two phases and for one of more
-_SMALL_JOB_TERMS = 64  # of the one program in which a small job runs all its widths
-_INVERTED_TERMS = 32  # the most that are spent on digits of a transform that nobody needs
-_LINE_ERROR = 1e-13  # relative, that rounding leaves in a merged line. A small class's wait is a difference of two
-_ROUNDING = 2e-16  # of a merged line's load, which a load near 1 amplifies
+_PASSES = 4  # A waiting room is passed this often: for the first-come queue, and for a typical number of classes.
+_TRANSFORM_PRODUCTS = 70  # One class takes this many products of complex matrices at one point.
+_TRANSFORMS = 10  # The quantiles of a typical queue take this many transforms.
+# A program has at least these terms: for a law of two phases, and for one of more.
+_ONE_ROW_TERMS, _LEAST_TERMS = 8, 32
+_SMALL_JOB_TERMS = 64  # A small job runs all its widths in one program of this many terms.
+_INVERTED_TERMS = 32  # No more terms are spent on digits of a transform that nobody needs.
+# Rounding leaves this relative error in a merged line. A small class's wait is a difference of two.
+_LINE_ERROR = 1e-13
+_ROUNDING = 2e-16  # A merged line's load has this error, which a load near 1 amplifies.
 
 _ERROR = (
     "against simulation, the mean waits of half the classes were within 5%, of nine in ten within 20%, "

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from qjax.model.chain import Chain, Classes, Service, Shape, time_in_phases
-from qjax.numerics.arrays import Array, Count, Flag, Scalar, is_traced, namespace, ratio
+from qjax.numerics.arrays import Array, Count, Flag, Scalar, indicator, is_traced, namespace, ratio
 from qjax.numerics.control_flow import masked_cond
 from qjax.numerics.dense import inverse
 from qjax.solvers import Outcome, Task
@@ -34,8 +34,8 @@ from qjax.solvers.expansion.blocks import Blocks, Model
 from qjax.solvers.expansion.terms import Servers, Terms, raising
 from qjax.solvers.expansion.widths import servers_of
 
-_LEAST_SHARE = 1e-30  # of the arrivals, which is added to each merged line so that an empty one stays regular
-_LARGEST_LOG_SCALE = 700.0  # keeps exp() finite. What it would multiply has underflowed by then
+_LEAST_SHARE = 1e-30  # This share of the arrivals is added to each merged line, so that an empty one stays regular.
+_LARGEST_LOG_SCALE = 700.0  # This keeps exp() finite. What it would multiply has underflowed by then.
 
 
 class ClassInputs(NamedTuple):
@@ -122,7 +122,7 @@ def _impatient_line(shape: Shape, model: Model, source: Array, last: Count) -> t
     Level 0 meets the rest of the queue, and so x(0) (S + A - lambda + lambda G(1)) is a `source` that has no mass.
     That fixes x(0) up to its own mass, also in overload, where the sum of the products of R is singular to rounding.
     """
-    servers, rate, mass = model.chain.servers, _rate_of(model), 1.0 * (np.arange(shape.terms) == 0)
+    servers, rate, mass = model.chain.servers, _rate_of(model), indicator(np.arange(shape.terms) == 0)
     unused: Array = jnp.zeros((shape.terms, shape.terms))
 
     def eliminate(above: _LevelsAbove, n: Count) -> tuple[_LevelsAbove, Array]:
@@ -160,7 +160,7 @@ def solve(shape: Shape, task: Task) -> Outcome:
     inputs = task.inputs
     first_come = task._replace(chain=task.chain._replace(classes=None), inputs=inputs.servers)
     outcome = (geometric if shape.geometric else elimination).solve(shape, first_come)
-    model, mass = outcome.detail.model, 1.0 * (np.arange(shape.terms) == 0)
+    model, mass = outcome.detail.model, indicator(np.arange(shape.terms) == 0)
     total_rate = _rate_of(model)
     merged = jnp.cumsum(inputs.rates) + _LEAST_SHARE * total_rate, inputs.starting
     first = ratios = ahead = None

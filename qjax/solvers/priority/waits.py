@@ -29,14 +29,15 @@ from qjax.numerics.laplace import abscissae, invert
 from qjax.solvers.expansion.distributions import WaitingLine, stepped_wait
 from qjax.solvers.priority.lines import Lines
 
-_INVERSION_TERMS = 42  # as many as the exact methods take for an unlimited room
-POINTS = 2 * _INVERSION_TERMS + 1  # at which the inversion needs a transform
-_AGREEMENT = 1e-8  # between the inversion and a cruder one; past it the answer is NaN
-_NEGLIGIBLE = 1e-16  # a chance of going up and coming down again, at which a doubling ends
-_MOST_DOUBLINGS = 48  # each doubles the levels that are taken in
-_OUT_OF_REACH = 1e-13  # the chance of starting in time from the last place, up to which places are enough
-_DEVIATIONS = 10  # of the count of completions, that a guess at the places allows for
-_FEWEST_PLACES, _MOST_PLACES = 64, 1024  # for uniformisation. Past the latter, Laplace inversion is quicker
+_INVERSION_TERMS = 42  # The exact methods take as many terms for an unlimited room.
+POINTS = 2 * _INVERSION_TERMS + 1  # The inversion needs a transform at this many points.
+_AGREEMENT = 1e-8  # If the inversion and a cruder one differ by more, the answer is NaN.
+_NEGLIGIBLE = 1e-16  # A doubling ends once going up and coming down again has a smaller chance.
+_MOST_DOUBLINGS = 48  # Each doubling takes in twice as many levels.
+_OUT_OF_REACH = 1e-13  # The places are enough if the chance of starting in time from the last is no larger.
+_DEVIATIONS = 10  # A guess at the places allows for this many standard deviations of the count of completions.
+# Uniformisation takes between these numbers of places. With more, Laplace inversion is quicker.
+_FEWEST_PLACES, _MOST_PLACES = 64, 1024
 
 
 class PrioritySettings(NamedTuple):
@@ -109,7 +110,7 @@ def _first_passage(shape: Shape, lines: Lines, overtaking: Scalar, s: Complex[Ar
     # One reduction is always made, so that a rate of 0 has its derivative.
     first = _Reduction(local, local, overtaking * unit, model.advance + 0j, jnp.int64(0))
     reduced = masked_while(
-        lambda blocks: matters(blocks) | (blocks.doublings < shape.traced),
+        lambda blocks: matters(blocks) | ((blocks.doublings == 0) & shape.traced),
         halve,
         first,
         _MOST_DOUBLINGS if shape.traced else None,
@@ -197,7 +198,7 @@ def answer(
         rank, at = job
         if not (shape.geometric or query.endswith("quantile")):  # the times share their steps
             return read_off(query, law(lines, rank, at))
-        delayed, mean = lines.wait_probability * present[rank], lines.mean_waits[rank]
+        delayed, mean = jnp.where(present[rank], lines.wait_probability, 0), lines.mean_waits[rank]
         return answer_by_law(query, lambda model, t: law(*model, t), (lines, rank), delayed, mean, at)
 
     by_class = points.reshape(len(ranks), -1)

@@ -12,10 +12,10 @@ from qjax.units import SECONDS, spoken
 from qjax.workforce.reading.forecast import Forecast, ForecastOptions
 from qjax.workforce.reading.intervals import queue_labels
 
-CLOSED = pd.Timedelta(hours=4)  # a gap between rows from which they are closed hours, and not rows without calls
-_SLACK = pd.Timedelta(seconds=0.5)  # by which rounding may move a start
-_WHOLE_DAY = 23 * 3600  # seconds in the shortest day, on which the clocks go forward
-_FOLLOWS_THE_DAY = 0.25  # of a day, the longest handle time with which the load follows the hours of the calls
+CLOSED = pd.Timedelta(hours=4)  # So long a gap between rows is closed hours, and not rows without calls.
+_SLACK = pd.Timedelta(seconds=0.5)  # Rounding may move a start by this much.
+_WHOLE_DAY = 23 * 3600  # The shortest day, on which the clocks go forward, has this many seconds.
+_FOLLOWS_THE_DAY = 0.25  # The load follows the hours of the calls if a handle time is under this share of a day.
 
 
 def _seconds(lengths: np.ndarray, like: pd.Series) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import enum
 import re
 import warnings
 from collections.abc import Iterator
@@ -37,12 +38,13 @@ ENDS = ("end", "interval_end", "end_time", "period_end", "interval_ending", "int
 LENGTHS = ("interval_length", "interval_duration", "interval_size", "period_length", "slot_length", "granularity")
 _PERHAPS_LENGTHS = ("interval", "period", "length", "duration", "minutes", "mins", "hours", "seconds")
 
-_ROUND = 300  # seconds, of which nearly every interval is a multiple
-_SHORTEST, _LONGEST = 60, 7 * 86400  # that a length without a unit is taken to be
+_ROUND = 300  # Nearly every interval is a multiple of this many seconds.
+_SHORTEST, _LONGEST = 60, 7 * 86400  # A length without a unit is taken to be between these numbers of seconds.
 _HOUR = 3600
-_BREAK = 4 * 3600  # from which two equal steps in a row may both be closed hours
-_ROUGHLY = 0.9  # of an interval, a step that may be one with a late stamp, or a day on which the clocks changed
-_LEAST_ROWS = 3  # that show a queue's own interval
+_BREAK = 4 * 3600  # Two equal steps in a row may both be closed hours from this many seconds on.
+# A step of this share of an interval may be one with a late stamp, or a day on which the clocks changed.
+_ROUGHLY = 0.9
+_LEAST_ROWS = 3  # So many rows show a queue's own interval.
 
 
 def _give_interval() -> str:
@@ -194,15 +196,26 @@ def stated_lengths(sheet: Sheet, times: Spans | None) -> np.ndarray | None:
     return lengths
 
 
-def _variety(sheet: Sheet, column: str) -> int:
-    """Return how well a column reads as starts: 0 not at all, 1 as one time or as days, and 2 as times that differ."""
+class _Variety(enum.IntEnum):
+    """How well a column reads as the rows' starts."""
+
+    NO_TIMES = 0
+    ONE_TIME_OF_DAY = 1  # as days have
+    DIFFERENT_TIMES = 2
+
+
+def _variety(sheet: Sheet, column: str) -> _Variety:
+    """Return how well a column reads as starts."""
     try:
         starts = one_column(sheet, column).starts.dropna()
     except AmbiguousDate:
-        return 1 + bool(sheet.cells[column].astype(str).str.contains(":").any())
+        has_clocks = sheet.cells[column].astype(str).str.contains(":").any()
+        return _Variety.DIFFERENT_TIMES if has_clocks else _Variety.ONE_TIME_OF_DAY
     except ValueError:
-        return 0
-    return 1 + ((starts - starts.dt.normalize()).nunique() > 1) if len(starts) else 0
+        return _Variety.NO_TIMES
+    if starts.empty:
+        return _Variety.NO_TIMES
+    return _Variety.DIFFERENT_TIMES if (starts - starts.dt.normalize()).nunique() > 1 else _Variety.ONE_TIME_OF_DAY
 
 
 def find_start_columns(sheet: Sheet, given: str | None) -> list[str]:
@@ -212,7 +225,11 @@ def find_start_columns(sheet: Sheet, given: str | None) -> list[str]:
     named = [name for name in sheet.named(START) if heading(name).unit is None or key(name) in map(key, START)]
     candidates = named + [name for name in sheet.named(DATES) if holds_dates(sheet, name)]
     variety = {name: _variety(sheet, name) for name in candidates}
-    faulty = [name for name in named if not variety[name] and re.search(r"\d:\d", str(first_cell(sheet, name)))]
+    faulty = [
+        name
+        for name in named
+        if variety[name] == _Variety.NO_TIMES and re.search(r"\d:\d", str(first_cell(sheet, name)))
+    ]
     return faulty[:1] or sorted(candidates, key=lambda name: -variety[name])[:1]
 
 

@@ -9,7 +9,7 @@ from qjax.tables.datetimes import has_no_date
 from qjax.units import SECONDS, spoken
 from qjax.workforce.reading.forecast import Forecast
 
-_SLACK = 0.5  # seconds, by which rounding may move a start
+_SLACK = 0.5  # Rounding may move a start by this many seconds.
 
 
 class Timeline(NamedTuple):
@@ -63,6 +63,6 @@ def timeline_of(forecast: Forecast) -> Timeline:
             )
         raise ValueError(f"{sheet.source}: {cause}")
     gaps = np.append((steps - lengths)[:-1], 0)
-    both = np.column_stack([lengths, gaps * (gaps > _SLACK)]).ravel()
+    both = np.column_stack([lengths, np.where(gaps > _SLACK, gaps, 0)]).ravel()
     places = np.cumsum(both > 0)[::2] - 1
     return Timeline(lengths=both[both > 0], places=places[np.argsort(order)])
