@@ -42,6 +42,12 @@ class Job:
     classes: ClassNames = NO_CLASSES  # into which every row's arrivals are split
     class_times: tuple[float, ...] = ()  # of each class's service level, in place of a column `answer_within`
 
+    @property
+    def settles(self) -> frozenset[str]:
+        """The inputs that the job gives all its rows in a form that no column can hold."""
+        given = {"patience": self.patience is not None, "answer_within": len(self.class_times) > 0}
+        return frozenset(name for name, is_given in given.items() if is_given)
+
     def outputs(self, names: Any) -> list[str]:
         """Return the metrics computed for rows with these inputs: those of all arrivals, and then each class's."""
         return [*METRICS, *self.answers(names), *self.class_outputs(names)]
@@ -49,7 +55,7 @@ class Job:
     def answers(self, names: Any) -> list[str]:
         """Return the outputs that are points of a distribution."""
         quantiles = [quantile_name(time, q) for time, given in self.quantiles.items() for q in given]
-        return ["service_level", *quantiles] if "answer_within" in names or self.class_times else quantiles
+        return ["service_level", *quantiles] if "answer_within" in {*names, *self.settles} else quantiles
 
     def class_outputs(self, names: Any) -> list[str]:
         metrics = (*CLASS_COLUMNS, *self.answers(names))

@@ -98,7 +98,7 @@ def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | 
     fixed = {"when_full": job.when_full, "steady_from": job.steady_from, "patience": job.patience}
     problem = build_problem(job.classes.split(queue_of(columns, job.laws, job.means_by_busy, **fixed)))
     count, queries = len(columns["servers"]), Points()
-    if job.class_times:
+    if "answer_within" in job.settles:
         queries["service_level"] = np.tile(job.class_times, (count, 1))[..., None]
     elif "answer_within" in columns:
         queries["service_level"] = columns["answer_within"][:, None]

@@ -222,10 +222,8 @@ class Table:
             self.columns[name] = np.repeat(
                 _family_axis(str(value)) if name == FAMILY else one_number(name, value, _ANY), self.rows
             )
-        if job.patience is not None:
-            self.columns.pop("patience", None)
-        if job.class_times:
-            self.columns.pop("answer_within", None)
+        for name in job.settles:
+            self.columns.pop(name, None)
         check_names(set(self.columns), job.laws, bool(job.means_by_busy), exclusive=False)
         job.check_gradients(self.columns)
         for side, laws in job.laws.items():

@@ -72,7 +72,7 @@ def grid_of(method: str | list[str] = "auto", **settings: Any) -> Grid:
     means, law = _means_or_law(axes.get("patience"))
     axes = axes if law is None and means is None else axes | {"patience": means}
     job = _job(given, named_laws(**axes), methods[0], law, axes.get("answer_within"))
-    return Grid(axes | {"answer_within": None} if job.class_times else axes, methods, job)
+    return Grid(axes | dict.fromkeys(job.settles), methods, job)
 
 
 def _means_or_law(patience: Any) -> tuple[Any, Any]:
@@ -209,8 +209,9 @@ def solve_table(given: TableArguments) -> Any:
         raise ValueError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
     mean, law = _means_or_law(given.patience)
     job = _job(given, laws_in(frame, {"arrival": given.arrival, "service": given.service}), given.method, law, within)
+    is_settled = "answer_within" in job.settles
     for_all = {
-        "answer_within": None if within is None or job.class_times else float(non_negative("answer_within", within)),
+        "answer_within": None if is_settled or within is None else float(non_negative("answer_within", within)),
         "service_family": given.service_family,
         "patience": mean,
         "patience_cv": given.patience_cv,

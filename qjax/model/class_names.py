@@ -182,6 +182,14 @@ def table_classes(given: Any, column: str | None) -> ClassNames:
     return classes
 
 
+def log_classes(given: Any, column: str | None) -> ClassNames:
+    """Return the classes that the user gave for a log, which must have a column of them."""
+    if given is not None and column is None:
+        cause = f"{option('classes')} needs {option('class_column')}"
+        raise ValueError(f"{cause}, the column of the log that has each customer's class")
+    return table_classes(given, column)
+
+
 def class_times(classes: ClassNames, argument: str, given: Any) -> tuple[float, ...]:
     """Return the time of the service level for each of the classes' `parts`, all of which must have one."""
     times = classes.spread(argument, given)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from qjax.arguments.files import FileArguments
 from qjax.arguments.plans import ReplayArguments
-from qjax.errors import option
-from qjax.model.class_names import ClassNames, table_classes
+from qjax.model.class_names import ClassNames, log_classes
 from qjax.simulation.bootstrap import Log, log_of
 from qjax.tables import logs
 from qjax.tables.classes import class_ranks
@@ -25,10 +24,7 @@ class ReadLog(NamedTuple):
 
 def read_customers(given: ReplayArguments, file: FileArguments | None = None, meets_seconds: bool = False) -> ReadLog:
     """Return the customers in two columns of a log. `meets_seconds` says that a target's time has a unit."""
-    if given.classes is not None and given.class_column is None:
-        cause = "a replay takes each customer's class from the log"
-        raise ValueError(f"{cause}: give {option('class_column')}, and names in {option('classes')}")
-    classes = table_classes(given.classes, given.class_column)
+    classes = log_classes(given.classes, given.class_column)
     names = [given.arrivals, given.durations, given.class_column]
     sheet = logs.read_log(given.log, names, Dialect.among(given, file or FileArguments()), given.where)
     ranks = class_ranks(sheet, given.class_column, classes)

@@ -14,7 +14,7 @@ from qjax.distributions.laws import PhaseType
 from qjax.errors import option, unknown, warn
 from qjax.fitting.fit import fit
 from qjax.metrics.measures import UNITS
-from qjax.model.class_names import ClassNames, class_times, table_classes
+from qjax.model.class_names import ClassNames, class_times, log_classes
 from qjax.tables import KEPT_PREFIX, filters, logs
 from qjax.tables.classes import class_labels, class_ranks
 from qjax.tables.datetimes import NO_DATE, NO_WEEK, ONE_DAY, from_epoch, has_no_date, in_zone, without_dummy_date
@@ -156,8 +156,6 @@ def _check(given: ProfileArguments) -> None:
     if given.waits and given.within is None and not given.hung_up:
         cause = f"{option('waits')} needs {option('hung_up', 'NAME=VALUE')}, which says who gave up waiting"
         raise ValueError(f"{cause}; or {option('within')}, for the service level that the log had")
-    if given.classes is not None and given.class_column is None:
-        raise ValueError(f"{option('classes')} needs {option('class_column')}, the column of each call's class")
 
 
 def _classes(sheet: Sheet, given: ProfileArguments) -> ClassNames:
@@ -166,7 +164,7 @@ def _classes(sheet: Sheet, given: ProfileArguments) -> ClassNames:
     if names is None and given.class_column is not None:
         labels = sorted(class_labels(sheet, given.class_column).unique())
         names = list({label.casefold(): label for label in labels}.values())
-    return table_classes(names, given.class_column)
+    return log_classes(names, given.class_column)
 
 
 def _outcomes(sheet: Sheet, waits: pd.Series, hung_up: pd.Series, within: np.ndarray) -> dict[str, pd.Series]:

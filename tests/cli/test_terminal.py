@@ -36,8 +36,8 @@ class Terminal(io.StringIO):
 def terminal(cli, monkeypatch):
     """Run a command on a terminal, and return its lines with single spaces."""
 
-    def command(*arguments):
-        monkeypatch.setenv("COLUMNS", "100")
+    def command(*arguments, columns=100):
+        monkeypatch.setenv("COLUMNS", str(columns))
         monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
         _, output, errors = cli(*arguments)
         return [" ".join(line.split()) for line in (output + errors).splitlines()]
@@ -88,13 +88,15 @@ def test_a_narrow_table_still_says_why_a_row_failed(terminal):
     assert any(line.startswith("(row 3: the load per server is 1") for line in terminal("sweep", DATA / "queues.csv"))
 
 
-def test_users_columns_stay_as_they_are_and_earlier_results_are_rounded(terminal, tmp_path, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "400")
+def test_users_columns_stay_as_they_are_and_earlier_results_are_rounded(terminal, tmp_path):
+    def shown(path):
+        return terminal("sweep", path, columns=400)[1]
+
     queue = "load,service_mean,servers,id,service_level,mean_wait"
     (tmp_path / "own.csv").write_text(f"{queue}\n0.5,1s,1,007.50,80.0,11.53720967210026\n")
-    assert " 007.50 80.0 11.53720967210026 " in terminal("sweep", tmp_path / "own.csv")[1]
+    assert " 007.50 80.0 11.53720967210026 " in shown(tmp_path / "own.csv")
     (tmp_path / "earlier.csv").write_text(f"{queue},error_estimate\n0.5,1s,1,007.50,80.0,11.53720967210026,0\n")
-    assert " 007.50 80.0 11.5 s " in terminal("sweep", tmp_path / "earlier.csv")[1]
+    assert " 007.50 80.0 11.5 s " in shown(tmp_path / "earlier.csv")
 
 
 @pytest.mark.parametrize(

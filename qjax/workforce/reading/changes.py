@@ -38,13 +38,13 @@ def _merged_starts(forecast: Forecast, starts: pd.Series, merge: float) -> pd.Se
 
 def _queues(forecast: Forecast, starts: pd.Series, options: ForecastOptions) -> pd.Series:
     """Return a label for each row, which is the same for those that may be summed."""
-    if options.class_column and not options.pool:
+    if options.has_one_team and not options.pool:
         twice = pd.DataFrame({"start": starts, "rank": forecast.shares.argmax(1)}).duplicated()
         if twice.any():
             cause = f"row {twice.idxmax()} has the start and the class of an earlier one"
             remedy = f"give {option('pool', True)} if one team answers them, or keep one queue with {option('where')}"
             raise ValueError(f"{forecast.sheet.source}: {cause}: {remedy}")
-    if options.pool or options.class_column or not starts.duplicated().any():
+    if options.has_one_team or not starts.duplicated().any():
         return pd.Series("", starts.index)
     if (labels := queue_labels(forecast.sheet, starts)) is None:
         remedy = f"give {option('pool', True)} if one team answers them, or keep one queue with {option('where')}"
@@ -79,7 +79,7 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     """Return the forecast with its rows summed, as `merge` and `pool` ask. Handle times are weighted by calls."""
     sheet, starts = forecast.sheet, forecast.starts
     if starts is None:
-        if options.pool or options.class_column:
+        if options.has_one_team:
             name = option("pool" if options.pool else "class_column")
             raise ValueError(f"{name} needs the rows' starts: name them with {option('start_column')}")
         starts = NO_DATE + _seconds(np.cumsum(forecast.lengths) - forecast.lengths, forecast.tidy)
@@ -112,7 +112,7 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     shared = others.columns[(others.astype(str).groupby(groups).nunique(dropna=False) == 1).all()]
     own = ("start", "end", "calls", "aht", "agents")
     labels = [name for name in shared if name not in own and not _is_numeric(others[name])]
-    queues = None if options.pool or options.class_column else queue_labels(sheet, starts)
+    queues = None if options.has_one_team else queue_labels(sheet, starts)
     labels += [str(queues.name)] if queues is not None and queues.name in shared and queues.name not in labels else []
     tidy = others.loc[sums.index, labels]
     if forecast.starts is not None:
@@ -126,7 +126,7 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     note = f"summed into {counted(len(tidy), 'row')}"
     if options.merge is not None:
         note += f" of {spoken(options.merge)}"
-    if with_agents and (options.pool or options.class_column) and not is_one_team:
+    if with_agents and options.has_one_team and not is_one_team:
         note += ", the agents too"
     sheet.notes.append(note)
     by_class = pd.DataFrame(forecast.calls[:, None] * forecast.shares, rows.index).groupby(groups).sum().to_numpy()

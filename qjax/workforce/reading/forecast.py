@@ -40,9 +40,14 @@ class ForecastOptions(ForecastArguments, ClassColumnArguments, FileArguments):
         return Dialect.among(self)
 
     @property
+    def has_one_team(self) -> bool:
+        """Whether all rows that share a start are answered together, and so become one."""
+        return self.pool or self.class_column is not None
+
+    @property
     def regroups(self) -> bool:
         """Whether the rows of the result are sums of the table's."""
-        return self.merge is not None or self.pool or self.class_column is not None
+        return self.merge is not None or self.has_one_team
 
 
 class Forecast(NamedTuple):
