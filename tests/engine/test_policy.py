@@ -3,20 +3,24 @@
 import numpy as np
 import pytest
 
+import qjax as qj
 from qjax.engine import accuracy
 from qjax.engine.accuracy import ExactFallback
 from qjax.engine.batching import Requests, plan
+from qjax.engine.evaluation import evaluate
 from qjax.engine.refinement import USUAL_PACE, Solves, refine
 from qjax.engine.selection import able_methods, select
 from qjax.metrics.error_estimate import ZEROED, Estimate, estimate
 from qjax.metrics.measures import METRICS
 from qjax.model import features
 from qjax.model.chain import Shape
+from qjax.model.priority import build_problem
 from qjax.numerics import devices
 from qjax.solvers import direct, expansion
 from qjax.solvers.cost import Sizes
 from qjax.solvers.expansion.terms import count_terms, highest_degree
 from qjax.solvers.expansion.widths import widths_for
+from qjax.solvers.extrapolation import limit
 from qjax.solvers.options import Need, Options
 from qjax.solvers.registry import METHODS
 
@@ -215,3 +219,10 @@ def test_an_accelerator_gets_few_launches_with_little_padding(monkeypatch, memor
     chunks = plan([requests(direct.METHOD, shape_of(1), sizes_of(1, np.ones(1100, int), job=1100))])
     assert len(chunks) == launches
     assert sum(len(chunk.leaders) for chunk in chunks) <= 1.125 * 1100
+
+
+def test_an_approximant_in_a_finite_room_is_final_once_it_is_accurate():
+    queue = qj.Queue(qj.exponential(rate=1), qj.exponential(rate=1), 1, 2)
+    exact = evaluate(build_problem(queue).flat(), Options(), {})
+    rough = exact._replace(errors=exact.errors | {"mean_wait": np.array([0.1])})
+    assert [limit._need(1e-3, result).item() for result in (exact, rough)] == [Need.NONE, Need.IF_CHEAP]

@@ -52,9 +52,11 @@ _BUNCHED_WAIT = 0.5  # A quantile of the wait may move by this share of a servic
 def _need(accurate: float, result: Result) -> np.ndarray:
     """Return how much each approximant needs another width, where this relative error in every column is enough."""
     values, errors = result.columns(result.answers)
-    floors = np.where(is_probability(column_names(result.answers)), LEAST_PROBABILITY, 0)
-    is_close = (errors <= accurate * np.maximum(values, floors)).all(1)
-    return np.where(is_close, Need.NONE, Need.IF_CHEAP)
+    names = column_names(result.answers)
+    floors = np.where(is_probability(names), LEAST_PROBABILITY, 0)
+    is_close = errors <= accurate * np.maximum(values, floors)
+    is_absent = (names == "tail_decay") & np.isnan(values)  # as in a finite room
+    return np.where((is_close | is_absent).all(1), Need.NONE, Need.IF_CHEAP)
 
 
 def _options_of_approximants(options: Options, approximants: ErlangApproximants) -> Options:
