@@ -35,7 +35,6 @@ def constants() -> None:
         "FLOP_SECONDS": _loop_seconds(lambda x: x @ matrix, matrix, 200) / (2 * 256**3),
         "TOUCH_SECONDS": _loop_seconds(lambda x: x.T * 0.5 + matrix, matrix, 2000) / 256**2,
         "DISPATCH_SECONDS": _loop_seconds(lambda x: x @ small, small, 10**5),
-        "CALL_SECONDS": warm(lambda turn: qj.solve(queue(2, 3, 6, turn)))[0],
         "COMPILE_SECONDS": compiling,
     }
     for name, seconds in measured.items():

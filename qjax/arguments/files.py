@@ -20,13 +20,15 @@ _READING = "Reading the file"
 class FileArguments(Arguments, title=_READING):
     """What a file may leave open, and a DataFrame does not."""
 
-    encoding: str | None = declared("The file's encoding, if it is not Unicode and is detected wrongly.", default=None)
+    encoding: str | None = declared(
+        "The file's encoding, if it is not Unicode and is detected wrongly.", default=None, metavar="NAME"
+    )
     decimal: str | None = declared("The file's decimal mark: . or ,", default=None, metavar="MARK")
-    sheet: str | None = declared("The sheet of a workbook.", default=None)
+    sheet: str | None = declared("The sheet of a workbook.", default=None, metavar="NAME")
 
 
 class DurationArguments(Arguments, title=_READING):
-    clock: str | None = declared("How to read a duration such as 3:00: mm:ss or hh:mm.", default=None)
+    clock: str | None = declared("How to read a duration such as 3:00: mm:ss or hh:mm.", default=None, metavar="FORM")
 
 
 class StampArguments(DurationArguments, title=_READING):
@@ -105,7 +107,9 @@ class ForecastArguments(ColumnArguments, ChangeArguments, RowArguments):
 
 
 class UnitArguments(RowArguments):
-    unit: str | None = declared("The unit of a log's bare numbers, such as days. They become seconds.", default=None)
+    unit: str | None = declared(
+        "The unit of a log's bare numbers, such as days. They become seconds.", default=None, metavar="UNIT"
+    )
 
 
 class ScaleArguments(Arguments, title=_READING):
@@ -119,7 +123,9 @@ class ScaleArguments(Arguments, title=_READING):
 
 
 class SampleArguments(Arguments, title="The log's column"):
-    column: str | None = declared("The column of durations or time stamps; or DATE+TIME, or END-START.", default=None)
+    column: str | None = declared(
+        "The column of durations or time stamps; or DATE+TIME, or END-START.", default=None, metavar="NAME"
+    )
     timestamps: bool = declared("The numbers are points in time. Dates always are.", Text.SWITCH, default=False)
 
 
@@ -136,11 +142,13 @@ class LogArguments(UnitArguments, title="The log's columns"):
         "The column of arrival times, or DATE+TIME for two.",
         flags=("--arrivals", "--arrival-column"),
         kw_only=False,
+        metavar="NAME",
     )
     durations: str = declared(
         "The column of service times; A+B for a sum, or A-B for the time from B to A.",
         flags=("--durations", "--service-column"),
         kw_only=False,
+        metavar="NAME",
     )
 
 
@@ -152,7 +160,9 @@ class ProfileArguments(LogArguments, title="The profile"):
         "NAME=VALUE",
         default=None,
     )
-    waits: str | None = declared("The column of all callers' waits, for their mean patience.", default=None)
+    waits: str | None = declared(
+        "The column of all callers' waits, for their mean patience.", default=None, metavar="NAME"
+    )
     typical: str | None = declared(
         "week for the mean of each weekday and time, or day for that of each time.", default=None, metavar="week|day"
     )

@@ -14,6 +14,7 @@ from qjax.arguments.files import (
 )
 from qjax.arguments.queues import (
     A_LAW,
+    LAWS_TITLE,
     FamilyArguments,
     MethodArguments,
     PatienceArguments,
@@ -96,7 +97,7 @@ class LogDimensionArguments(SizeTargetArguments, SizeArguments, ReplayArguments)
     """A log, and the targets that its replay must meet."""
 
 
-class CallArguments(PatienceShapeArguments, FamilyArguments, title="The calls"):
+class CallArguments(PatienceShapeArguments, FamilyArguments, title=LAWS_TITLE):
     service: PhaseType | Discrete | str | None = declared(
         A_LAW,
         default=None,
@@ -111,7 +112,9 @@ class CallArguments(PatienceShapeArguments, FamilyArguments, title="The calls"):
         flags=("--service-cv", "--aht-cv", "--cv"),
     )
     initial: str | None = declared(
-        "How a day whose queue carries over starts: empty (the default), steady or periodic.", default=None
+        "How a day whose queue carries over starts: empty (the default), steady or periodic.",
+        default=None,
+        metavar="STATE",
     )
 
 
@@ -119,7 +122,7 @@ class DayArguments(CallArguments, ForecastArguments):
     """How to read a forecast without classes, and what to assume of its calls."""
 
 
-class PlanArguments(DayArguments, ClassColumnArguments, title="The calls"):
+class PlanArguments(DayArguments, ClassColumnArguments, title=LAWS_TITLE):
     """What `staff`, `assess` and `schedule` share."""
 
     carry_over: bool = declared(

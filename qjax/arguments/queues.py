@@ -8,7 +8,7 @@ from qjax.arguments import Arguments, Text, declared
 from qjax.solvers.options import AUTO, Options
 from qjax.solvers.registry import CHOICES
 
-_LAWS, _SOLVING = "Arrivals and service", "Solving"
+LAWS_TITLE, _SOLVING = "Arrivals and service", "Solving"
 A_LAW = "A preset, or a file from `qjax fit`. A rate or a mean rescales it."
 _METHODS = f"{', '.join(CHOICES[:-1])} or {CHOICES[-1]}."
 
@@ -31,13 +31,13 @@ class PatienceShapeArguments(PatienceArguments):
     )
 
 
-class FamilyArguments(Arguments, title=_LAWS):
+class FamilyArguments(Arguments, title=LAWS_TITLE):
     service_family: str | None = declared(
         "The service times' family, with their cv: lognormal, gamma or weibull.", default=None, metavar="NAME"
     )
 
 
-class BusyArguments(Arguments, title=_LAWS):
+class BusyArguments(Arguments, title=LAWS_TITLE):
     service_mean_by_busy: Any = declared(
         "The mean service times while 1, 2, ... servers are busy, as in 10,12,15. The last repeats.",
         default=None,
@@ -45,7 +45,7 @@ class BusyArguments(Arguments, title=_LAWS):
     )
 
 
-class NamedLawArguments(Arguments, title=_LAWS):
+class NamedLawArguments(Arguments, title=LAWS_TITLE):
     arrival: Any = declared(
         A_LAW,
         default=None,
@@ -78,14 +78,16 @@ class LawArguments(NamedLawArguments, FamilyArguments, BusyArguments):
     )
 
 
-class SourceArguments(Arguments, title=_LAWS):
+class SourceArguments(Arguments, title=LAWS_TITLE):
     sources: int | None = declared(
         "A finite population. The arrival rate is then that of one idle source.", Text.QUANTITY, "COUNT", default=None
     )
 
 
 class BlockingArguments(Arguments, title="The system"):
-    when_full: str = declared("What a full system does: lose arrivals, or block their source.", default="lose")
+    when_full: str = declared(
+        "What a full system does: lose arrivals, or block their source.", default="lose", metavar="lose|block"
+    )
 
 
 class SystemArguments(BlockingArguments, LawArguments, SourceArguments, PatienceShapeArguments):
@@ -107,7 +109,7 @@ class SystemArguments(BlockingArguments, LawArguments, SourceArguments, Patience
 
 
 class MethodArguments(Arguments, title=_SOLVING):
-    method: str = declared(_METHODS, default=AUTO, in_python="As in `solve`.")
+    method: str = declared(_METHODS, default=AUTO, in_python="As in `solve`.", metavar="NAME")
 
 
 class SolverArguments(Arguments, title=_SOLVING):
@@ -116,7 +118,7 @@ class SolverArguments(Arguments, title=_SOLVING):
         "The most iterations of a fixed point, or the highest degree.", Text.WHOLE, default=None
     )
     device: str | None = declared(
-        "cpu, gpu, or one such as gpu:1. By default, every device of JAX's default kind.", default=None
+        "cpu, gpu, or one such as gpu:1. By default, every device of JAX's default kind.", default=None, metavar="NAME"
     )
 
 
@@ -172,6 +174,7 @@ class SweepArguments(QuantileArguments, BusyArguments, BlockingArguments, Solver
         "A Dask scheduler's address, or local.",
         default=None,
         in_python='A Dask client, a scheduler\'s address, or "local".',
+        metavar="ADDRESS",
     )
     steady_from: int | None = declared("The n from which state-dependent laws stop changing.", Text.WHOLE, default=None)
 
@@ -185,4 +188,4 @@ class TableArguments(SweepArguments, AnswerArguments, NamedLawArguments, FamilyA
         in_python="A DataFrame with one queue a row.",
         kw_only=False,
     )
-    method: str = declared(_METHODS, default=AUTO, in_python="As in `solve`.", kw_only=False)
+    method: str = declared(_METHODS, default=AUTO, in_python="As in `solve`.", kw_only=False, metavar="NAME")

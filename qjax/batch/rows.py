@@ -37,9 +37,8 @@ from qjax.solvers import Exactness
 from qjax.solvers.options import AUTO, Options
 from qjax.solvers.registry import CHOICES, METHODS, NAMES
 
-_RAN = np.array(
-    [CHOICES.index(name) for name in NAMES]
-)  # For each of `METHODS`, this is the choice that a row reports.
+# For each of `METHODS`, this is the choice that a row reports.
+_RAN = np.array([CHOICES.index(name) for name in NAMES])
 _NUMBERS_AT_ONCE = 2**22  # The laws of one batch have at most this many entries.
 _PATIENCE_NUMBERS = 1000  # The table of a patience that is a law has about this many entries.
 _GROUPS_AT_ONCE = 2  # So many groups of rows run at once, so that one's compiling overlaps another's solving.

@@ -101,7 +101,13 @@ def _with_slopes(scores: Callable[[Array], Array], x: Array, moving: int) -> tup
         values = scores(x)
         return jnp.zeros((len(values), len(x))), values
     derivative = jax.jacfwd if moving <= _FORWARD else jax.jacrev
-    slopes, values = derivative(lambda part: (scores(jnp.append(part, x[moving:])),) * 2, has_aux=True)(x[:moving])
+
+    def scores_twice(moving_part: Array) -> tuple[Array, Array]:
+        """Return the scores to differentiate, and again as values to keep."""
+        values = scores(jnp.append(moving_part, x[moving:]))
+        return values, values
+
+    slopes, values = derivative(scores_twice, has_aux=True)(x[:moving])
     return jnp.pad(slopes, ((0, 0), (0, len(x) - moving))), values
 
 

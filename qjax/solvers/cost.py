@@ -16,7 +16,6 @@ from qjax.model.chain import Shape
 FLOP_SECONDS = 2e-11  # One operation inside a matrix product takes this long.
 TOUCH_SECONDS = 1e-9  # One entry of an array takes this long in any other operation.
 DISPATCH_SECONDS = 1e-7  # Starting one operation in a compiled loop takes this long.
-CALL_SECONDS = 1e-3  # Starting one compiled call from Python takes this long.
 COMPILE_SECONDS = 0.5  # One more compiled shape takes at least this long.
 QUICK_SECONDS = 10.0  # If a whole job takes no longer, its answers are made exact.
 _WORKING_COPIES = 16  # A solve's buffers hold this many copies of its working numbers at once.
