@@ -13,6 +13,7 @@ DAY_NUMBERS = 10**8  # This limits the entries of the levels' matrices in one in
 
 ROWS_IN_MEMORY = 5 * 10**6
 CANDIDATES = 5 * 10**6  # `optimize` takes this many for each size, and of both together where every one must be tried.
+PATTERNS = 10**6  # A schedule chooses from at most this many ways to work.
 ROWS_ON_DISK = 10**10
 FILE_BYTES = 2**29
 CUSTOMERS = 5 * 10**7  # One simulated queue has at most this many.

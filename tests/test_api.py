@@ -58,7 +58,11 @@ def public_api():
 
 
 def test_the_public_surface_is_pinned():
-    assert sorted(public_api()) == sorted((ROOT / "tests/public_api.txt").read_text().splitlines())
+    """The file only gains lines. A function that gains keywords gets another, which begins as its old one does."""
+    pinned, present = set((ROOT / "tests/public_api.txt").read_text().splitlines()), set(public_api())
+    assert present - pinned == set()
+    for old in pinned - present:
+        assert any(line.startswith(old.removesuffix(")") + ", ") for line in present), old
 
 
 def test_imports_run_one_way():

@@ -1,6 +1,7 @@
 """The options of a plan: its targets, its costs, what it assumes of the calls, and the shifts that people may work."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from qjax.arguments import Arguments, Text, declared
 from qjax.arguments.files import (
@@ -177,17 +178,28 @@ class ScheduleArguments(StaffArguments, title="Shifts"):
         default=None,
         flags=("--shift-length",),
     )
-    break_length: float | str | None = declared(
-        "One unpaid break in each shift, placed where it costs least.",
-        Text.QUANTITY,
+    shift_columns: Mapping[str, str] | None = declared(
+        'Names a column of the table of shifts, as in cost="Daily rate".',
+        Text.REPEATED,
+        "KIND=NAME",
+        default=None,
+        flags=("--shift-column",),
+        in_python='Names columns of the table of shifts, as in dict(cost="Daily rate").',
+    )
+    break_length: float | str | Sequence[float | str] | None = declared(
+        "An unpaid break in each shift, placed where it costs least. Several follow each other in their order.",
+        Text.REPEATED,
         "TIME",
         default=None,
         flags=("--break", "--break-length"),
     )
-    break_after: float | str | tuple[float | str, float | str] | None = declared(
-        "The break's earliest and latest start, such as 3h-5h. By default, the shift's middle third.",
+    break_after: float | str | Sequence[Any] | None = declared(
+        "A break's earliest and latest start, such as 3h-5h. By default breaks are spread evenly over the shift.",
+        Text.REPEATED,
+        "TIME-TIME",
         default=None,
-        metavar="TIME-TIME",
+        in_python='A break\'s earliest and latest start, as a pair or as "3h-5h"; or a list of those, one for each '
+        "break. By default breaks are spread evenly over the shift.",
     )
     days_on: int | None = declared(
         "A person keeps one shift for this many days in a row, and has the rest of the week off.",

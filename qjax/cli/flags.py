@@ -1,5 +1,6 @@
 """Making a command's flags from groups of options, and listing them by group in its help."""
 
+import collections
 import functools
 import inspect
 import typing
@@ -11,6 +12,7 @@ import typer
 from typer.core import TyperCommand
 
 from qjax.arguments import Arguments, Declared, Text, declared, options_of
+from qjax.errors import warn
 from qjax.model.class_names import pairs_in
 from qjax.tables.laws import load_law
 from qjax.units import WithUnit, has_unit, parse_quantity
@@ -144,7 +146,15 @@ def typed_by_user(context: typer.Context, record: Arguments) -> dict[str, Any]:
 
 
 class GroupedHelp(TyperCommand):
-    """A command whose help lists its flags under the titles of their groups."""
+    """A command whose help lists its flags under the titles of their groups, and which tells of a flag given twice."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, in_order = self.make_parser(ctx).parse_args(args=list(args))
+        for flag, count in collections.Counter(in_order).items():
+            is_one_value = not (flag.multiple or (getattr(flag, "is_flag", False) and not flag.secondary_opts))
+            if count > 1 and is_one_value:
+                warn(f"{max(flag.opts, key=len)} is given {count} times, but takes one value: the last one holds")
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

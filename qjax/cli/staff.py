@@ -4,7 +4,7 @@ import functools
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import typer
 
@@ -128,8 +128,10 @@ def schedule(context: typer.Context, given: ScheduleArguments, file: FileArgumen
     reading, out, table = ForecastOptions.of(given, file), output.out, None
     if given.service_level is not None:
         given = with_service_level(given, given.within, reading.classes).but(within=None)
+    if given.break_after:  # each flag is a window of its own, where two times in Python are the ends of one
+        given = given.but(break_after=[(window,) for window in cast(list[str], given.break_after)])
     if given.shifts is not None:
-        table, summary = read_shifts(given.shifts, file)
+        table, summary = read_shifts(given.shifts, given.shift_columns, file)
         say(summary)
         if out is not None:
             check_writable(out, source=Path(given.shifts))

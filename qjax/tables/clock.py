@@ -26,6 +26,7 @@ _AROUND_CLOCK = (
 )
 # A time that stands alone may leave out its minutes, as in 6pm and 6h.
 _ALONE = re.compile(rf"(?P<hour>\d{{1,2}})(?:[:h](?P<minute>\d\d)?{_AFTER_MINUTES})?{_OF_THE_DAY}")
+_NAMED = {"noon": 12 * HOUR, "midday": 12 * HOUR, "midnight": 0}
 FROM_TO = re.compile(r" ?[-–—] ?| to |(?<=\d) ?to ?(?=\d)")  # This is what stands between the ends of a range.
 
 NO_TIME = -1  # This stands in place of the seconds of a time that no clock shows.
@@ -45,7 +46,10 @@ def time_of_day(cell: Any) -> int | None:
         return round(cell.total_seconds())
     if isinstance(cell, datetime.datetime) and cell.year <= 1900:  # a spreadsheet's 24:00
         cell = cell.time()
-    if (match := _ALONE.fullmatch(" ".join(str(cell).lower().split()))) is None:
+    text = " ".join(str(cell).lower().split())
+    if (named := _NAMED.get(text.removeprefix("12").strip())) is not None:
+        return named
+    if (match := _ALONE.fullmatch(text)) is None:
         return None
     hour, minute, second = (float((match[name] or "0").replace(",", ".")) for name in ("hour", "minute", "second"))
     seconds = round(float(_seconds(hour, minute, second, match["half"] or "")))

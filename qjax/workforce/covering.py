@@ -18,6 +18,8 @@ _LARGE_SHARE = 0.1
 # If a search of all unknowns is to follow, those that the relaxation uses get this share of the time.
 _SUPPORT_SHARE = 0.25
 _SUPPORT_GAP = 2e-3  # At this gap, that first search has done its part.
+_TIE_SHARE = 0.1  # Each search among schedules that are equally good so far gets this share of the time.
+_WHOLE = 1e-9  # This allows for rounding, so that 21 agents over 0.7 are 30 people, and not 31.
 _ROUNDING = 1e-7  # HiGHS leaves this relative error in a sum.
 
 
@@ -73,10 +75,12 @@ def _minimum(objective: np.ndarray, constraints: list[Any], most: np.ndarray, se
 def _least_idle(patterns: Patterns, people: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
     """Return the people, moved from patterns that reach into hours without need to ones that are as good and do not.
 
-    Such patterns cost the same, so the programme would as soon start a shift in the night before the first call.
+    Such patterns cost the same, so the programme would as soon start a shift in the night before the first call,
+    or have someone work on past the forecast's last day.
     """
     costs, useful = np.array([pattern.cost for pattern in patterns.each]), patterns.cover[np.flatnonzero(is_needed)]
-    idle, limited, people = patterns.cover.sum(0) - useful.sum(0), patterns.limited, people.copy()
+    idle = patterns.cover.sum(0) - useful.sum(0) + np.array([pattern.days_outside for pattern in patterns.each])
+    limited, people = patterns.limited, people.copy()
     for own in np.flatnonzero(people * idle):
         rows, limits = useful[:, [own]].toarray()[:, 0], limited[:, [own]].toarray()[:, 0]
         under_the_same_limits = (limits @ limited == limits.sum()) & (limited.sum(0) == limits.sum())
@@ -100,46 +104,129 @@ def _greedy(patterns: Patterns, required: np.ndarray, costs: np.ndarray) -> np.n
     return people
 
 
+class _Programme:
+    """The covering programme of one need, whose objectives are made least one after another.
+
+    The unknowns are the people on each pattern; then each row's shortfall, but for its last person; and then whether
+    that one is missing too.
+    """
+
+    def __init__(self, patterns: Patterns, required: np.ndarray, hours: np.ndarray) -> None:
+        self.count, rows = len(patterns.each), len(required)
+        no_patterns, no_rows = np.zeros(self.count), np.zeros(rows)
+        self.costs = np.concatenate([[pattern.cost for pattern in patterns.each], no_rows, no_rows])
+        self.people = np.concatenate([np.ones(self.count), no_rows, no_rows])
+        self.shortfall = np.concatenate([no_patterns, hours, hours])
+        self.unstaffed = np.concatenate([no_patterns, no_rows, hours])
+
+        last_person = np.minimum(required, 1)
+        most_people = np.full(self.count, max(required.max(), patterns.least.max(initial=0)))
+        self.most = np.concatenate([most_people, required - last_person, last_person])
+        covering = scipy.sparse.hstack([patterns.cover, scipy.sparse.identity(rows), scipy.sparse.identity(rows)])
+        self.constraints = [scipy.optimize.LinearConstraint(covering, required)]
+        if len(patterns.least):
+            limited = scipy.sparse.hstack([patterns.limited, scipy.sparse.csr_array((len(patterns.least), 2 * rows))])
+            self.constraints.append(scipy.optimize.LinearConstraint(limited, patterns.least, patterns.most))
+
+    def minimum(self, objective: np.ndarray, seconds: float) -> _Minimum:
+        return _minimum(objective, self.constraints, self.most, seconds)
+
+    def allow_no_more(self, objective: np.ndarray, solution: np.ndarray) -> None:
+        """Allow from now on only solutions that are as good in this objective as this one."""
+        most = objective @ solution * (1 + _ROUNDING)
+        self.constraints.append(scipy.optimize.LinearConstraint(objective[None], 0, most))
+
+    def allow_no_shortfall(self) -> None:
+        self.most[self.count :] = 0
+
+
+def _least_shortfall(programme: _Programme, time_limit: float) -> _Minimum:
+    """Return a solution with the least shortfall, spread to leave the fewest hours with nobody, and allow no worse."""
+    closest = programme.minimum(programme.shortfall, time_limit / 2)
+    if closest.bound == np.inf:
+        remedy = f"lower a shift's min, or raise its max or {option('max_agents')}"
+        raise TargetError(f"the limits on the people contradict each other: {remedy}")
+    found = sorted(closest.found, key=programme.shortfall.dot)[:1]
+    if not found or programme.shortfall @ found[0] == 0:
+        programme.allow_no_shortfall()
+        return closest._replace(found=found)
+    programme.allow_no_more(programme.shortfall, found[0])
+    if programme.unstaffed @ found[0] > 0:
+        found += programme.minimum(programme.unstaffed, _TIE_SHARE * time_limit).found
+    best = min(found, key=programme.unstaffed.dot)
+    programme.allow_no_more(programme.unstaffed, best)
+    return closest._replace(found=[best])
+
+
+def _fewest_people(programme: _Programme, best: np.ndarray, is_proved: bool, time_limit: float) -> np.ndarray:
+    """Return a solution with the fewest people that costs no more than `best`.
+
+    Unless that is proved cheapest, the programme is a hard one, and only the patterns that it uses are searched.
+    """
+    prices = np.unique(programme.costs[: programme.count])
+    if not best.any() or (len(prices) == 1 and prices[0] > 0):  # the cost then counts the people
+        return best
+    programme.allow_no_more(programme.costs, best)
+    if not is_proved:
+        programme.most[: programme.count] = np.where(best > 0, programme.most, 0)[: programme.count]
+    others = programme.minimum(programme.people, _TIE_SHARE * time_limit).found
+    as_cheap = [other for other in others if programme.costs @ (other - best) <= _WHOLE]
+    return min([best, *as_cheap], key=programme.people.dot)
+
+
 def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, time_limit: float) -> Covering:
-    """Return the cheapest schedule that has `required` people at work in each row.
+    """Return the cheapest schedule that has `required` people at work in each row, and of those the fewest people.
 
     If the limits allow none, it is the cheapest of those whose shortfall is least, with each row's weighted by its
-    `hours`. The unknowns are the people on each pattern, and after them each row's shortfall.
+    `hours`, and which among those leave the fewest hours with nobody at work.
     """
-    count, rows = len(patterns.each), len(required)
-    costs = np.append([pattern.cost for pattern in patterns.each], np.zeros(rows))
-    shortfall = np.append(np.zeros(count), hours)
-    most_people = np.full(count, max(required.max(), patterns.least.max(initial=0)))
-    covering = scipy.sparse.hstack([patterns.cover, scipy.sparse.identity(rows)])
-    limited = scipy.sparse.hstack([patterns.limited, scipy.sparse.csr_array((len(patterns.least), rows))])
-    constraints = [scipy.optimize.LinearConstraint(covering, required)]
-    if len(patterns.least):
-        constraints.append(scipy.optimize.LinearConstraint(limited, patterns.least, patterns.most))
-
-    most = np.append(most_people, required)
-    found, is_least_shortfall, deadline = [], True, time.monotonic() + time_limit
+    programme, deadline = _Programme(patterns, required, hours), time.monotonic() + time_limit
+    count, costs = programme.count, programme.costs
     if np.isfinite(patterns.most).any():
-        closest = _minimum(shortfall, constraints, most, time_limit / 2)
-        if closest.bound == np.inf:
-            remedy = f"lower a shift's min, or raise its max or {option('max_agents')}"
-            raise TargetError(f"the limits on the people contradict each other: {remedy}")
-        found, is_least_shortfall = sorted(closest.found, key=shortfall.dot)[:1], closest.is_proved
-    if found and (allowed := shortfall @ found[0]):
-        constraints.append(scipy.optimize.LinearConstraint(shortfall[None], 0, allowed * (1 + _ROUNDING)))
+        closest = _least_shortfall(programme, time_limit)
     else:
-        most[count:] = 0
-    cheapest = _minimum(costs, constraints, most, max(deadline - time.monotonic(), time_limit / 2))
-    found, bound = cheapest.found + found, cheapest.bound
+        closest = _Minimum([], 0, is_proved=True)
+        programme.allow_no_shortfall()
+    cheapest = programme.minimum(costs, max(deadline - time.monotonic(), time_limit / 2))
+    found, bound = cheapest.found + closest.found, cheapest.bound
     if not (cheapest.is_proved or len(patterns.least)):  # the time may have run out before anything was found
-        found.append(np.append(_greedy(patterns, required, costs[:count]), np.zeros(rows)))
+        found.append(np.append(_greedy(patterns, required, costs[:count]), np.zeros(len(costs) - count)))
         bound = max(bound, (required @ hours) * (costs[:count] / (hours @ patterns.cover)).min())
     if not found:
         raise SolveError(f"no schedule was found in time: raise {option('time_limit')}, or schedule fewer days at once")
-    best = min(found, key=costs.dot)
+    best = _fewest_people(programme, min(found, key=costs.dot), cheapest.is_proved, time_limit)
     cost = float(costs @ best)
     return Covering(
         people=_least_idle(patterns, best[:count].astype(np.int64), required > 0),
         cost=cost,
         lower_bound=cost if cheapest.is_proved else min(float(bound), cost),
-        is_least_shortfall=is_least_shortfall,
+        is_least_shortfall=closest.is_proved,
     )
+
+
+class CoveringProblem(NamedTuple):
+    """The patterns of a schedule. A *need* counts agents on the phones, who are a share of the people at work."""
+
+    patterns: Patterns
+    hours: np.ndarray  # of each row
+    on_phones: float  # the share that a shrinkage leaves
+    time_limit: float
+
+    def required(self, need: np.ndarray) -> np.ndarray:
+        """Return the people who must be at work in each row for this many to be on the phones."""
+        return np.ceil(need / self.on_phones - _WHOLE).astype(np.int64)
+
+    def at_work(self, people: np.ndarray) -> np.ndarray:
+        """Return the people at work in each row, from those on each pattern."""
+        return (self.patterns.cover @ people).astype(np.int64)
+
+    def available(self, people: np.ndarray) -> np.ndarray:
+        """Return how many of those at work in each row are on the phones."""
+        return np.floor(self.at_work(people) * self.on_phones + _WHOLE).astype(np.int64)
+
+    def cost(self, people: np.ndarray) -> float:
+        return float(np.array([pattern.cost for pattern in self.patterns.each]) @ people)
+
+    def cheapest(self, need: np.ndarray, share: float = 1) -> Covering:
+        """Return the cheapest cover of a need that is found in this share of the time limit."""
+        return cheapest_cover(self.patterns, self.required(need), self.hours, share * self.time_limit)

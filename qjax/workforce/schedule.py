@@ -1,9 +1,7 @@
 """`schedule`: the shifts that cover a forecast's need for agents, and what those agents achieve."""
 
 import dataclasses
-import functools
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +14,14 @@ from qjax.display import Printable
 from qjax.errors import TargetError, first_few, option, warn
 from qjax.model.class_names import ClassNames
 from qjax.numerics.devices import using_devices
-from qjax.progress import note, working
+from qjax.progress import working
 from qjax.sizing.targets import Targets, levels_within, targets_from
 from qjax.tables.clock import DAY, HOUR, clock_text
 from qjax.tables.sheet import with_results
 from qjax.units import in_seconds, spoken
 from qjax.validation import POSITIVE, one_number
 from qjax.workforce.call_model import call_model
-from qjax.workforce.covering import Covering, cheapest_cover
+from qjax.workforce.covering import Covering, CoveringProblem
 from qjax.workforce.reading.columns import read_forecast
 from qjax.workforce.reading.forecast import ForecastOptions
 from qjax.workforce.reading.horizon import Horizon, horizon_of
@@ -32,11 +30,10 @@ from qjax.workforce.reading.timeline import timeline_of
 from qjax.workforce.shift_patterns import Patterns, ShiftRules, patterns_for, shift_table
 from qjax.workforce.staffing import RESULT, Reader, achieved, share_on_phones, steady_need, transient_for
 from qjax.workforce.summary import Plan, assumptions_of
-from qjax.workforce.transient_staffing import missing_agents
+from qjax.workforce.transient_schedule import schedule_of_the_day
+from qjax.workforce.transient_staffing import StaffedDay
 
 _WIDE_GAP = 0.02  # A search that was stopped further than this from its bound is worth a warning.
-_LATER_SHARE = 0.25  # Each search after carry-over has raised the need gets this share of the time limit.
-_ROUNDING = 1e-9  # This allows for rounding, so that 21 agents over 0.7 are 30 people, and not 31.
 _LISTED = 12  # A message lists this many stretches of time.
 
 
@@ -51,7 +48,8 @@ class Schedule(Printable):
             gives for them. With a shrinkage, the metrics are for those `available`.
         cost: Of the shifts: the hours paid, unless a table gives costs.
         lower_bound: No schedule that covers the steady-state need costs less. With a shortfall, none that leaves no
-            more of it uncovered. It equals `cost` if this one is proved cheapest.
+            more of it uncovered. It equals `cost` if this one is proved cheapest. With `carry_over` it is the lesser
+            of that figure and `cost`, and proves nothing, since such a day may need fewer agents.
     """
 
     shifts: pd.DataFrame
@@ -89,53 +87,72 @@ def _require_reachable(patterns: Patterns, is_needed: np.ndarray, horizon: Horiz
         raise TargetError(f"no shift reaches {_stretches(horizon, unreached)}, where agents are needed: {remedy}")
 
 
-def _required(need: np.ndarray, on_phones: float) -> np.ndarray:
-    """Return the people who must be at work for this many to be on the phones."""
-    return np.ceil(need / on_phones - _ROUNDING).astype(np.int64)
+def _warn_of_a_shortfall(columns: dict[str, np.ndarray], horizon: Horizon, hours: np.ndarray, claim: str) -> None:
+    """Tell of a need that is not covered. `claim` says what is known of any smaller shortfall."""
+    if not (shortfall := columns["shortfall"]).any():
+        return
+    cause = f"there are too few people: the shortfall of {shortfall @ hours:,.6g} agent hours is {claim}"
+    cause += f", and is in {_stretches(horizon, shortfall > 0)}"
+    if (unstaffed := (shortfall > 0) & (columns["agents"] == 0)).any():
+        cause += f". Nobody is at work in {_stretches(horizon, unstaffed)}"
+    warn(f"{cause}: raise {option('max_agents')} or a shift's max, or add shifts")
 
 
-def _available(at_work: np.ndarray, on_phones: float) -> np.ndarray:
-    """Return how many of the people at work are on the phones."""
-    return np.floor(at_work * on_phones + _ROUNDING).astype(np.int64)
-
-
-def _warn_of_what_is_left(covering: Covering, shortfall: np.ndarray, horizon: Horizon, hours: np.ndarray) -> None:
-    """Tell of a need that is not covered, and of a search that was stopped far from its bound."""
-    longer = f"a longer {option('time_limit')}"
-    if shortfall.any():
-        least = "the least possible" if covering.is_least_shortfall else "the least that was found in time"
-        cause = f"there are too few people: the shortfall of {shortfall @ hours:,.6g} agent hours is {least}"
-        remedy = f"raise {option('max_agents')} or a shift's max, or add shifts"
-        warn(f"{cause}, and is in {_stretches(horizon, shortfall > 0)}: {remedy}")
+def _warn_of_the_search(covering: Covering, carries_over: bool) -> None:
+    """Tell of a search that was stopped far from its bound."""
     if covering.lower_bound < (1 - _WIDE_GAP) * covering.cost:
         gap = 1 - covering.lower_bound / covering.cost
-        warn(f"the search was stopped at its time limit, and {longer} may save up to {gap:.1%} of the cost")
+        gain = "find a cheaper schedule" if carries_over else f"save up to {gap:.1%} of the cost"
+        warn(f"the search was stopped at its time limit, and a longer {option('time_limit')} may {gain}")
 
 
-def _warn_of_idle_days(horizon: Horizon, required: np.ndarray, at_work: np.ndarray) -> None:
-    """Tell of a day on which people work only because it lies between their other days."""
-    if idle := sorted(set(horizon.days[at_work > 0]) - set(horizon.days[required > 0])):
-        cause = f"no agents are needed on {horizon.day_name(idle[0])}, but the cheapest days in a row include it"
-        warn(f"{cause}: if it is closed, delete its rows from the forecast, or give a table of shifts with their days")
+def _warn_of_idle_days(horizon: Horizon, is_needed: np.ndarray, at_work: np.ndarray, days_on: int) -> None:
+    """Tell of a closed day on which people work, since too few days in a row are open beside it."""
+    if idle := sorted(set(horizon.days[at_work > 0]) - set(horizon.days[is_needed])):
+        cause = f"no agents are needed on {horizon.day_name(idle[0])}, but some people's shifts reach into it"
+        warn(f"{cause}, since fewer than {days_on} days in a row are open: lower {option('days_on')}")
 
 
-def _of_the_schedule(given: ScheduleArguments, rules: ShiftRules, found: Schedule) -> dict[str, str]:
+def _breaks_in_words(rules: ShiftRules) -> str:
+    lengths = f"{' and '.join(map(spoken, rules.break_lengths))} unpaid"
+    if rules.break_windows:
+        windows = (" to ".join(map(spoken, window)) for window in rules.break_windows)
+        return f"{lengths}, after {' and '.join(windows)}"
+    return f"{lengths}, {'spread evenly' if len(rules.break_lengths) > 1 else 'in the middle third'}"
+
+
+def _cost_in_words(rules: ShiftRules, found: Schedule, carries_over: bool) -> str:
+    """Return a schedule's cost, with no more of a claim than is proved."""
+    if any(shift.price is not None for shift in rules.shifts or ()):
+        cost = f"{found.cost:,.10g}"
+    elif rules.shifts is None and not rules.shift_lengths and not rules.break_lengths:  # each shift is a whole day
+        cost = f"{found.cost * HOUR / DAY:,.10g} days of work, counted as {found.cost:,.10g} hours"
+    else:
+        cost = f"{found.cost:,.10g} hours paid"
+    if carries_over:
+        return f"{cost}: the least that was found"
+    if found.gap:
+        return f"{cost}: {found.gap:.2%} above its lower bound of {found.lower_bound:,.1f}"
+    return f"{cost}: proved cheapest"
+
+
+def _of_the_schedule(
+    given: ScheduleArguments, rules: ShiftRules, patterns: Patterns, found: Schedule, carries_over: bool
+) -> dict[str, str]:
     """Return in words the rules of a schedule, its people and its cost."""
     told = {"shifts": ", ".join(map(spoken, rules.shift_lengths)) or "whole days"}
     if given.shifts is not None:
         told["shifts"] = Path(given.shifts).name if isinstance(given.shifts, str | os.PathLike) else "from a table"
-    if rules.break_length and rules.break_after is None:
-        told["break"] = f"{spoken(rules.break_length)} unpaid, in the middle third"
-    elif rules.break_length and rules.break_after is not None:
-        told["break"] = f"{spoken(rules.break_length)} unpaid, after {' to '.join(map(spoken, rules.break_after))}"
+    if rules.break_lengths:
+        told["break"] = _breaks_in_words(rules)
+    if patterns.without_breaks:
+        told["too short for a break"] = first_few(patterns.without_breaks, _LISTED)
     if rules.max_agents is not None:
         told["most people"] = f"{rules.max_agents:,} a {'week' if rules.days_on else 'day'}"
     told["shifts to fill"] = f"{found.shifts.agents.sum():,}"
     if rules.days_on:
         told["shifts to fill"] += f", each of {rules.days_on} days in a row"
-    unit = " hours paid" if all(shift.cost is None for shift in rules.shifts or ()) else ""
-    bound = f"{found.gap:.2%} above its lower bound of {found.lower_bound:,.1f}" if found.gap else "proved cheapest"
-    return told | {"cost": f"{found.cost:,.10g}{unit}: {bound}"}
+    return told | {"cost": _cost_in_words(rules, found, carries_over)}
 
 
 def _targets_and_levels(given: ScheduleArguments, classes: ClassNames) -> tuple[Targets | None, Targets]:
@@ -163,38 +180,37 @@ def schedule_plan(
     is_needed = (forecast.agents if targets is None else forecast.calls) > 0
     patterns = patterns_for(horizon, given.open, rules, is_needed)
     _require_reachable(patterns, is_needed, horizon)
-    missing: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+    transient = None
     if targets is not None and model.initial and forecast.calls.any():
-        missing = missing_agents(transient_for(forecast, targets, model), targets)
+        transient = transient_for(forecast, targets, model)
     need = forecast.agents if targets is None else steady_need(forecast, targets, model)
 
+    problem = CoveringProblem(patterns, hours, on_phones, time_limit)
     with working("Scheduling"), using_devices(None):
-        cover = functools.partial(cheapest_cover, patterns, hours=hours)
-        steady = covering = cover(_required(need, on_phones), time_limit=time_limit)
-        while True:
-            required, at_work = _required(need, on_phones), (patterns.cover @ covering.people).astype(np.int64)
-            available = _available(at_work, on_phones)
-            if (at_work < required).any() or not (more := missing(available)).any():
-                break
-            note(f"raising the need in {np.count_nonzero(more):,} intervals")
-            need = np.where(more > 0, available + more, need)
-            covering = cover(_required(need, on_phones), time_limit=_LATER_SHARE * time_limit)
+        steady = covering = problem.cheapest(need)
+        people, required = steady.people, problem.required(need)
+        claim = "the least possible" if steady.is_least_shortfall else "the least that was found in time"
+        if targets is not None and transient is not None:
+            covering, people, required = schedule_of_the_day(problem, StaffedDay(transient, targets), need, steady)
+            claim = "the least that was found"
 
-    shortfall = np.maximum(required - at_work, 0)
-    _warn_of_what_is_left(covering, shortfall, horizon, hours)
-    if rules.days_on:
-        _warn_of_idle_days(horizon, required, at_work)
+    at_work, available = problem.at_work(people), problem.available(people)
     columns = {"required": required, "agents": at_work} | ({"available": available} if on_phones < 1 else {})
-    columns["shortfall"] = shortfall
+    columns["shortfall"] = np.maximum(required - at_work, 0)
+    _warn_of_a_shortfall(columns, horizon, hours, claim)
+    _warn_of_the_search(covering, carries_over=transient is not None)
+    if rules.days_on and any(patterns.each[place].has_a_closed_day for place in np.flatnonzero(people)):
+        _warn_of_idle_days(horizon, is_needed, at_work, rules.days_on)
     if has_calls := "calls" in forecast.tidy or forecast.calls.any():
         columns |= achieved(forecast._replace(agents=available), asked, model)
     # What `staff` wrote of its own agents does not hold for these.
     earlier = [name for name in forecast.tidy if RESULT.fullmatch(str(name)) and name not in columns]
     tidy = with_results(forecast.tidy, dict.fromkeys(earlier, np.nan)).drop(columns=earlier)
-    lower_bound = min(steady.lower_bound, covering.cost)
-    found = Schedule(shift_table(patterns, covering.people, horizon), tidy, covering.cost, lower_bound)
+    cost = covering.cost if np.array_equal(people, covering.people) else problem.cost(people)
+    found = Schedule(shift_table(patterns, people, horizon), tidy, cost, min(steady.lower_bound, cost))
     assumptions = assumptions_of(given, forecast, model if has_calls else None, asked, given.shrinkage)
-    plan = Plan.of(forecast._replace(tidy=tidy), columns, assumptions | _of_the_schedule(given, rules, found))
+    assumptions |= _of_the_schedule(given, rules, patterns, found, carries_over=transient is not None)
+    plan = Plan.of(forecast._replace(tidy=tidy), columns, assumptions)
     return dataclasses.replace(found, intervals=plan.table), plan
 
 
@@ -205,7 +221,8 @@ def schedule(given: ScheduleArguments) -> Schedule:
     With a target, the need is what `staff` finds. Without one it is the column `agents`, and the table needs no calls.
     A day or a week without dates wraps around. Times are in seconds, or text such as "8h".
 
-    With `carry_over`, the schedule's day is solved, and the need is raised wherever a target is missed, until none is.
+    With `carry_over`, the schedule's day is solved: people are added wherever a target is missed, and taken away
+    wherever they can be spared. That schedule is the cheapest found, and is not proved cheapest.
 
     Args: ...
 
@@ -213,5 +230,5 @@ def schedule(given: ScheduleArguments) -> Schedule:
     >>> schedule(need, shift_lengths="8h").shifts[["start", "end", "agents"]].to_numpy().tolist()
     [['08:00', '16:00', 3], ['12:00', '20:00', 4]]
     """
-    table = None if given.shifts is None else read_shifts(given.shifts)[0]
+    table = None if given.shifts is None else read_shifts(given.shifts, given.shift_columns)[0]
     return schedule_plan(given, ForecastOptions.of(given), table)[0]

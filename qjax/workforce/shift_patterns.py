@@ -1,36 +1,41 @@
 """The patterns that a schedule chooses from, and the intervals that each one covers.
 
-A *shift* has hours. A *pattern* is what one person works: a shift, the place of its break, and its days.
+A *shift* has hours. A *pattern* is what one person works: a shift, the places of its breaks, and its days.
 """
 
 import dataclasses
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from qjax import limits
 from qjax.arguments.plans import ScheduleArguments
-from qjax.errors import counted, option
-from qjax.tables.clock import DAY, FROM_TO, HOUR, clock_text
+from qjax.errors import counted, option, warn
+from qjax.tables.clock import DAY, FROM_TO, clock_text
 from qjax.tables.datetimes import WEEKDAYS
 from qjax.units import in_seconds, spoken
 from qjax.validation import POSITIVE, as_counts, one_number
 from qjax.workforce.reading.changes import CLOSED, opening_hours
 from qjax.workforce.reading.horizon import Horizon
-from qjax.workforce.reading.shifts import Shift
+from qjax.workforce.reading.shifts import Break, Shift
 
 _DAYS_OF_A_WEEK = 7
+
+Window: TypeAlias = tuple[int, int]  # the earliest and the latest start of a break, from that of its shift
 
 
 def _seconds(name: str, time: Any, *rule: Any) -> int:
     return round(one_number(name, in_seconds(name, time), *rule))
 
 
-def _two_times(text: str) -> list[str]:
-    """Return the ends of a window such as 3h-5h. In 3-5h, the unit is that of both."""
+def _two_times(text: Any) -> list:
+    """Return the ends of a window such as 3h-5h, or else the one time. In 3-5h, the unit is that of both."""
+    if not isinstance(text, str):
+        return [text]
     ends = FROM_TO.split(text.strip())
     unit = re.fullmatch(r"[\d.]+ ?([a-z]+)", ends[-1])
     if len(ends) == 2 and unit and re.fullmatch(r"[\d.]+", ends[0]):
@@ -38,43 +43,66 @@ def _two_times(text: str) -> list[str]:
     return ends
 
 
+def _listed(value: Any) -> list:
+    """Return a user's one value or several as a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+
+
+def _windows(given: Any) -> tuple[Window, ...]:
+    """Return the windows in `break_after`. Two plain times are the ends of one."""
+    entries = [[end for part in _listed(entry) for end in _two_times(part)] for entry in _listed(given)]
+    is_flat = not any(isinstance(entry, list | tuple) for entry in _listed(given))
+    if is_flat and list(map(len, entries)) == [1, 1]:
+        entries = [entries[0] + entries[1]]
+    windows = []
+    for ends in entries:
+        times = [_seconds("break_after", time) for time in ends]
+        if len(times) not in (1, 2) or times[0] > times[-1]:
+            example = option("break_after", "3h-5h")
+            raise ValueError(f"{option('break_after')} must be the earliest and the latest time, as in {example}")
+        windows.append((times[0], times[-1]))
+    return tuple(windows)
+
+
 @dataclasses.dataclass(frozen=True)
 class ShiftRules:
-    """How people may work. Each field but the first is the argument of `schedule` with its name, in seconds."""
+    """How people may work, from the arguments of `schedule`. Times are in seconds."""
 
     shifts: list[Shift] | None  # of the user's table
     shift_lengths: tuple[int, ...]
-    break_length: int
-    break_after: tuple[int, int] | None  # the earliest and the latest start of a break
+    break_lengths: tuple[int, ...]  # in their order, of each shift that has no breaks of its own
+    break_windows: tuple[Window, ...]  # of the breaks that are still to be placed; none to spread them evenly
     days_on: int | None
     max_agents: int | None
 
     @classmethod
     def of(cls, given: ScheduleArguments, shifts: list[Shift] | None) -> "ShiftRules":
         """Return the rules that the user's arguments and table give, or raise if they are at fault."""
-        shift_lengths, break_after, days_on = given.shift_lengths, given.break_after, given.days_on
-        listed = () if shift_lengths is None else np.ravel(np.array(shift_lengths, object))
+        days_on = given.days_on
+        listed = () if given.shift_lengths is None else np.ravel(np.array(given.shift_lengths, object))
         lengths = tuple(dict.fromkeys(_seconds("shift_lengths", length, POSITIVE) for length in listed))
+        if shifts is None and given.shift_columns:
+            raise ValueError(f"{option('shift_columns')} names the columns of a table: give {option('shifts')} too")
         if shifts is not None and lengths:
             raise ValueError(f"give only one of {option('shifts')} and {option('shift_lengths')}")
         if max(lengths, default=0) > DAY:
             raise ValueError(f"a shift lasts up to 24h, not {spoken(max(lengths))}: {option('days_on')} repeats it")
-        pause = 0 if given.break_length is None else _seconds("break_length", given.break_length)
-        window = None
-        if break_after is not None:
-            ends = _two_times(break_after) if isinstance(break_after, str) else np.ravel(np.array(break_after, object))
-            times = [_seconds("break_after", time) for time in ends]
-            if len(times) not in (1, 2) or times[0] > times[-1]:
-                example = option("break_after", "3h-5h")
-                raise ValueError(f"{option('break_after')} must be the earliest and the latest time, as in {example}")
-            if not (pause or any(shift.break_length for shift in shifts or ())):
-                raise ValueError(f"{option('break_after')} places a break: give {option('break_length', '30min')} too")
-            window = times[0], times[-1]
+        breaks = tuple(filter(None, (_seconds("break_length", length) for length in _listed(given.break_length))))
+        windows = _windows(given.break_after)
+        if windows and not (breaks or any(shift.breaks for shift in shifts or ())):
+            raise ValueError(f"{option('break_after')} places a break: give {option('break_length', '30min')} too")
+        if shifts and all(shift.breaks for shift in shifts):
+            if breaks:
+                warn(f"{option('break_length')} is not used, since every shift of the table has its own breaks")
+            if windows and all(pause.after is not None for shift in shifts for pause in shift.breaks):
+                warn(f"{option('break_after')} is not used, since the table says when every break starts")
         return cls(
             shifts=shifts,
             shift_lengths=lengths,
-            break_length=pause,
-            break_after=window,
+            break_lengths=breaks,
+            break_windows=windows,
             days_on=None if days_on is None else int(as_counts("days_on", days_on, 1, _DAYS_OF_A_WEEK)),
             max_agents=None if given.max_agents is None else int(as_counts("max_agents", given.max_agents, 0, 2**31)),
         )
@@ -83,9 +111,11 @@ class ShiftRules:
 class Pattern(NamedTuple):
     """What one person works."""
 
-    shift: Shift  # with its break in place
+    shift: Shift  # with its breaks in place
     days: tuple[int, ...]  # on which it starts, in their order
     cost: float
+    days_outside: int  # of those days, before or after the forecast
+    has_a_closed_day: bool
 
 
 class Patterns(NamedTuple):
@@ -96,6 +126,7 @@ class Patterns(NamedTuple):
     limited: scipy.sparse.csr_array  # those under each limit: on a shift on a day, or in all
     least: np.ndarray  # of each limit
     most: np.ndarray
+    without_breaks: list[str]  # the names of the shifts that are too short for them
 
 
 class _OpenRows:
@@ -153,7 +184,7 @@ def _table_days(shift: Shift, open_rows: _OpenRows) -> list[int]:
             raise ValueError(
                 f"the shift {shift.name!r} is for certain days, which the forecast does not name: {remedy}"
             )
-        days = [day for day in days if (date := horizon.date(day)) and shift.days & {date, date.weekday()}]
+        days = [day for day in days if shift.may_start_on(horizon.date(day))]
     for day in days:
         begin = day * DAY + shift.start
         if cut := open_rows.cut_by(begin, begin + shift.length):
@@ -178,54 +209,144 @@ def _every_shift(length: int, open_rows: _OpenRows) -> list[tuple[Shift, list[in
     return shifts
 
 
-def _with_breaks(shift: Shift, days: list[int], rules: ShiftRules, open_rows: _OpenRows) -> list[Shift]:
-    """Return the shift once for each place that its break may have. By default it starts in the middle third."""
-    if not (shift.break_length and days):
-        return [shift]
-    what = f"the break of {spoken(shift.break_length)} in the shift {shift.name!r}"
-    if shift.break_length >= shift.length:
-        raise ValueError(f"{what} is as long as the shift, or longer: shorten the break")
-    begins = np.array(days) * DAY + shift.start
-    if shift.break_after is None:
-        earliest, latest = rules.break_after or (shift.length // 3, 2 * shift.length // 3)
+def _windows_of(shift: Shift, rules: ShiftRules) -> list[Window]:
+    """Return when each break of a shift may start. By default, n breaks have every other one of its 2n + 1 parts."""
+    unplaced = sum(pause.after is None for pause in shift.breaks)
+    if rules.break_windows and unplaced not in (0, len(rules.break_windows)):
+        cause = f"the shift {shift.name!r} has {counted(unplaced, 'break')} to place"
+        windows = f"{option('break_after')} has {counted(len(rules.break_windows), 'window')}"
+        raise ValueError(f"{cause}, and {windows}: give one window such as 3h-5h for each break, or none at all")
+    given, parts, windows_of_breaks = iter(rules.break_windows), 2 * len(shift.breaks) + 1, []
+    for number, pause in enumerate(shift.breaks):
+        even = (2 * number + 1) * shift.length // parts, (2 * number + 2) * shift.length // parts
+        windows_of_breaks.append(next(given, even) if pause.after is None else (pause.after, pause.after))
+    return windows_of_breaks
+
+
+class _TooShort(ValueError):
+    """A shift has no room for its breaks."""
+
+
+def _places(shift: Shift, pause: Break, window: Window, begins: np.ndarray, open_rows: _OpenRows) -> list[Break]:
+    """Return a break once for each start that it may have, where the shift starts at these times."""
+    what = f"the break of {spoken(pause.length)} in the shift {shift.name!r}"
+    if pause.length >= shift.length:
+        raise _TooShort(f"{what} is as long as the shift, or longer: shorten the break")
+    earliest, latest = window
+    places = [earliest]
+    if pause.after is None:
         times = np.unique((np.append(open_rows.begins, open_rows.ends) - shift.start) % DAY)
-        places = [int(time) for time in times if max(earliest, 1) <= time <= latest] or [earliest]
-        if not (places := [place for place in places if place + shift.break_length < shift.length]):
+        places = [int(time) for time in times if max(earliest, 1) <= time <= latest] or places
+        if not (places := [place for place in places if place + pause.length < shift.length]):
             cause = f"{what}, after {spoken(earliest)} or more, would not end before the shift does"
-            raise ValueError(f"{cause}: give an earlier {option('break_after')}, or a shorter break")
-    else:
-        places = [shift.break_after]
-    cuts = {place: open_rows.cut_by(*begins + place, *begins + place + shift.break_length) for place in places}
+            raise _TooShort(f"{cause}: give an earlier {option('break_after')}, or a shorter break")
+    cuts = {place: open_rows.cut_by(*begins + place, *begins + place + pause.length) for place in places}
     if all(cuts.values()) and (cut := cuts[places[0]]):
         raise _off_the_grid(f"{what}, after {spoken(places[0])},", cut[1], is_break=True)
-    return [shift._replace(break_after=place) for place, cut in cuts.items() if not cut]
+    return [pause._replace(after=place) for place, cut in cuts.items() if not cut]
 
 
-def _runs(days: list[int], days_on: int | None, horizon: Horizon) -> Iterator[tuple[int, ...]]:
-    """Yield the days that one person may work: one alone, or `days_on` in a row.
+def _with_breaks(shift: Shift, days: list[int], rules: ShiftRules, open_rows: _OpenRows) -> list[Shift]:
+    """Return the shift once for each way to place its breaks in their order, with some work between any two."""
+    if not (shift.breaks and days):
+        return [shift]
+    begins = np.array(days) * DAY + shift.start
+    ways: list[tuple[Break, ...]] = [()]
+    for pause, window in zip(shift.breaks, _windows_of(shift, rules)):
+        places = _places(shift, pause, window, begins, open_rows)
+        _require_a_size(len(ways) * len(places) * len(days))
+        gap = 1 if pause.after is None else 0  # a table's own breaks may follow each other at once
+        ways = [(*way, place) for way in ways for place in places if not way or way[-1].end + gap <= place.begin]
+    if not ways:
+        cause = f"the breaks of the shift {shift.name!r} cannot follow each other within their windows"
+        raise _TooShort(f"{cause}: give each a later {option('break_after')} than the one before, or shorter breaks")
+    return [shift._replace(breaks=way) for way in ways]
 
-    Weeks count from the first day, and days in a row pass from a week's end to its start, as if it repeated. The last
-    week may reach past the forecast.
+
+def _placed_shifts(
+    shifts: list[tuple[Shift, list[int]]], rules: ShiftRules, open_rows: _OpenRows
+) -> tuple[list[list[Shift]], list[str]]:
+    """Return each shift's ways to place its breaks, and the names of those too short for the breaks of the rules."""
+    ways: list[list[Shift]] = []
+    too_short: list[tuple[str, str]] = []  # with the reason
+    takers = 0  # the shifts to which the breaks of the rules apply
+    for shift, days in shifts:
+        if not shift.most:
+            ways.append([])
+        elif shift.breaks or not (rules.break_lengths and days):
+            ways.append(_with_breaks(shift, days, rules, open_rows))
+        else:
+            takers += 1
+            with_breaks = shift._replace(breaks=tuple(map(Break, rules.break_lengths)))
+            try:
+                ways.append(_with_breaks(with_breaks, days, rules, open_rows))
+            except _TooShort as refusal:
+                ways.append([shift])
+                too_short.append((shift.name, str(refusal)))
+    if too_short and len(too_short) == takers:  # so the rules' breaks would not be used at all
+        raise ValueError(too_short[0][1])
+    return ways, list(dict.fromkeys(name for name, _ in too_short))
+
+
+def _require_a_size(patterns: int) -> None:
+    """Raise if this many patterns are past the limit."""
+    if patterns > limits.PATTERNS:
+        cause = f"these shifts, breaks and days make over {limits.PATTERNS:,} ways to work, which is past the limit"
+        remedy = f"give narrower windows as {option('break_after')}, or fewer shifts, or schedule fewer days at once"
+        raise ValueError(f"{cause}: {remedy}")
+
+
+def _runs(shift: Shift, days: Collection[int], days_on: int, horizon: Horizon) -> list[tuple[int, ...]]:
+    """Return every run of `days_on` days in a row that a shift has, if within the forecast it has these days.
+
+    In a week that repeats, they pass from its end to its start. Otherwise they may reach outside the forecast, on days
+    whose weekday the shift has inside it, or which the forecast does not show.
     """
-    if days_on is None:
-        yield from ((day,) for day in days)
-        return
-    if -1 in days:
-        yield tuple(range(-days_on, 0))
-    for week in range(0, horizon.day_count, _DAYS_OF_A_WEEK):
-        for first in range(_DAYS_OF_A_WEEK if days_on < _DAYS_OF_A_WEEK else 1):
-            run = tuple(week + (first + step) % _DAYS_OF_A_WEEK for step in range(days_on))
-            if all(day in days or day >= horizon.day_count for day in run) and min(run) < horizon.day_count:
-                yield run
+    week, count = _DAYS_OF_A_WEEK, horizon.day_count
+    if horizon.period:
+        runs = [
+            tuple((first + step) % week for step in range(days_on)) for first in range(week if days_on < week else 1)
+        ]
+        return [run for run in runs if all(day in days for day in run)]
+
+    def is_allowed(day: int) -> bool:
+        if 0 <= day < count:
+            return day in days
+        same_weekday = range(day % week, count, week)
+        return shift.may_start_on(horizon.date(day)) and (
+            not same_weekday or any(each in days for each in same_weekday)
+        )
+
+    runs = [tuple(range(first, first + days_on)) for first in range(-days_on, count)]
+    return [run for run in runs if all(map(is_allowed, run))]
+
+
+def _needed_runs(
+    shift: Shift, days: list[int], days_on: int, open_rows: _OpenRows, is_needed: np.ndarray
+) -> dict[tuple[int, ...], bool]:
+    """Return the runs of days that a person on this shift may work, and whether each has a closed day.
+
+    A day is closed if no agents are needed on it, or in this shift's hours after it. A run starts before the forecast,
+    or has a closed day, only if no better run has one of the days on which the shift is useful.
+    """
+    horizon = open_rows.horizon
+    useful = {day for day in days if is_needed[_rows_at_work(shift._replace(breaks=()), day, open_rows)].any()}
+    busy_days = horizon.days[open_rows.rows if shift.least else is_needed]
+    of_open_days = _runs(shift, useful | set(days).intersection(busy_days.tolist()), days_on, horizon)
+    first_day = min(useful | {0})  # a night shift may start on the day before the first
+    runs = {run: False for run in of_open_days if run[0] >= first_day}
+    for others, is_closed in ((of_open_days, False), (_runs(shift, days, days_on, horizon), True)):
+        left_out = useful.difference(*runs)
+        runs |= {run: is_closed for run in others if left_out.intersection(run)}
+    return runs
 
 
 def _rows_at_work(shift: Shift, day: int, open_rows: _OpenRows) -> np.ndarray:
     """Return the rows that a shift covers, if it starts on this day."""
     begin = day * DAY + shift.start
-    pause = begin + (shift.break_after or 0)
-    return np.append(
-        open_rows.between(begin, pause), open_rows.between(pause + shift.break_length, begin + shift.length)
-    )
+    starts = [0, *(pause.end for pause in shift.breaks)]
+    stops = [*(pause.begin for pause in shift.breaks), shift.length]
+    return np.concatenate([open_rows.between(begin + start, begin + stop) for start, stop in zip(starts, stops)])
 
 
 def _shifts_and_days(rules: ShiftRules, open_rows: _OpenRows) -> list[tuple[Shift, list[int]]]:
@@ -255,13 +376,22 @@ def _require_enough_days(
         has = counted(horizon.day_count, "day")
         remedy = "leave it out, or give a week, as `qjax profile --typical week` makes one"
         raise ValueError(f"{given} is longer than the forecast, which has {has}: {remedy}")
-    short = [shift for shift, days in shifts if days and all(min(run) < 0 for run in _runs(days, days_on, horizon))]
+    short = [shift for shift, days in shifts if days and not _runs(shift, days, days_on, horizon)]
     if short and rules.shifts is not None:
         raise ValueError(
             f"the shift {short[0].name!r} has too few days in a row for {given}: give it more, or lower that"
         )
     if short and len(short) == len(shifts):
         raise ValueError(f"{given} is more than the days in a row that are open: lower it")
+
+
+def _different_people(patterns: list[Pattern], days_on: int | None, horizon: Horizon) -> list[np.ndarray]:
+    """Return the groups of patterns of which a person can work only one: those of a day, or of a week."""
+    firsts = np.array([pattern.days[0] for pattern in patterns])
+    if days_on is not None and horizon.period:
+        return [np.arange(len(firsts))]
+    span = 1 if days_on is None else _DAYS_OF_A_WEEK
+    return [np.flatnonzero((first <= firsts) & (firsts < first + span)) for first in np.unique(firsts)]
 
 
 def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_needed: np.ndarray) -> Patterns:
@@ -273,33 +403,39 @@ def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_neede
     shifts = _shifts_and_days(rules, open_rows)
     if days_on is not None:
         _require_enough_days(days_on, open_rows, rules, shifts)
-    days_with_rows = set(horizon.days[open_rows.rows].tolist())
+    ways, without_breaks = _placed_shifts(shifts, rules, open_rows)
+    _require_a_size(sum(len(own) * len(days) for own, (_, days) in zip(ways, shifts)))
+    days_with_rows, day_count = set(horizon.days[open_rows.rows].tolist()), horizon.day_count
     each: list[Pattern] = []
     covered: list[np.ndarray] = []
-    limits: list[tuple[Any, float, float]] = []  # the patterns that count, and the least and the most people
-    for shift, days in shifts:
-        first, runs = len(each), list(_runs(days, days_on, horizon))
-        shift = shift._replace(break_length=shift.break_length or rules.break_length)
-        paid = (shift.length - shift.break_length) / HOUR * (days_on or 1)
-        for placed in _with_breaks(shift, days, rules, open_rows) if shift.most else ():
-            by_day = {day: _rows_at_work(placed, day, open_rows) for day in days}
-            for run in runs:
-                rows = np.concatenate([by_day[day] for day in run if day in by_day])
+    bounded: list[tuple[Any, float, float]] = []  # the patterns that count, and the least and the most people
+    for (shift, days), own_ways in zip(shifts, ways):
+        first = len(each)
+        runs = (
+            {(day,): False for day in days}
+            if days_on is None
+            else _needed_runs(shift, days, days_on, open_rows, is_needed)
+        )
+        for placed in own_ways:
+            by_day = {day: _rows_at_work(placed, day, open_rows) for day in set[int]().union(*runs)}
+            for run, has_a_closed_day in runs.items():
+                rows = np.concatenate([by_day[day] for day in run])
                 if shift.least or is_needed[rows].any():
-                    each.append(Pattern(placed, run, paid if shift.cost is None else shift.cost))
+                    days_outside = sum(not 0 <= day < day_count for day in run)
+                    each.append(Pattern(placed, run, placed.cost(len(run)), days_outside, has_a_closed_day))
                     covered.append(rows)
         for day in days if shift.least or shift.most < np.inf else ():
             members = [place for place in range(first, len(each)) if day in each[place].days]
-            limits.append((members, shift.least if day in days_with_rows else 0, shift.most))
+            bounded.append((members, shift.least if day in days_with_rows else 0, shift.most))
     if rules.max_agents is not None:
-        periods = np.array([pattern.days[0] // (_DAYS_OF_A_WEEK if days_on else 1) for pattern in each])
-        limits += [(np.flatnonzero(periods == period), 0, rules.max_agents) for period in np.unique(periods)]
+        bounded += [(members, 0, rules.max_agents) for members in _different_people(each, days_on, horizon)]
     return Patterns(
         each=each,
         cover=_counting(covered, len(horizon.begins)).T.tocsr(),
-        limited=_counting([members for members, *_ in limits], len(each)),
-        least=np.array([least for _, least, _ in limits], float),
-        most=np.array([most for *_, most in limits], float),
+        limited=_counting([members for members, *_ in bounded], len(each)),
+        least=np.array([least for _, least, _ in bounded], float),
+        most=np.array([most for *_, most in bounded], float),
+        without_breaks=without_breaks,
     )
 
 
@@ -315,8 +451,8 @@ def shift_table(patterns: Patterns, people: np.ndarray, horizon: Horizon) -> pd.
         return pattern.shift.name
 
     def pause(shift: Shift) -> str:
-        begin = shift.start + (shift.break_after or 0)
-        return f"{clock_text(begin)}-{clock_text(begin + shift.break_length)}" if shift.break_length else ""
+        times = [(shift.start + each.begin, shift.start + each.end) for each in shift.breaks]
+        return ", ".join(f"{clock_text(begin)}-{clock_text(end)}" for begin, end in times)
 
     worked = [(patterns.each[place], int(people[place])) for place in np.flatnonzero(people)]
     worked.sort(key=lambda both: (both[0].days[0], both[0].shift.start, both[0].shift.length))
