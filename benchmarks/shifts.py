@@ -51,11 +51,13 @@ def week() -> None:
 
 
 def day() -> None:
-    run, plan = scheduled(forecast(100).assign(start=lambda table: table.start.dt.strftime("%H:%M")), "--carry-over")
-    above = plan["cost"] / plan["lower_bound"] - 1
+    table = forecast(100).assign(start=lambda table: table.start.dt.strftime("%H:%M"))
+    run, plan = scheduled(table, "--carry-over")
+    steady = scheduled(table)[1]
+    above = plan["cost"] / steady["cost"] - 1
     report(
         "A day with carry-over",
-        f"{run.seconds:.0f} s; {above:.1%} above the steady-state bound",
+        f"{run.seconds:.0f} s; {above:+.1%} on the cost of the steady-state schedule",
         "60 s",
         run.seconds <= 60,
     )

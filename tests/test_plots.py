@@ -84,3 +84,16 @@ def test_a_heat_map_takes_any_two_columns():
     assert ax.collections[0].get_array().tolist() == [[0, 2, 4], [1, 3, 5]]
     with pytest.raises(ValueError, match="two different columns"):
         qj.plots.heatmap(table, axes="load")
+
+
+def test_no_system_is_named_the_cheapest_among_different_traffics():
+    table = qj.sweep(load=0.7, service_mean=1, servers=[2, 3, 4], capacity=[10, 20, 40])
+    with pytest.warns(qj.QjaxWarning, match="a load is per server"):
+        ax = qj.plots.heatmap(table, target=1e-3)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["target 0.001"]
+
+
+def test_a_cheapest_system_that_relies_on_abandonment_says_so():
+    table = qj.sweep(arrival_rate=4, service_mean=1, servers=[2, 3, 4], capacity=[10, 20, 40], patience=1)
+    with pytest.warns(qj.QjaxWarning, match=r"5\d.\d% of the arrivals give up"):
+        qj.plots.heatmap(table, target=1e-3)

@@ -96,7 +96,11 @@ class ColumnArguments(Arguments, title="The forecast's columns"):
         default=None,
     )
     start_column: str | None = declared("The column of starts, or DATE+TIME for two.", default=None, metavar="NAME")
-    calls_column: str | None = declared("The column of offered calls, or A+B for a sum.", default=None, metavar="NAME")
+    calls_column: str | None = declared(
+        "The column of offered calls, or A+B for a sum; or one for each class, as in vip=EMG,standard=ADM.",
+        default=None,
+        metavar="NAME",
+    )
     aht_column: str | None = declared("The column of handle times, or A+B for a sum.", default=None, metavar="NAME")
     agents_column: str | None = declared("The column of the agents that you have.", default=None, metavar="NAME")
     aht: float | None = declared("One mean handle time for all rows.", Text.QUANTITY, "TIME", default=None)

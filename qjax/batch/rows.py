@@ -31,8 +31,9 @@ from qjax.metrics.measures import ERROR_COLUMN
 from qjax.metrics.queries import of_all_arrivals
 from qjax.metrics.result import Points, Result
 from qjax.model.priority import build_problem
+from qjax.model.problem import Problem
 from qjax.numerics.arrays import Array, row_groups
-from qjax.numerics.devices import run_in_threads, using_devices
+from qjax.numerics.devices import advising_on_memory, run_in_threads, using_devices
 from qjax.solvers import Exactness
 from qjax.solvers.options import AUTO, Options
 from qjax.solvers.registry import CHOICES, METHODS, NAMES
@@ -51,7 +52,7 @@ class SolvedRows(NamedTuple):
 
     columns: Columns
     refusal: str | None  # why no row could even be tried with this method, if none could
-    approximations: frozenset[str]  # what to expect of those that were asked for
+    cautions: frozenset[str]  # to warn of once: what to expect of an approximation, or a derivative that is missing
 
 
 class _GivenRows(NamedTuple):
@@ -92,10 +93,21 @@ def _answer_columns(job: Job, answers: Points) -> dict[str, Array]:
     return columns
 
 
+def _problem_of(columns: Columns, job: Job) -> Problem:
+    """Return rows of one kind as a batch. If their inputs describe no queue, raise with the status `INVALID`."""
+    fixed = {"when_full": job.when_full, "steady_from": job.steady_from, "patience": job.patience}
+    try:
+        with advising_on_memory():
+            return build_problem(job.classes.split(queue_of(columns, job.laws, job.means_by_busy, **fixed)))
+    except Refusal:
+        raise
+    except ValueError as error:
+        raise SolveError(str(error), Status.INVALID) from error
+
+
 def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | None) -> tuple[Columns, Result]:
     """Return the outputs of rows of one kind by their names, and the result that they come from."""
-    fixed = {"when_full": job.when_full, "steady_from": job.steady_from, "patience": job.patience}
-    problem = build_problem(job.classes.split(queue_of(columns, job.laws, job.means_by_busy, **fixed)))
+    problem = _problem_of(columns, job)
     count, queries = len(columns["servers"]), Points()
     if "answer_within" in job.settles:
         queries["service_level"] = np.tile(job.class_times, (count, 1))[..., None]
@@ -112,13 +124,14 @@ def _evaluate(columns: Columns, job: Job, options: Options, advance: Callable | 
     return outputs, result
 
 
-def _has_derivative(name: str, block: Columns) -> bool:
-    """Return whether the outputs of rows of one kind can be differentiated in one of their columns."""
-    if name.endswith("_cv") and not block[name].any():  # a constant time
-        return False
-    if name == "service_cv" and np.any(block.get(FAMILY, 0)):  # a law that is fitted to a family
-        return False
-    return not (name == "patience_cv" and np.any(block[name] == 1))  # where other methods take over
+def _without_a_derivative(block: Columns) -> dict[str, str]:
+    """Return the columns in which the outputs of rows of one kind cannot be differentiated, each with its reason."""
+    reasons = {name: "at 0" for name in block if name.endswith("_cv") and not block[name].any()}
+    if "service_cv" in block and np.any(block.get(FAMILY, 0)):
+        reasons["service_cv"] = "with a service_family, whose law is fitted anew for each cv"
+    if np.any(block.get("patience_cv", 0) == 1):
+        reasons["patience_cv"] = "at 1, where the method changes"
+    return reasons
 
 
 def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -> Iterator[tuple[str, Array, Array]]:
@@ -142,7 +155,9 @@ def _gradients(columns: Columns, job: Job, options: Options, rows: np.ndarray) -
     for turn, some in enumerate(np.split(rows, range(_GRADIENT_ROWS, len(rows), _GRADIENT_ROWS)) if len(rows) else ()):
         padded = np.resize(some, padded_count(len(some)))
         block = {name: value[padded] for name, value in columns.items()}
-        moving = {name: block[name] for name in CONTINUOUS if name in block and _has_derivative(name, block)}
+        moving = {
+            name: block[name] for name in CONTINUOUS if name in block.keys() - _without_a_derivative(block).keys()
+        }
         with using_devices(None, turn):
             values, pull_back = jax.vjp(functools.partial(metrics, block), moving)
             pulled = [pull_back(np.broadcast_to(unit[:, None], values.shape)) for unit in np.eye(len(job.gradients))]
@@ -166,7 +181,7 @@ class _RowResults:
         self.exact = np.array([False, *(method.exactness == Exactness.EXACT for method in METHODS)])[self.method]
         self.error = np.full(count, np.nan)
         self.message = np.full(count, "", object)
-        self.approximations: set[str] = set()
+        self.cautions: set[str] = set()
 
     def mark(self, fault: Fault) -> None:
         """Record a fault in the rows that have none yet."""
@@ -183,7 +198,7 @@ class _RowResults:
         self.iterations[rows] = diagnosis.iterations
         self.exact[rows] = diagnosis.exact | exactness(diagnosis.method, Exactness.EXACT)
         self.error[rows] = stated_error(result.overall)
-        self.approximations |= expected_errors(
+        self.cautions |= expected_errors(
             diagnosis._replace(approximate=diagnosis.approximate & (status == Status.OK)), options
         )
 
@@ -239,7 +254,7 @@ def solve_rows(
         with using_devices(None, turn + number):
             try:
                 outputs, result = _evaluate(group_columns, job, options, advance)
-            except (ValueError, SolveError) as error:
+            except (Refusal, SolveError) as error:  # any other failure is not the rows' own, and ends the sweep
                 results.status[rows], results.message[rows] = getattr(error, "status", Status.INVALID), str(error)
                 if isinstance(error, Refusal):
                     refusals.append(str(error))
@@ -249,10 +264,11 @@ def solve_rows(
             solved = np.flatnonzero(results.status[rows] == Status.OK)
             for name, some, slope in _gradients(group_columns, job, options, solved) if results.slopes else ():
                 results.slopes[name][rows[some]] = slope
+            for name, reason in _without_a_derivative(group_columns).items() if results.slopes else ():
+                remedy = "take the difference between the rows of two values"
+                results.cautions.add(f"the derivatives in {name} are empty {reason}: {remedy}")
 
     # Side by side, one group's compiling overlaps another's solving.
     with using_devices(job.device):
         run_in_threads(solve_group, range(len(groups)), _GROUPS_AT_ONCE)
-    return SolvedRows(
-        results.columns(), refusals[0] if refusals and not tried else None, frozenset(results.approximations)
-    )
+    return SolvedRows(results.columns(), refusals[0] if refusals and not tried else None, frozenset(results.cautions))

@@ -59,10 +59,10 @@ class Study(Protocol):
 
 
 class SolvedPart(NamedTuple):
-    """A part's rows of the result, and what to expect of any approximation that was asked for in them."""
+    """A part's rows of the result, and what to warn of, as in `SolvedRows`."""
 
     frame: pd.DataFrame  # its rows of the result
-    approximations: frozenset[str]
+    cautions: frozenset[str]
 
 
 def solve_part(
@@ -73,7 +73,7 @@ def solve_part(
     if whole and solved.refusal:
         raise Refusal(solved.refusal)
     frame = with_units(with_results(part.shown, solved.columns, job.units(solved.columns)), INPUT_UNITS)
-    return SolvedPart(frame=frame, approximations=solved.approximations)
+    return SolvedPart(frame=frame, cautions=solved.cautions)
 
 
 def _axis(name: str, values: Any) -> np.ndarray | range:

@@ -113,8 +113,8 @@ def _run(study: Study, out: str | os.PathLike | None, cluster: Any) -> Any:
     def parts(size: int, numbers: Any, done: int, journals: dict[int, Journal]) -> Any:
         nonlocal approximated
         with counting(study.rows, done) as advance:
-            for number, (frame, approximations) in solved_parts(study, size, numbers, cluster, advance, journals):
-                asked_for.update(approximations)
+            for number, (frame, cautions) in solved_parts(study, size, numbers, cluster, advance, journals):
+                asked_for.update(cautions)
                 approximated += int((frame["message"] == APPROXIMATED).sum())
                 errors.append(frame[ERROR_COLUMN][frame[ERROR_COLUMN] > ACCEPTABLE].to_numpy())
                 yield number, frame

@@ -69,7 +69,7 @@ def _is_a_schedule(path: Path, dialect: Any) -> bool:
 
 def _heatmap(table: Any, picture: Picture, costs: CostArguments) -> Any:
     """Draw a heat map and return its axes, and name the cheapest system that meets a target."""
-    from qjax.plots.sweeps import axes_of, cheapest, heatmap, is_priced, room_of
+    from qjax.plots.sweeps import axes_of, cheapest, different_traffics, heatmap, is_priced, room_of
 
     target, axes, server_cost, slot_cost = picture.target, picture.axes, costs.server_cost, costs.slot_cost
     metric = picture.y or ("loss_probability" if room_of(table) in table.columns else "mean_wait")
@@ -78,7 +78,7 @@ def _heatmap(table: Any, picture: Picture, costs: CostArguments) -> Any:
         best, room = cheapest(table, metric, target, server_cost, slot_cost), room_of(table)
         if best is None:
             say(f"no system of this grid meets {metric} {target:g}")
-        else:
+        elif not different_traffics(table):
             system = f"{best.servers:,.0f} servers and {room.replace('_', ' ')} {best[room]:,.0f}"
             say(f"the cheapest system: {system}, at a cost of {best.cost:g}, with {metric} {best[metric]:.3g}")
     return ax

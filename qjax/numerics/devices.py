@@ -80,7 +80,7 @@ def advising_on_memory() -> Iterator[None]:
     """Turn JAX's error for a device that is full into one that says what to do."""
     try:
         yield
-    except jax.errors.JaxRuntimeError as error:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, from a program's second call on
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         remedy = "solve fewer queues at once, or ones with fewer phases"

@@ -8,12 +8,14 @@ import pandas as pd
 from matplotlib import colors, ticker
 
 from qjax.batch.columns import FAMILY, NUMBERS
-from qjax.errors import option, unknown
-from qjax.metrics.measures import shortfall
+from qjax.errors import option, unknown, warn
+from qjax.metrics.measures import SERVICE_LEVELS, shortfall
 from qjax.model.queue import SIDES
 from qjax.plots.axes import add_line, label_of, labelled_axes, literal, require_numbers
 
 _MOST_LINES = 12  # A legend can tell apart this many lines.
+_TRAFFIC = ("arrival_rate", "service_mean", "sources")  # Systems whose costs are compared must agree in these.
+_NOTABLE_ABANDONMENT = 1e-3  # From this share on, a warning tells of those who give up in the cheapest system.
 
 
 def _spans_decades(values: Any) -> bool:
@@ -54,6 +56,16 @@ def curve(table: pd.DataFrame, x: str, y: str = "mean_wait", *, by: Any = None, 
 def room_of(table: pd.DataFrame) -> str:
     """Return the column that gives the size of the room."""
     return "waiting_room" if "waiting_room" in table.columns and "capacity" not in table.columns else "capacity"
+
+
+def different_traffics(table: pd.DataFrame) -> str | None:
+    """Return why the costs of a table's systems cannot be compared, with a remedy; or None if they can."""
+    if "load" in table.columns and "arrival_rate" not in table.columns and table.servers.nunique() > 1:
+        return "a load is per server, so these systems carry different traffics: sweep with arrival_rate in its place"
+    for name in _TRAFFIC:
+        if name in table.columns and table[name].nunique() > 1:
+            return f"these systems differ in {name}, and so carry different traffics: keep the rows of one value"
+    return None
 
 
 def cheapest(table: pd.DataFrame, metric: str, target: float, server_cost: float, slot_cost: float) -> pd.Series | None:
@@ -140,8 +152,16 @@ def heatmap(
         ax.plot([], [], color="black", label=f"target {target:g}")
     if not (shortfall(metric, values) <= shortfall(metric, target)).any():
         ax.set_title(f"nothing here meets the target {target:g}")
+    elif is_priced(table, (x, y)) and (reason := different_traffics(table)):
+        warn(f"no system is named the cheapest, since {reason}")
     elif is_priced(table, (x, y)) and (best := cheapest(table, metric, target, server_cost, slot_cost)) is not None:
         label = f"cheapest: {best.servers:g} servers, {room.replace('_', ' ')} {best[room]:g}"
+        if (
+            metric not in ("abandon_probability", *SERVICE_LEVELS)
+            and best.get("abandon_probability", 0) > _NOTABLE_ABANDONMENT
+        ):
+            cause = f"in the cheapest system {best.abandon_probability:.1%} of the arrivals give up waiting"
+            warn(f"{cause}, which a target on {metric} does not limit: plot abandon_probability too")
         ax.plot(best[x], best[y], "*", color="white", markeredgecolor="black", markersize=16, label=label)
     if ax.lines:
         ax.legend(fontsize="small", loc="upper right")

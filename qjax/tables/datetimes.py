@@ -21,7 +21,7 @@ from qjax.tables import TEXT_KINDS
 from qjax.tables.clock import CLOCK, MIDNIGHT, bare_times_of_day, names_a_half, split_off_clock
 from qjax.tables.numbers import as_text
 from qjax.tables.sheet import Dialect, Sheet, key
-from qjax.tables.zones import localized, wall_clock, warn_of_clock_change, zone_named
+from qjax.tables.zones import earliest, localized, wall_clock, warn_of_clock_change, zone_named
 from qjax.units import SECONDS
 
 NO_DATE = pd.Timestamp("1900-01-01")  # A time of day alone is given this day.
@@ -52,6 +52,9 @@ _RANGE = re.compile(rf"^(.*?{CLOCK})( ?[-–—~/] ?| to )((?:.*[ T])?{CLOCK})$"
 _OFFSET = r"(?:0\d|1[0-2]):[03]0"
 _SERIAL_DAYS = (20_000, 80_000)  # These are the years 1954 to 2119, as a spreadsheet counts days.
 _EPOCH_SECONDS = (5e8, 4e9)  # These are the years 1985 to 2096, since 1970.
+_DIGIT_FORMS = {"%Y%m%d%H%M": 10**8, "%Y%m%d%H%M%S": 10**10}  # Each form's number over its scale is the year.
+_DIGIT_YEARS = (1950, 2150)  # No count from 1970 within `_EPOCH_SECONDS` begins with such a year, in any unit.
+_MOSTLY_STAMPS = 0.9  # A count of ticks spells a real time in under half of its values.
 _HALF_DAY = ONE_DAY / 2
 
 
@@ -221,9 +224,26 @@ def from_serial_days(values: pd.Series) -> pd.Series | None:
     return pd.to_datetime(values, unit="D", origin="1899-12-30").dt.round("s").dt.as_unit("ns")
 
 
+def from_digits(values: pd.Series) -> pd.Series | None:
+    """Return numbers such as 202603020800 or 20260302080015 as the stamps that they spell, or else None.
+
+    One that spells no real time, as that of a 30 February, is NaT.
+    """
+    known = values.dropna()
+    for form, scale in _DIGIT_FORMS.items():
+        if len(known) and (known % 1 == 0).all() and (known // scale).between(*_DIGIT_YEARS).all():
+            parsed = pd.to_datetime(known.astype(np.int64).astype(str), format=form, errors="coerce")
+            return parsed.dt.as_unit("ns").reindex(values.index) if parsed.notna().mean() >= _MOSTLY_STAMPS else None
+    return None
+
+
 def _from_numbers(sheet: Sheet, column: str, values: pd.Series, time_of_day: bool) -> pd.Series:
     known = values.dropna()
     if not time_of_day:
+        if (dated := from_digits(values)) is not None:
+            if (impossible := dated.isna() & values.notna()).any():
+                raise sheet.error(impossible.idxmax(), column, NOT_A_TIME)
+            return dated
         if (dated := from_serial_days(values)) is not None:
             return dated
         if (known % 1 == 0).all() and known.between(10_100, 10**8).all():  # a leading zero may have been lost
@@ -300,7 +320,9 @@ def joined(sheet: Sheet, date_column: str, time_column: str) -> Spans:
         days = days.ffill().reindex(sheet.cells.index)
     clock = times.starts.dt.tz_localize(None)
     since_midnight = (clock - clock.dt.normalize()).mask(clock == NO_DATE + ONE_DAY, ONE_DAY)  # 24:00
-    starts = days.dt.normalize() + since_midnight
+    starts = wall_clock(days).dt.normalize() + since_midnight
+    if days.dt.tz is not None:
+        starts = earliest(starts, days.dt.tz)
     if times.starts.dt.tz is not None and has_no_date(times.starts):  # in UTC, such a time may be of another day
         starts = (wall_clock(days).dt.normalize() + (clock - NO_DATE)).dt.tz_localize("UTC")
     return Spans(starts, None if times.ends is None else starts + (times.ends - times.starts))

@@ -1,6 +1,7 @@
 """Columns of a log: time stamps and durations."""
 
 import datetime
+import math
 import os
 import re
 import shlex
@@ -20,6 +21,7 @@ from qjax.tables.datetimes import (
     ZONE,
     date_beside,
     first_cell,
+    from_digits,
     from_serial_days,
     has_no_date,
     has_only_weekdays,
@@ -35,12 +37,16 @@ from qjax.tables.log_units import LogColumn, LogUnits, bare_column, resolve
 from qjax.tables.numbers import as_text, numbers
 from qjax.tables.reading import read_table
 from qjax.tables.sheet import Dialect, Sheet, heading, sheet_of
-from qjax.tables.zones import next_showing
+from qjax.tables.zones import next_showing, wall_clock
 from qjax.units import SECONDS, WithUnit, readable
 
 _MOSTLY = 0.75  # In a log that is in order, this share of the steps between times of day rise.
 _HOUR = 3600
 _RISING_BY_DESIGN = 20  # So many durations do not all rise by chance.
+_FEW_STAMPS = 10  # With fewer stamps, none stands out as far from the others.
+_STRAY_SHARE = 0.01  # At each end of a log, at most this share of the stamps are strays, or else one.
+# Strays are parted from the others by this many times the longest gap among those, and by at least a week.
+_STRAY_GAPS, _LEAST_STRAY_GAP = 5, 7 * ONE_DAY
 _FEW_LABELS = 20  # A column of up to this many distinct values may say what became of a call.
 
 
@@ -159,8 +165,41 @@ def _are_serial_days(sheet: Sheet, column: str) -> bool:
     return bool(whole)
 
 
+def _are_digit_stamps(sheet: Sheet, column: str) -> bool:
+    """Return whether bare numbers spell dates and times, as 202603020800 does."""
+    sample = pd.to_numeric(sheet.cells[column].iloc[:1000], errors="coerce").astype(float)
+    return from_digits(sample) is not None
+
+
+def _holds_stamps(sheet: Sheet, column: str) -> bool:
+    return looks_like_stamps(sheet, column) or _are_digit_stamps(sheet, column)
+
+
+def strays(dates: pd.Series) -> pd.Series:
+    """Return which stamps lie far from all the others, as those with a mistyped year do."""
+    ordered = dates.dropna().sort_values()
+    gaps, edge = ordered.diff().iloc[1:], math.ceil(_STRAY_SHARE * len(ordered))
+    is_stray = pd.Series(False, dates.index)
+    if len(ordered) < _FEW_STAMPS:
+        return is_stray
+    is_far = (gaps > max(_LEAST_STRAY_GAP, _STRAY_GAPS * gaps.iloc[edge:-edge].max())).to_numpy()
+    before, after = np.flatnonzero(is_far[:edge]), len(gaps) - edge + np.flatnonzero(is_far[-edge:])
+    first, last = before.max(initial=-1) + 1, after.min(initial=len(gaps))
+    is_stray[ordered.index[:first].append(ordered.index[last + 1 :])] = True
+    return is_stray
+
+
+def _warn_of_strays(sheet: Sheet, column: str, dates: pd.Series) -> None:
+    if (is_stray := strays(dates)).any():
+        row, others = is_stray.idxmax(), dates[~is_stray]
+        which = f"row {row}" if is_stray.sum() == 1 else f"{is_stray.sum():,} rows, such as row {row},"
+        cause = f"{which} of {dates[row]:%F}, far from the others of {others.min():%F} to {others.max():%F}"
+        remedy = f"mend {column!r} there, or leave it out with {option('where')}"
+        warn(f"{sheet.source} has {cause}. That dilutes every mean over time, but for a typical week or day: {remedy}")
+
+
 def _warn_of_several_weeks(sheet: Sheet, column: str, dates: pd.Series) -> None:
-    days = dates.dropna().dt.normalize()
+    days = wall_clock(dates.dropna()).dt.normalize()
     if has_only_weekdays(dates) and (days != days.shift()).sum() > days.nunique():
         warn(f"{sheet.source}: the weekdays in {column!r} are taken to be of one week; if they are not, name the dates")
 
@@ -173,12 +212,13 @@ def _point_column(sheet: Sheet, columns: list[str], are_starts: bool) -> tuple[L
     elif clock is not None and sheet.dialect.clock != "mm:ss":
         if are_starts:
             _check_one_day(sheet, columns[0], clock)
-    elif len(columns) == 1 and not looks_like_stamps(sheet, columns[0]) and not _are_serial_days(sheet, columns[0]):
+    elif len(columns) == 1 and not _holds_stamps(sheet, columns[0]) and not _are_serial_days(sheet, columns[0]):
         return bare_column(sheet, columns[0], is_point=True), columns
     dates = spans(sheet, columns).starts
     if are_starts:
         _warn_of_several_weeks(sheet, columns[0], dates)
         dates = starts_in_zone(sheet, columns[-1], dates)
+        _warn_of_strays(sheet, columns[0], dates)
     seconds = (dates - dates.min()) / np.timedelta64(1, "s")
     return LogColumn(sheet, columns[-1], seconds, is_point=True, is_scaled=False, own_unit=True, dates=dates), columns
 
@@ -254,11 +294,7 @@ def durations_or_points(sheet: Sheet, names: str, units: LogUnits, timestamps: b
     """Return a column that may be either, and whether it holds points in time."""
     if not sheet.difference(names):
         columns = sheet.columns(names)
-        if (
-            timestamps
-            or looks_like_stamps(sheet, columns[0])
-            or (len(columns) == 2 and _is_date_and_time(sheet, *columns))
-        ):
+        if timestamps or _holds_stamps(sheet, columns[0]) or (len(columns) == 2 and _is_date_and_time(sheet, *columns)):
             (times,) = in_one_unit(units, points(sheet, names, "stamps"))
             if isinstance(units.scale, WithUnit) and times.unit is None:  # the numbers count ticks of that length
                 times = times._replace(unit="seconds")

@@ -126,12 +126,29 @@ def warn_if_utc(source: str, times: pd.Series, named: object, argument: str) -> 
         warn(f"{source}: {option(argument)} compares the hours in UTC: for local hours, {_give_a_zone()}")
 
 
+def _on_the_clock(times: pd.Series, length: pd.Timedelta, origin: pd.Timestamp | None) -> pd.Series:
+    """Return how far each time's clock is past a multiple of the length, from `origin` or the first midnight."""
+    clock = wall_clock(times)
+    return (clock - (clock.min().normalize() if origin is None else origin.tz_localize(None))) % length
+
+
 def interval_starts(times: pd.Series, seconds: float, origin: pd.Timestamp | None = None) -> pd.Series:
     """Return the start of each time's interval. Intervals count from `origin`, or from the first midnight.
 
     Those of more than an hour keep to the zone's clocks, and so are shorter or longer where the clocks change.
     """
-    length, clock = pd.Timedelta(seconds=seconds), wall_clock(times)
-    origin = clock.min().normalize() if origin is None else origin.tz_localize(None)
-    past_the_start = (clock - origin) % length
-    return times - past_the_start if length <= HOUR else earliest(clock - past_the_start, times.dt.tz)
+    length = pd.Timedelta(seconds=seconds)
+    past_the_start = _on_the_clock(times, length, origin)
+    if length <= HOUR or times.dt.tz is None:
+        return times - past_the_start
+    clock = wall_clock(times) - past_the_start
+    start, following = earliest(clock, times.dt.tz), earliest(clock + length, times.dt.tz)
+    return start.mask(following <= times, following)  # clocks that have gone back do not reopen an interval
+
+
+def interval_ends(starts: pd.Series, seconds: float, origin: pd.Timestamp | None = None) -> pd.Series:
+    """Return the end of each interval that `interval_starts` has given."""
+    length = pd.Timedelta(seconds=seconds)
+    if length <= HOUR:
+        return starts + length
+    return earliest(wall_clock(starts) - _on_the_clock(starts, length, origin) + length, starts.dt.tz)

@@ -20,13 +20,14 @@ from qjax.tables.classes import class_labels, class_ranks
 from qjax.tables.datetimes import NO_DATE, NO_WEEK, ONE_DAY, from_epoch, has_no_date, in_zone, without_dummy_date
 from qjax.tables.log_units import LogUnits
 from qjax.tables.sheet import Dialect, Sheet, with_units
-from qjax.tables.zones import interval_starts, wall_clock
+from qjax.tables.zones import HOUR, interval_starts, wall_clock
 from qjax.units import Unit, in_seconds, spoken
 from qjax.validation import POSITIVE, one_number
 from qjax.workforce.reading.names import OBSERVED
 
 TYPICAL = ("week", "day")
 _ROUNDING = 1e-9  # A change of unit may move a wait by this share past the time that it equals.
+_SHORTEST_BY_THE_CLOCKS = pd.Timedelta(minutes=15)  # Where clocks go forward, a long interval may be this short.
 _SURELY_OPEN = 12  # If a usual day has this many calls, a day without any is no accident: its chance is under 1e-5.
 
 
@@ -85,7 +86,8 @@ def _slots(times: pd.Series, interval: float) -> tuple[np.ndarray, pd.Series]:
             f"{count:,} intervals from {times.min()} to {times.max()} are past the limit of {limits.ROWS_IN_MEMORY:,}"
         )
         raise ValueError(f"{span}: use a longer {option('interval')}, or keep fewer rows with {option('where')}")
-    probes = pd.Series(pd.date_range(own.min(), own.max(), freq=length))
+    step = length if times.dt.tz is None or length <= HOUR else _SHORTEST_BY_THE_CLOCKS
+    probes = pd.Series(pd.date_range(own.min(), own.max(), freq=step))
     starts = pd.concat([interval_starts(probes, interval, origin=times.min().tz_localize(None).normalize()), own])
     starts = starts.drop_duplicates().sort_values(ignore_index=True)
     return starts.searchsorted(own), starts
@@ -208,11 +210,14 @@ def profile_of(options: ProfileArguments, file: FileArguments | None = None, sca
     if unstamped.any():
         sheet = filters.skipping(sheet, unstamped, "without an arrival time")
         warn(f"{sheet.source}: {sheet.notes[-1]}")
+    dates = stamps.columns[0].dates
+    if options.typical is not None and dates is not None and (is_stray := logs.strays(dates)).any():
+        sheet = filters.skipping(sheet, is_stray[~unstamped], "far from all others")
     left = _hung_up(sheet, gave_up)
     wanted = [stamps, logs.durations(sheet.keeping(~left), durations, "durations", units.scale)]
     wanted += [logs.durations(sheet, waits, "waits")] if waits else []
     arrived, lengths, *waited = logs.in_one_unit(dataclasses.replace(units, meets_seconds=True), *wanted)
-    times, seconds = _as_dates(sheet, arrivals, arrived)[~unstamped], lengths.values
+    times, seconds = _as_dates(sheet, arrivals, arrived).loc[sheet.cells.index], lengths.values
     served = _served(sheet.keeping(~left), durations, lengths).reindex(left.index, fill_value=False)
 
     classes = _classes(sheet, options)

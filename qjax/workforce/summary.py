@@ -39,7 +39,7 @@ _FEW_CALLS = 1000
 
 def units_of_a_plan(forecast: Forecast) -> dict[str, Unit]:
     """Return the unit of every column that a plan or its totals may have."""
-    units = forecast.classes.with_columns(UNITS) | {observed: UNITS[name] for observed, name in OBSERVED.items()}
+    units = forecast.classes.with_columns(UNITS | {observed: UNITS[name] for observed, name in OBSERVED.items()})
     return units | dict.fromkeys(("scheduled", *_HOURS.values()), Unit.STAFF)
 
 
@@ -55,9 +55,9 @@ def _by_call(forecast: Forecast, results: Mapping[str, np.ndarray]) -> dict[str,
     columns = {name: (name, forecast.calls) for name in (*CLASS_METRICS, *OBSERVED)}
     for rank in range(len(forecast.classes.names)):
         has_level = forecast.classes.column("service_level", rank) in results
-        for metric in CLASS_METRICS:
-            if metric != "mean_wait" or not has_level:  # one measure of its wait is enough for a summary
-                columns[forecast.classes.column(metric, rank)] = metric, forecast.calls * forecast.shares[:, rank]
+        for metric in (*CLASS_METRICS, *OBSERVED):
+            if OBSERVED.get(metric, metric) != "mean_wait" or not has_level:  # one measure of its wait is enough
+                columns[forecast.classes.column(metric, rank)] = metric, forecast.calls_of(rank)
     return {name: columns[name] for name in results if name in columns}
 
 
@@ -174,18 +174,22 @@ def assumptions_of(
 
 def beside_the_observed(forecast: Forecast, predicted: dict[str, np.ndarray], patient: bool) -> dict[str, np.ndarray]:
     """Return the columns with each observed one after its prediction, and warn if they are far apart overall."""
-    observed, columns, apart = dict(forecast.observed or {}), {}, []
+    classes, observed, columns, apart = forecast.classes, dict(forecast.observed or {}), {}, []
+    beside = {classes.column(OBSERVED[own], part): (own, part) for own, part in observed}
     for name, values in predicted.items():
         columns[name] = values
-        for own in [own for own in observed if OBSERVED[own] == name]:
-            columns[own] = seen = observed.pop(own)
-            calls = np.where(np.isfinite(seen), forecast.calls, 0)
-            expected, found = _weighted(name, values, calls), _weighted(own, seen, calls)
-            if abs(expected - found) > _FAR_APART.get(name, np.inf) * (1 + np.sqrt(_FEW_CALLS / max(calls.sum(), 1))):
-                apart.append(f"{name} is {expected:.1%}, and {found:.1%} was observed")
+        if name not in beside:
+            continue
+        own, part = beside[name]
+        columns[classes.column(own, part)] = seen = observed.pop((own, part))
+        calls = np.where(np.isfinite(seen), forecast.calls_of(part), 0)
+        expected, found = _weighted(OBSERVED[own], values, calls), _weighted(own, seen, calls)
+        allowed = _FAR_APART.get(OBSERVED[own], np.inf) * (1 + np.sqrt(_FEW_CALLS / max(calls.sum(), 1)))
+        if abs(expected - found) > allowed:
+            apart.append(f"{name} is {expected:.1%}, and {found:.1%} was observed")
     if apart:
         patience = f"whether callers give up, as {option('patience')} says" if patient else option("patience")
         same_time = f"that {option('within')} is the observed level's time"
         remedy = f"check that the agents are those on the phones, {same_time}, {patience}, and {option('service_cv')}"
         warn(f"overall, the predicted {'; and the predicted '.join(apart)}: {remedy}")
-    return columns | observed
+    return columns | {classes.column(*key): values for key, values in observed.items()}

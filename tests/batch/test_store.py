@@ -221,3 +221,22 @@ def test_local_workers_do_not_each_reserve_the_gpu(monkeypatch, device, backend,
     with pytest.raises(LookupError) as caught:
         qj.sweep(**AXES, cluster="local", device=device)
     assert caught.value.args == (workers, environment)
+
+
+@pytest.mark.parametrize(
+    ("message", "raised"), [("RESOURCE_EXHAUSTED: Out of memory", MemoryError), ("INTERNAL: lost", ValueError)]
+)
+def test_a_failure_of_the_machine_is_not_stored_as_the_rows_own(tmp_path, caplog, unbroken, message, raised):
+    def fail(record):
+        if record.getMessage().startswith("solving a chunk"):
+            raise ValueError(message)  # as JAX does, from a program's second call on
+        return True
+
+    log = logging.getLogger("qjax.engine.batch")
+    log.addFilter(fail)
+    try:
+        with caplog.at_level(logging.DEBUG, "qjax"), pytest.raises(raised):
+            qj.sweep(**AXES, out=tmp_path)
+    finally:
+        log.removeFilter(fail)
+    assert_frame_equal(qj.load(qj.sweep(**AXES, out=tmp_path)), unbroken, check_dtype=False)

@@ -66,6 +66,30 @@ def test_a_column_of_classes_goes_from_a_log_to_a_plan():
     assert plan.mean_wait_vip.isna().tolist() == [False, True]
 
 
+def test_a_column_of_calls_for_each_class():
+    day = pd.DataFrame({"start": ["08:00", "09:00"], "EMG_T": [12, 20], "ADM_T": [30, 45], "Total": [42, 65]})
+    options = {"aht": 120, "service_level": {"EMG": (0.9, 15), "ADM": (0.8, 20)}}
+    plan = qj.staff(day, calls_column="ADM=ADM_T,EMG=EMG_T", classes=["EMG", "ADM"], **options)
+    assert (plan.agents.tolist(), plan.calls_EMG.tolist(), plan.calls_ADM.tolist()) == ([4, 5], [12, 20], [30, 45])
+    assert qj.staff(day, calls_column="EMG=EMG_T,ADM=ADM_T", **options).agents.tolist() == [4, 5]
+    with pytest.raises(ValueError, match="name a column for each class"):
+        qj.staff(day, calls_column="EMG=EMG_T,ADM=ADM_T", classes=["EMG", "ADM", "other"], **options)
+
+
+def test_assess_compares_each_class_with_what_was_observed():
+    day = pd.DataFrame({"start": ["09:00"] * 2 + ["09:30"] * 2, "tier": ["gold", "plain"] * 2, "calls": [300, 900] * 2})
+    options = {"class_column": "tier", "classes": ["gold", "plain"], "within": 20, "aht": 180}
+    predicted = qj.assess(day.assign(agents=122), **options).iloc[0]
+    # Overall, these are just as predicted.
+    seen = [predicted.service_level_gold - 0.3, predicted.service_level_plain + 0.1] * 2
+    with pytest.warns(qj.QjaxWarning, match="predicted service_level_gold is 100.0%, and 70.0% was observed"):
+        table = qj.assess(day.assign(agents=122, observed_service_level=seen), **options)
+    assert_allclose(table[["observed_service_level_gold", "observed_service_level_plain"]], [seen[:2]] * 2)
+    assert_allclose(table.observed_service_level, table.service_level)
+    with pytest.warns(qj.QjaxWarning, match="service_level_gold"):
+        qj.assess(table, classes=["gold", "plain"], within=20)
+
+
 def test_a_sweep_has_columns_for_each_class_and_resumes(tmp_path):
     axes = {
         "arrival_rate": [2, 4, 7],

@@ -141,6 +141,15 @@ def test_gradient_columns():
     assert_allclose(table.d_mean_wait_d_service_mean, [1, 4, np.nan])
 
 
+def test_a_gradient_column_that_must_stay_empty_says_why():
+    with pytest.warns(qj.QjaxWarning, match="derivatives in service_cv are empty with a service_family"):
+        table = qj.sweep(
+            load=0.5, service_mean=2, service_cv=1, service_family="gamma", servers=1, gradients="mean_wait"
+        )
+    assert table.d_mean_wait_d_service_cv.isna().all()
+    assert_allclose(table.d_mean_wait_d_load, 8)
+
+
 def test_under_jit_the_programs_of_a_derivative_are_traced_only_if_one_is_taken(caplog):
     def waits(p):
         queue = qj.Queue(qj.exponential(rate=p[0]), qj.from_moments(1, p[1]), 30, patience=2)

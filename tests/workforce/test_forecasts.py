@@ -229,3 +229,16 @@ def test_a_plan_in_python_takes_a_file_as_the_command_does(cli):
     path = DATA / "forecast.csv"
     printed = pd.read_csv(io.StringIO(cli("staff", path, "--max-mean-wait", "20s")[1]))
     assert qj.staff(path, max_mean_wait=20).agents.tolist() == printed.agents.tolist()
+
+
+def test_a_forecast_with_weekdays_as_its_columns_is_a_week(cli, tmp_path):
+    wide = pd.DataFrame({"Hour": [9, 10, 11], "Monday": [40, 90, 60], "Tue": [30, 70, 55], "Sunday": [None, 5, None]})
+    starts = [f"{day} {hour}:00" for day in ("Monday", "Tuesday") for hour in (9, 10, 11)]
+    long = pd.DataFrame({"start": [*starts, "Sunday 10:00"], "calls": [40, 90, 60, 30, 70, 55, 5]})
+    expected = qj.staff(long, aht=360, service_level=(0.8, 20)).agents.tolist()
+    assert expected[:6] == [7, 13, 9, 6, 10, 9]
+    assert qj.staff(wide, aht=360, service_level=(0.8, 20)).agents.tolist() == expected
+    wide.to_csv(path := tmp_path / "week.csv", index=False)
+    printed = cli("staff", path, "--aht", "6min", "--service-level", 0.8, "--within", 20)[1]
+    assert pd.read_csv(io.StringIO(printed)).agents.tolist() == expected
+    assert qj.schedule(wide, shift_lengths="1h").cost == 350

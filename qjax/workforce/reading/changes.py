@@ -7,7 +7,7 @@ from qjax.errors import counted, option, warn
 from qjax.tables.clock import DAY, FROM_TO, names_a_half, two_times_of_day
 from qjax.tables.datetimes import NO_DATE, ONE_DAY, without_dummy_date
 from qjax.tables.header import is_datum
-from qjax.tables.zones import earliest, interval_starts, wall_clock, warn_if_utc
+from qjax.tables.zones import earliest, interval_ends, interval_starts, wall_clock, warn_if_utc
 from qjax.units import SECONDS, spoken
 from qjax.workforce.reading.forecast import Forecast, ForecastOptions
 from qjax.workforce.reading.intervals import queue_labels
@@ -22,13 +22,13 @@ def _seconds(lengths: np.ndarray, like: pd.Series) -> pd.Series:
     return pd.Series(pd.to_timedelta(lengths, unit="s"), like.index)
 
 
-def _merged_starts(forecast: Forecast, starts: pd.Series, merge: float) -> pd.Series:
-    """Return the start of each row's merged interval. They count from midnight, or else from the first row."""
+def _merged_intervals(forecast: Forecast, starts: pd.Series, merge: float) -> tuple[pd.Series, pd.Series]:
+    """Return the start and the end of each row's merged interval. They count from midnight, or else the first row."""
     last_moments = starts + _seconds(forecast.lengths, starts) - 2 * _SLACK
     for origin in (wall_clock(starts).min().normalize(), starts.min()):
         first, last = (interval_starts(times, merge, origin) for times in (starts + _SLACK, last_moments))
         if (first == last).all():
-            return first
+            return first, interval_ends(first, merge, origin)
     row = int((first != last).to_numpy().argmax())
     cause = (
         f"row {starts.index[row]} lasts {spoken(forecast.lengths[row])}, and does not fit into one of {spoken(merge)}"
@@ -52,14 +52,12 @@ def _queues(forecast: Forecast, starts: pd.Series, options: ForecastOptions) -> 
     return labels
 
 
-def _covered(rows: pd.DataFrame, merge: float) -> pd.DataFrame:
+def _covered(rows: pd.DataFrame, following: pd.Series) -> pd.DataFrame:
     """Return the rows, with the start and end of the merged interval; which is cut short where the table is closed."""
-    nominal = pd.Timedelta(seconds=merge)
     ordered = rows.sort_values("start")
     by_queue = ordered.groupby("queue")
     opens = ~(ordered.start - by_queue.end.cummax().groupby(ordered.queue).shift() < CLOSED)
     run = ordered.groupby([ordered.queue, opens.groupby(ordered.queue).cumsum()])
-    following = interval_starts(rows.slot + 1.5 * nominal, merge, origin=rows.slot.min())
     first, last = run.start.transform("min").reindex(rows.index), run.end.transform("max").reindex(rows.index)
     return rows.assign(start=rows.slot.where(rows.slot > first, first), end=following.where(following < last, last))
 
@@ -83,11 +81,12 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
             name = option("pool" if options.pool else "class_column")
             raise ValueError(f"{name} needs the rows' starts: name them with {option('start_column')}")
         starts = NO_DATE + _seconds(np.cumsum(forecast.lengths) - forecast.lengths, forecast.tidy)
+    slots, following = (starts, None) if options.merge is None else _merged_intervals(forecast, starts, options.merge)
     rows = pd.DataFrame(
         {
             "start": starts,
             "end": starts + _seconds(forecast.lengths, starts),
-            "slot": starts if options.merge is None else _merged_starts(forecast, starts, options.merge),
+            "slot": slots,
             "queue": _queues(forecast, starts, options),
             "calls": forecast.calls,
             "work": forecast.load * forecast.lengths,
@@ -102,7 +101,7 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     is_one_team = options.class_column is not None and (by_start.nunique() == 1).all()  # whose size each class repeats
     once_each = rows.assign(agents=rows.agents.mask(is_one_team & starts.duplicated(), 0))
     agents = _agents(once_each, groups, sheet.source, options.needs)
-    rows = rows if options.merge is None else _covered(rows, options.merge)
+    rows = rows if following is None else _covered(rows, following)
     sums = rows.groupby(groups).agg({"start": "min", "end": "max", "calls": "sum", "work": "sum"})
     sums.index = rows.index[~groups.duplicated()]
     lengths, aht = (sums.end - sums.start).dt.total_seconds().to_numpy(), sums.work / sums.calls.where(sums.calls > 0)
@@ -132,12 +131,12 @@ def regrouped(forecast: Forecast, options: ForecastOptions, with_agents: bool) -
     by_class = pd.DataFrame(forecast.calls[:, None] * forecast.shares, rows.index).groupby(groups).sum().to_numpy()
     shares = by_class / np.maximum(by_class.sum(1, keepdims=True), np.finfo(float).tiny)
 
-    def by_call(values: np.ndarray) -> np.ndarray:
-        calls = rows.calls.where(np.isfinite(values), 0)
+    def by_call(values: np.ndarray, part: int | None) -> np.ndarray:
+        calls = pd.Series(forecast.calls_of(part), rows.index).where(np.isfinite(values), 0)
         return ((calls * values).groupby(groups).sum() / calls.groupby(groups).sum()).to_numpy()
 
     return forecast._replace(
-        observed=forecast.observed and {name: by_call(values) for name, values in forecast.observed.items()},
+        observed=forecast.observed and {key: by_call(values, key[1]) for key, values in forecast.observed.items()},
         shares=shares,
         starts=None if forecast.starts is None else sums.start,
         lengths=lengths,

@@ -1,5 +1,6 @@
 """A forecast, in a file or a DataFrame: when each row starts, how long it lasts, its calls and their handle time."""
 
+import dataclasses
 import datetime
 import os
 from pathlib import Path
@@ -234,18 +235,22 @@ def _agents(sheet: Sheet, options: ForecastOptions, calls: np.ndarray) -> np.nda
 
 def _with_observed(forecast: Forecast, options: ForecastOptions) -> Forecast:
     """Return the forecast with what its agents achieved. That is unknown for a plan's agents, or with more calls."""
-    sheet, names = forecast.sheet, [name for name in OBSERVED if name in forecast.tidy]
+    sheet, classes = forecast.sheet, options.classes
+    possible = {(name, part): classes.column(name, part) for name in OBSERVED for part in (None, *classes.parts)}
+    columns = {key: column for key, column in possible.items() if column in forecast.tidy}
     is_a_plan = bool({"scheduled", "required"} & set(forecast.tidy)) and not options.agents_column
-    if not names or is_a_plan or options.needs or options.growth:
+    if not columns or is_a_plan or options.needs or options.growth:
         return forecast
-    sheet.use(names, "what was observed")
-    observed = {name: numbers(sheet, name).to_numpy() for name in names}
-    return forecast._replace(observed=observed, tidy=forecast.tidy.drop(columns=names))
+    sheet.use(list(columns.values()), "what was observed")
+    observed = {key: numbers(sheet, column).to_numpy() for key, column in columns.items()}
+    return forecast._replace(observed=observed, tidy=forecast.tidy.drop(columns=list(columns.values())))
 
 
 def _class_calls(sheet: Sheet, options: ForecastOptions) -> list[str]:
     """Return the columns with the calls of each class, if the classes are to be read from those."""
     classes = options.classes
+    if options.class_calls:
+        return [sheet.column(name) for name in options.class_calls]
     if classes.shares is not None or (options.class_column and not sheet.missing([options.class_column])):
         return []
     columns = calls_columns_of(sheet, classes)
@@ -270,6 +275,11 @@ def _with_classes(forecast: Forecast, options: ForecastOptions) -> Forecast:
     if options.class_column is not None:
         shares = np.eye(len(classes.names))[class_ranks(sheet, options.class_column, classes)]
         warn_of_unlike_handle_times(sheet.source, classes, forecast.calls[:, None] * shares, forecast.aht)
+        if observed := forecast.observed:  # each row's is that of its class, which alone has calls there
+            of_each = {
+                (name, rank): observed[name, part] for name, part in observed for rank in classes.parts if part is None
+            }
+            forecast = forecast._replace(observed=of_each | observed)
     elif columns := _class_calls(sheet, options):
         shares = shares_in(sheet, columns, forecast.calls)
         forecast = forecast._replace(tidy=forecast.tidy.drop(columns=columns, errors="ignore"))  # the result has them
@@ -340,6 +350,27 @@ def _changed(forecast: Forecast, options: ForecastOptions, with_agents: bool) ->
     return within_hours(forecast, options.open)
 
 
+def _by_weekday(sheet: Sheet, options: ForecastOptions) -> Sheet | None:
+    """Return a table whose columns are weekdays with a row for each day and time; or None if it is no such table.
+
+    Its cells are calls; or the agents who are needed, if the schedule has no target. An empty cell is a closed time.
+    """
+    days = [name for name in sheet.cells.columns if weekday_of(name) is not None and ":" not in name]
+    has_amounts = options.calls_column or options.agents_column or columns_called(sheet, "calls", CALLS)
+    if len(days) < 2 or has_amounts or (options.needs and columns_called(sheet, "agents", NEEDS)):
+        return None
+    sheet, amount = without_totals(sheet), "required" if options.needs else "calls"
+    others = sheet.cells.drop(columns=days)
+    pieces = [
+        others.assign(**{"weekday": day, amount: sheet.cells[day]})
+        .rename(index=f"{{}} ({day})".format)
+        .dropna(subset=amount)
+        for day in days
+    ]
+    sheet.notes.append(f"a column for each of {days[0]} to {days[-1]}")
+    return dataclasses.replace(sheet, cells=pd.concat(pieces), everything=None)
+
+
 def read_forecast(table: TableOrFile, options: ForecastOptions, with_agents: bool = False) -> Forecast:
     """Return the forecast in a file or a DataFrame. A DataFrame's rows stay as they are, unless they are summed."""
     if is_file := isinstance(table, str | os.PathLike):
@@ -348,9 +379,11 @@ def read_forecast(table: TableOrFile, options: ForecastOptions, with_agents: boo
         sheet = with_units_in_headings(read_table(Path(table), list(filter(None, wanted)), options.dialect))
     else:
         sheet = sheet_of("forecast", table, options.dialect)
+    week = _by_weekday(sheet, options)
+    sheet = sheet if week is None else week
     options = _for_its_classes(sheet, options)
     forecast = _as_it_stands(sheet, options, with_agents)
-    if not is_file and not options.regroups:
+    if not is_file and not options.regroups and week is None:
         rows = pd.DataFrame(table)[sheet.cells.index.isin(forecast.sheet.cells.index)]
         forecast = forecast._replace(tidy=rows.rename(columns=_as_agents(sheet, options)))
     return _changed(forecast, options, with_agents)

@@ -1,6 +1,7 @@
 """How the user wants a forecast to be read, and what comes of reading it."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,17 @@ import pandas as pd
 from qjax.arguments import Arguments
 from qjax.arguments.files import ClassColumnArguments, FileArguments, ForecastArguments
 from qjax.errors import option
-from qjax.model.class_names import NO_CLASSES, ClassNames, table_classes
+from qjax.model.class_names import NO_CLASSES, ClassNames, pairs_in, table_classes
 from qjax.tables.sheet import Dialect, Sheet
 from qjax.units import in_seconds
 from qjax.validation import POSITIVE, one_number
+
+
+def _columns_by_class(given: Any) -> dict[str, str]:
+    """Return each class's column in a dict, or in text such as vip=EMG,standard=ADM. One heading gives none."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    return pairs_in(given) if isinstance(given, str) and given.count("=") > 1 else {}
 
 
 class ForecastOptions(ForecastArguments, ClassColumnArguments, FileArguments):
@@ -19,6 +27,7 @@ class ForecastOptions(ForecastArguments, ClassColumnArguments, FileArguments):
 
     merge: float | None = None
     classes: ClassNames = NO_CLASSES
+    class_calls: tuple[str, ...] = ()  # the column of each class's calls, if the user names them
     needs: bool = False  # whether the agents are a need for `schedule` to cover, so that the table may have no calls
 
     def __post_init__(self) -> None:
@@ -31,9 +40,19 @@ class ForecastOptions(ForecastArguments, ClassColumnArguments, FileArguments):
     @classmethod
     def of(cls, *records: Arguments, needs: bool = False) -> "ForecastOptions":
         """Return the options that are among a function's or a command's arguments."""
-        merge, named = ForecastArguments.among(*records).merge, ClassColumnArguments.among(*records)
-        classes = table_classes(named.classes, named.class_column)
-        return cls.among(*records, merge=in_seconds("merge", merge), classes=classes, needs=needs)
+        given, named = ForecastArguments.among(*records), ClassColumnArguments.among(*records)
+        by_class = _columns_by_class(given.calls_column)
+        classes = table_classes(
+            named.classes if named.classes is not None else list(by_class) or None, named.class_column
+        )
+        options = cls.among(*records, merge=in_seconds("merge", given.merge), classes=classes, needs=needs)
+        if not by_class:
+            return options
+        columns = classes.spread("calls_column", by_class)
+        if None in columns or classes.shares is not None or named.class_column is not None:
+            remedy = f"name a column for each class, and give no shares and no {option('class_column')}"
+            raise ValueError(f"{option('calls_column')} gives the calls of the classes: {remedy}")
+        return options.but(calls_column="+".join(columns), class_calls=columns)
 
     @property
     def dialect(self) -> Dialect:
@@ -62,7 +81,12 @@ class Forecast(NamedTuple):
     agents: np.ndarray  # all 0, unless they were asked for
     classes: ClassNames
     shares: np.ndarray  # of each row's calls, as [row, part]; without classes, one part has them all
-    observed: dict[str, np.ndarray] | None = None  # the `OBSERVED` columns, if they are what these agents achieved
+    # The `OBSERVED` columns, if they are what these agents achieved, by their name and a class's rank or None for all.
+    observed: dict[tuple[str, int | None], np.ndarray] | None = None
+
+    def calls_of(self, part: int | None) -> np.ndarray:
+        """Return the calls of one class, or for None all calls."""
+        return self.calls if part is None else self.calls * self.shares[:, part]
 
     @property
     def load(self) -> np.ndarray:

@@ -215,7 +215,7 @@ def _variety(sheet: Sheet, column: str) -> _Variety:
         return _Variety.NO_TIMES
     if starts.empty:
         return _Variety.NO_TIMES
-    return _Variety.DIFFERENT_TIMES if (starts - starts.dt.normalize()).nunique() > 1 else _Variety.ONE_TIME_OF_DAY
+    return _Variety.DIFFERENT_TIMES if starts.dt.time.nunique() > 1 else _Variety.ONE_TIME_OF_DAY
 
 
 def find_start_columns(sheet: Sheet, given: str | None) -> list[str]:
