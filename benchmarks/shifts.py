@@ -1,6 +1,7 @@
 """Schedules as whole processes, and a day's beside simulation: `python benchmarks/shifts.py`."""
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -24,13 +25,13 @@ OPTIONS = (
     "--service-cv",
     str(CV),
 )
-OPTIONS += ("--shift-length", "8h", "--shift-length", "6h", "--break", "30min", "--break-after", "3h-5h", "--json")
+SHIFTS = ("--shift-length", "8h", "--shift-length", "6h", "--break", "30min", "--break-after", "3h-5h", "--json")
 
 
 def scheduled(table: pd.DataFrame, *options: str) -> tuple[Process, dict]:
     with tempfile.TemporaryDirectory() as scratch:
         table.drop(columns="agents").to_csv(path := Path(scratch, "forecast.csv"), index=False)
-        run = python("-m", "qjax", "schedule", str(path), *OPTIONS, *options)
+        run = python("-m", "qjax", "schedule", str(path), *OPTIONS, *SHIFTS, *options)
     return run, json.loads(run.output)
 
 
@@ -48,6 +49,30 @@ def week() -> None:
         "60 s, 1%",
         run.seconds <= 60 and gap <= 0.01,
     )
+
+
+def long() -> None:
+    """A month of quarter hours, and a year of half hours, round the clock and with closed nights."""
+    for name, days, minutes, is_closed in (
+        ("A month", 30, 15, False),
+        ("A year", 365, 30, False),
+        ("A year", 365, 30, True),
+    ):
+        starts = pd.date_range("2026-01-01", periods=days * 24 * 60 // minutes, freq=f"{minutes}min")
+        hours = starts.hour + starts.minute / 60
+        need = (5 + 95 * np.sin(np.pi * hours / 24) ** 4) * np.random.default_rng(0).lognormal(0, 0.04, len(starts))
+        table = pd.DataFrame({"start": starts, "required": np.ceil(need * np.take(BY_WEEKDAY, starts.day_of_week))})
+        with tempfile.TemporaryDirectory() as scratch:
+            table[(hours >= 7) & (hours < 21) | (not is_closed)].to_csv(path := Path(scratch, "need.csv"), index=False)
+            run = python("-m", "qjax", "schedule", str(path), *SHIFTS)
+        plan = json.loads(run.output)
+        gap = 1 - plan["lower_bound"] / plan["cost"]
+        report(
+            f"{name} by {minutes} min{', closed at night' if is_closed else ''}",
+            f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB; {gap:.2%} from its bound",
+            "300 s, 1.5 GB, 3%",
+            run.seconds <= 300 and run.gigabytes <= 1.5 and gap <= 0.03,
+        )
 
 
 def day() -> None:
@@ -72,5 +97,5 @@ def day() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    week()
-    day()
+    for part in sys.argv[1:] or ("week", "day", "long"):
+        {"week": week, "day": day, "long": long}[part]()

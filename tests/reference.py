@@ -29,6 +29,12 @@ def slow(*values, **options):
     return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
+def changed(command, flag, value):
+    """Return a command's arguments with another value for one of its flags."""
+    place = command.index(flag) + 1
+    return (*command[:place], value, *command[place + 1 :])
+
+
 def every_method_and_room(capacity):
     """Return each method with this capacity, and with none, as far as it covers them."""
     rooms = {FINITE_ROOM: capacity, UNLIMITED_ROOM: None}

@@ -30,8 +30,14 @@ ROWS: dict[str, dict[str, Any]] = {
     "Blocking": {"capacity": 5, "when_full": "block"},
     "Sources": {"sources": 5},
     "Patience": {"patience": 2.0},
-    "Arrivals that read the state": {"arrival": lambda n, busy: qj.exponential(rate=2 / (1 + n)), "steady_from": 3},
-    "Service that reads the state": {"service": lambda n, phase: qj.exponential(rate=1 + n / 9), "steady_from": 3},
+    "Arrivals that read the state": {
+        "arrival": lambda n, busy: qj.exponential(rate=2 / (1 + n.clip(0, 3))),
+        "steady_from": 3,
+    },
+    "Service that reads the state": {
+        "service": lambda n, phase: qj.exponential(rate=1 + n.clip(0, 3) / 9),
+        "steady_from": 3,
+    },
 }
 
 

@@ -112,8 +112,8 @@ class CallArguments(PatienceShapeArguments, FamilyArguments, title=LAWS_TITLE):
         default=None,
         flags=("--service-cv", "--aht-cv", "--cv"),
     )
-    initial: str | None = declared(
-        "How a day whose queue carries over starts: empty (the default), steady or periodic.",
+    initial: str | int | None = declared(
+        "How a day whose queue carries over starts: empty (the default), steady, periodic, or with so many calls.",
         default=None,
         metavar="STATE",
     )

@@ -1,6 +1,7 @@
 """The `qjax` command. Each subcommand imports what it needs when it runs, so that `qjax solve` starts fast."""
 
 import contextlib
+import errno
 import functools
 import io
 import logging
@@ -26,6 +27,12 @@ _log = logging.getLogger(qjax.__name__)
 _INTERRUPTED, _CLOSED_PIPE = 130, 141  # A shell gives these exit codes for the two signals.
 
 
+def _is_a_closed_pipe(error: Exception) -> bool:
+    """Return whether a write has failed since its reader has gone. Windows calls that an invalid argument."""
+    on_windows = os.name == "nt" and isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    return on_windows or isinstance(error, BrokenPipeError)
+
+
 def _closed_pipe() -> int:
     """Return the exit code for a reader that has gone, as `head` does, and keep Python from writing to it again."""
     with contextlib.suppress(OSError, ValueError):
@@ -40,7 +47,9 @@ def _ending_on_a_closed_pipe(command: Callable[..., None]) -> Callable[..., None
     def guarded(*arguments: Any, **options: Any) -> None:
         try:
             command(*arguments, **options)
-        except BrokenPipeError:
+        except OSError as error:
+            if not _is_a_closed_pipe(error):
+                raise
             raise typer.Exit(_closed_pipe()) from None
 
     return guarded
@@ -129,14 +138,14 @@ def run(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), advising_on_memory():
             warnings.showwarning = functools.partial(_show_warning, set())
-            code = typer.main.get_command(app).main(arguments, "qjax", standalone_mode=False)
+            code = typer.main.get_command(app).main(arguments, "qjax", standalone_mode=False, windows_expand_args=False)
         sys.stdout.flush()
         return code if isinstance(code, int) else 0
     except (KeyboardInterrupt, typer.Abort):
         return _INTERRUPTED
-    except BrokenPipeError:
-        return _closed_pipe()
     except Exception as error:
+        if _is_a_closed_pipe(error):
+            return _closed_pipe()
         usage = hasattr(error, "format_message")  # Typer's own errors have no public base class
         if not (usage or isinstance(error, ValueError | SolveError | OSError | MemoryError)):
             raise

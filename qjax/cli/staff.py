@@ -23,10 +23,9 @@ if TYPE_CHECKING:
     from qjax.workforce.summary import Plan
 
 _MOST_DAYS = 31  # A terminal shows the totals of up to this many days one by one.
-_STARTS = {
-    "empty": "the day starts empty: --initial steady or --initial periodic starts it in use",
-    "steady": "the day starts in the steady state of its first row",
-    "periodic": "the day starts as it ends: its last row is followed at once by its first",
+_OF_A_START: dict[str | int, str] = {
+    "empty": ": --initial steady or --initial periodic starts it in use",
+    "periodic": ": its last row is followed at once by its first",
 }
 
 
@@ -43,11 +42,15 @@ def _read(out: Path | None, file: Any, options: "ForecastOptions", with_agents: 
     return forecast
 
 
-def tell_of_reading(forecast: "Forecast", carry_over: bool, initial: str | None) -> None:
+def tell_of_reading(forecast: "Forecast", carry_over: bool, initial: str | int | None) -> None:
     """Say how the forecast was read, and how its day starts if the queue carries over."""
+    from qjax.transient.resolution import start_of
+    from qjax.workforce.summary import start_in_words
+
     say(forecast.sheet.summary())
     if carry_over:
-        say(_STARTS[initial or "empty"])
+        start = start_of("--initial", initial or 0)
+        say(start_in_words(start) + _OF_A_START.get(start, ""))
 
 
 def _sheets(plan: "Plan", totals: "pd.DataFrame") -> dict[str, list["pd.DataFrame"]]:

@@ -38,11 +38,38 @@ def is_scipy_law(value: object) -> bool:
     return all(hasattr(value, name) for name in ("cdf", "ppf", "isf", "support", "stats"))
 
 
+class _RandomVariable:
+    """One of SciPy's newer distribution objects, with the methods of a frozen distribution."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable = variable
+        self.cdf, self.sf, self.pdf = variable.cdf, variable.ccdf, variable.pdf
+        self.ppf, self.isf = variable.icdf, variable.iccdf
+        self.support, self.mean = variable.support, variable.mean
+
+    def stats(self, moments: str) -> tuple[Any, Any]:
+        assert moments == "mv"
+        return self.variable.mean(), self.variable.variance()
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray:
+        return self.variable.sample(size, rng=random_state)
+
+    def __repr__(self) -> str:
+        return repr(self.variable)
+
+
+def frozen(law: Any) -> Any:
+    """Return one of SciPy's newer continuous distributions as a frozen one, and anything else as it is."""
+    is_newer = all(hasattr(law, name) for name in ("ccdf", "icdf", "iccdf", "variance"))
+    is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
+    return _RandomVariable(law) if is_newer and not is_discrete else law
+
+
 def mean_and_cv(name: str, law: Any) -> tuple[float, float]:
     """Return those of a frozen SciPy distribution, or raise unless it is one law of times."""
     example = "a frozen SciPy distribution with a density, such as scipy.stats.lognorm(1, scale=180)"
     try:
-        lowest, (mean, variance) = law.support()[0], law.stats("mv")
+        lowest, (mean, variance) = law.support()[0], law.stats(moments="mv")
         has_density = hasattr(law, "pdf") and not hasattr(getattr(law, "dist", law), "pmf")
     except (AttributeError, TypeError):
         raise ValueError(f"{name} must be {example}, not {law!r}") from None
@@ -50,7 +77,7 @@ def mean_and_cv(name: str, law: Any) -> tuple[float, float]:
         raise ValueError(
             f"{name} must be {example}, with one valid value for each parameter. For a few times, use discrete"
         )
-    if lowest < 0:
+    if lowest < -_EXACT * abs(mean):  # a law that is cut at 0 may begin a rounding error below it
         raise ValueError(
             f"{name} has negative times: cut it off at 0, as scipy.stats.truncnorm does, or take a gamma law"
         )
@@ -151,6 +178,7 @@ def from_distribution(law: Any, *, phases: int | None = None) -> PhaseType:
     >>> from_distribution(scipy.stats.gamma(3, scale=2))
     PhaseType(3 phases, mean=6, cv=0.5774)
     """
+    law = frozen(law)
     mean, cv = mean_and_cv("law", law)
     least = math.ceil(cv**-2 - 1e-9)
     check_phases(least, f"cv = {cv:g}")

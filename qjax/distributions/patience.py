@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from qjax.distributions.continuous import is_scipy_law, mean_and_cv
+from qjax.distributions.continuous import frozen, is_scipy_law, mean_and_cv
 from qjax.distributions.families import exponential
 from qjax.distributions.laws import Discrete, MarkovArrivals, PhaseType
 from qjax.distributions.moments import from_moments
@@ -76,11 +76,12 @@ def _polynomial(coefficients: Array, x: Array) -> Array:
 
 def is_law(patience: object) -> bool:
     """Return whether a patience that `as_patience` has passed is a law, and not the mean of an exponential one."""
-    return isinstance(patience, PhaseType | Discrete) or is_scipy_law(patience)
+    return isinstance(patience, PhaseType | Discrete) or is_scipy_law(frozen(patience))
 
 
 def as_patience(patience: Any) -> Any:
     """Return a user's patience, checked. An exponential law becomes its mean, which every method takes."""
+    patience = frozen(patience)
     if isinstance(patience, MarkovArrivals):
         raise ValueError("patience must be a number, or a phase-type, discrete or SciPy law, and not MarkovArrivals")
     if isinstance(patience, PhaseType) and patience._size == 1:
@@ -140,7 +141,7 @@ def _of_scipy(law: Any) -> PatienceTable:
     last = last if last < np.inf else law.isf(1e3 * _RAREST)  # a law may find it by 1 - cdf
     inner = np.append(law.ppf(np.geomspace(_FIRST_SHARE, 0.5, 12)), law.isf(np.geomspace(0.25, 1e-12, 12)))
     inner = inner[(inner > max(lowest, 1e-100 * mean)) & (inner < last)]
-    return _refined(lambda t: law.cdf(t * mean), np.unique([0, lowest, *inner, last]) / mean)
+    return _refined(lambda t: law.cdf(t * mean), np.unique([0, max(lowest, 0), *inner, last]) / mean)
 
 
 def _first_knots(law: PhaseType, count: int) -> Array:

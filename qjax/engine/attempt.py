@@ -26,6 +26,7 @@ from qjax.metrics.measures import METRICS
 from qjax.metrics.result import column_names
 from qjax.model.chain import Shape
 from qjax.numerics.arrays import (
+    Array,
     clipped,
     is_traced,
     joined,
@@ -61,7 +62,7 @@ class _Offered(NamedTuple):
     place: Int[np.ndarray, " queue"]  # among the rows of that group
     converges: Bool[np.ndarray, " queue"]
     iterates: Bool[np.ndarray, " queue"]
-    least_error: Float[np.ndarray, " queue"]
+    least_error: Float[Array, " queue"]  # traced, if the laws are
     optional_terms: Int[np.ndarray, " queue"]
     terms: Int[np.ndarray, "queue step"]  # with a last step that no queue has, so that each has a next one to look at
     degrees: Int[np.ndarray, "queue step"]
@@ -91,11 +92,12 @@ class _Offered(NamedTuple):
             table.place[rows] = np.arange(len(rows))
             table.converges[rows] = method.exactness == Exactness.CONVERGENT
             table.iterates[rows] = method.iterates
-            table.least_error[rows] = own.least_error
             table.optional_terms[rows] = own.optional_terms
             for name in ("terms", "degrees", "cells", "repeats", "paces"):
                 getattr(table, name)[rows, : own.terms.shape[1]] = getattr(own, name)
-        return table
+        places = np.zeros(count, np.int64)
+        places[np.concatenate([group.rows for group in groups])] = np.arange(sum(len(group.rows) for group in groups))
+        return table._replace(least_error=take(joined([own.least_error for own in resolutions]), places))
 
 
 class _LastSolve(NamedTuple):
@@ -249,7 +251,7 @@ class Attempt:
     def _keep_if_usable(self, latest: Latest, report: Report) -> Estimate:
         """Return the errors of the latest steps. Each replaces its queue's best one, unless only that is usable."""
         rows, best = latest.rows, self.best
-        errors = estimate(latest.values, latest.errors, report.error + self.offered.least_error[rows], self.names)
+        errors = estimate(latest.values, latest.errors, report.error + take(self.offered.least_error, rows), self.names)
         accepted = np.ones(len(rows), bool)
         if self.batch.mode != Mode.ABSTRACT:
             accepted = (errors.error < np.inf) | ~best.is_usable[rows]

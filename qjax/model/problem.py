@@ -11,7 +11,7 @@ from qjax.distributions.patience import PatienceTable, is_law, mean_patience, ta
 from qjax.model import features
 from qjax.model.chain import INTEGER_FIELDS, Arrivals, Chain, Constants, Service, Shape, steady_when_busy
 from qjax.model.queue import UNLIMITED, Queue
-from qjax.model.tabulation import check_tables, phase_type, state_tables, with_state_axes
+from qjax.model.tabulation import check_tables, phase_type, state_tables, warn_unless_steady, with_state_axes
 from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace, take
 from qjax.numerics.gth import exit_rates, off_diagonal
 from qjax.numerics.jax_compat import setting
@@ -167,6 +167,8 @@ def build_chains(queue: Queue) -> Problem:
         laws = {"arrival": arrival, "service": service}
         check_tables(**{name: law for name, law in laws.items() if callable(getattr(queue, name))})
         steady_from = np.maximum(servers, top)
+        if queue.steady_from and (top < capacity).any():  # a steady_from of 0 asks for laws that stop with the servers
+            warn_unless_steady(queue, int(servers.max()), int(top.max()))
     else:
         arrival, service = with_state_axes(phase_type(queue.arrival)), with_state_axes(phase_type(queue.service))
 

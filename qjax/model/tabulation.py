@@ -10,10 +10,12 @@ import numpy as np
 from qjax import limits
 from qjax.distributions.families import exponential
 from qjax.distributions.laws import Discrete, Law, MarkovArrivals, PhaseType
-from qjax.errors import SolveError, Status
+from qjax.errors import SolveError, Status, warn
 from qjax.model.queue import Queue
 from qjax.model.states import busy_servers, configurations, count_configurations
 from qjax.numerics.arrays import Array, concrete_or_none, is_traced, namespace
+
+_SAME = 1e-9  # A law has stopped changing if its rates stay within this share.
 
 
 def _tabulate(name: str, function: Any, ns: np.ndarray, states: np.ndarray) -> PhaseType:
@@ -121,6 +123,23 @@ def state_tables(queue: Queue, servers: np.ndarray, top: np.ndarray) -> tuple[Ph
         else with_state_axes(phase_type(queue.service))
     )
     return over_batch(phase_type(queue.arrival), arrival_table), service
+
+
+def warn_unless_steady(queue: Queue, servers: int, top: int) -> None:
+    """Warn if a law that reads the state changes in the levels just above `top`, where it is taken to stay as it is."""
+    ns = top + np.arange(1 << top.bit_length())
+    busy = servers * (np.arange(_phases("service", queue.service, np.array(0))) == 0)
+    for side, state in (("arrival", np.tile(busy, (len(ns), 1, 1))), ("service", np.zeros((len(ns), 1), np.int64))):
+        if not callable(law := getattr(queue, side)):
+            continue
+        table = _tabulate(side, law, ns, state)
+        for part in map(concrete_or_none, (table.initial, table.generator)):
+            if part is not None and len(part) == len(ns) and not np.allclose(part, part[:1], rtol=_SAME, atol=0):
+                cause = (
+                    f"the {side} law still changes past n = {top}, but steady_from = {queue.steady_from} holds it there"
+                )
+                warn(f"{cause}: raise steady_from, or stop the law yourself with jnp.minimum(n, {top})")
+                return
 
 
 def phase_type(law: Any) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ Answer = TypeVar("Answer")
 
 SHARE_THE_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # Without this, each process reserves 75% of a GPU's memory.
 FULL_LANES = 1024  # So many lanes keep an accelerator busy.
+_POLL_SECONDS = 0.2  # Ctrl-C is noticed within this time.
 _CALLS_AT_ONCE = 4  # One accelerator runs this many calls at once: two parts of a sweep, each with two threads.
 _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
 
@@ -105,7 +106,12 @@ def run_interruptibly(function: Callable[[Item], Answer], items: Sequence[Item],
     pool, waits = ThreadPoolExecutor(threads), True
     try:
         running = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
-        return [future.result() for future in running]
+        answers = []
+        for future in running:
+            while not wait([future], _POLL_SECONDS).done:  # on Windows, Ctrl-C does not end a wait without a limit
+                pass
+            answers.append(future.result())
+        return answers
     except KeyboardInterrupt:  # a compiled call cannot be stopped, and is not waited for
         waits = False
         raise

@@ -19,6 +19,7 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # For XLA_FLAGS, and so for a whole process. A loop over small blocks becomes one kernel, which halves a day's time.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
 
+_COMPRESSED = (b"\x28\xb5\x2f\xfd", b"\x78")  # What Zstandard and zlib have packed begins so.
 _COMPILE_EVENTS = "/jax/core/compile/"  # Tracing, lowering and compiling each report their start and their duration.
 
 
@@ -69,19 +70,19 @@ def current_trace() -> object:
 
 
 @functools.cache
-def _knows_options() -> bool:
+def _is_known(name: str, value: Any) -> bool:
+    """Return whether this version of XLA takes a compiler option."""
     try:
-        jax.jit(lambda: (), compiler_options=_COMPILER_OPTIONS).lower().compile()
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def compiler_options(optimised: bool = True) -> dict[str, Any] | None:
-    """Return the options for a top-level program, if this version of XLA knows them."""
-    if not _knows_options():
-        return None
-    return _COMPILER_OPTIONS if optimised or jax.default_backend() != "cpu" else _COMPILER_OPTIONS | _UNOPTIMISED
+    """Return the options for a top-level program, as far as this version of XLA knows each."""
+    wanted = _COMPILER_OPTIONS if optimised or jax.default_backend() != "cpu" else _COMPILER_OPTIONS | _UNOPTIMISED
+    return {name: value for name, value in wanted.items() if _is_known(name, value)} or None
 
 
 @contextlib.contextmanager
@@ -102,8 +103,14 @@ def watching_compilations(count: Callable[[int], None]) -> Iterator[None]:
 
 
 def is_whole_cache_entry(content: bytes) -> bool:
-    """Return whether JAX can unpack an entry of its compilation cache; true if this JAX offers no way to tell."""
-    unpack = getattr(sys.modules.get("jax._src.compilation_cache"), "decompress_executable", None)
+    """Return whether JAX can unpack an entry of its compilation cache; true if this JAX offers no way to tell.
+
+    It cannot tell of an entry that another Python has packed with a compressor that this one lacks.
+    """
+    module = sys.modules.get("jax._src.compilation_cache")
+    pack, unpack = (getattr(module, name, None) for name in ("compress_executable", "decompress_executable"))
+    if pack is not None and content.startswith(_COMPRESSED) and content[:1] != pack(b"")[:1]:
+        return True
     try:
         return unpack is None or len(unpack(content)) > 0
     except Exception:  # each of its compressors has an error of its own

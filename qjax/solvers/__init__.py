@@ -79,7 +79,7 @@ class Resolutions(NamedTuple):
     degrees: Int[np.ndarray, "queue step"]  # what the user is told as `iterations`
     repeats: Bool[np.ndarray, "queue step"]  # the exact chain once more, with other rounding
     paces: Float[np.ndarray, "queue step"]  # the least ratio of the step's change to the one before to assume
-    least_error: Float[np.ndarray, " queue"]  # relative, however well the steps agree
+    least_error: Float[Array, " queue"]  # relative, however well the steps agree
     # (the program's shape, the lanes' queues, their steps, their chains) -> the lanes' `Task.inputs`
     inputs: Callable[[Shape, np.ndarray, np.ndarray, Chain], Any]
     cells: Int[np.ndarray, "queue step"] | int = 0  # `Sizes.cells`

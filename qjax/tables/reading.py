@@ -23,6 +23,9 @@ from qjax.tables.text import read_text
 from qjax.tables.workbook import RESULTS, SHIFTS, SUMMARY, unescaped
 
 _HOURS_AND_MINUTES = re.compile(r"\[?hh?\]?:mm(;@)?", re.IGNORECASE)  # A spreadsheet gives this format to a typed 3:00.
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"  # The files of Office before 2007 begin so, and so do encrypted ones.
+_WORKBOOK_PART, _STRICT = "xl/workbook.xml", b"purl.oclc.org/ooxml"  # A strict workbook has this namespace there.
+_SAVE_AGAIN = "save it as an ordinary Excel workbook (.xlsx), or as CSV"
 # The start of JSON, also below a comment, so that the error speaks of JSON and not of columns.
 _JSON = re.compile(r'\s*+((#|//|```)[^\r\n]*+\s*+)*+(\[\s*\{|\{\s*")')
 
@@ -39,19 +42,26 @@ def _saved(cell: Any) -> Any:
 def _read_workbook(path: Path, content: bytes, wanted: Collection[str], dialect: Dialect) -> list[Row]:
     import openpyxl
 
+    hidden: set[str] = set()
+
     def sheets(values: bool, read: Callable[[Any], Any]) -> dict[str, list[Row]]:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles and such, which are not read
             book, by_sheet = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values), {}
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
+                if sheet.sheet_state != "visible":
+                    hidden.add(sheet.title)
                 by_sheet[sheet.title] = [(number, list(map(read, row))) for number, row in enumerate(sheet.rows, 1)]
         return by_sheet
 
     try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        size = sum(member.file_size for member in archive.infolist())
     except zipfile.BadZipFile:
         raise ValueError(f"{path} is damaged, or not an xlsx workbook") from None
     check_size(f"{path}, unpacked,", size)
+    if _WORKBOOK_PART in archive.namelist() and _STRICT in archive.read(_WORKBOOK_PART):
+        raise ValueError(f"{path} is a Strict Open XML workbook, which is not read: {_SAVE_AGAIN}")
     try:
         saved, formulas = sheets(True, _saved), sheets(False, lambda cell: cell.data_type == "f")
     except Exception as error:  # openpyxl raises whatever its parsers do
@@ -61,7 +71,8 @@ def _read_workbook(path: Path, content: bytes, wanted: Collection[str], dialect:
     }
     if dialect.sheet is not None and dialect.sheet not in by_sheet:
         raise unknown("sheet", dialect.sheet, by_sheet)
-    merits = {name: (find_header(rows[:HEAD], wanted)[0][0], bool(rows)) for name, rows in by_sheet.items()}
+    visible = {name: rows for name, rows in by_sheet.items() if name not in hidden and rows} or by_sheet
+    merits = {name: (find_header(rows[:HEAD], wanted)[0][0], bool(rows)) for name, rows in visible.items()}
     best = [name for name, merit in merits.items() if merit == max(merits.values())]
     if list(by_sheet) in ([RESULTS, SUMMARY], [RESULTS, SUMMARY, SHIFTS]):  # a plan of ours
         best = [RESULTS]
@@ -81,6 +92,13 @@ def _rounded(frame: pd.DataFrame) -> list[str]:
     return list(floats.columns[((floats >= 2**53) & (floats < math.inf)).any()])
 
 
+def _as_text(cell: Any) -> str | None:
+    """Return a cell of bytes in hexadecimal, and a list or a record as its JSON text."""
+    if cell is None:
+        return None
+    return cell.hex() if isinstance(cell, bytes) else json.dumps(cell, default=str)
+
+
 def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -89,6 +107,15 @@ def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
         facts = pq.ParquetFile(io.BytesIO(content)).metadata
         check_size(f"{path}, unpacked,", 8 * facts.num_rows * facts.num_columns)
         frame = pd.read_parquet(io.BytesIO(content))
+        for field in pq.read_schema(io.BytesIO(content)):
+            is_bytes = pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type)
+            is_bytes |= pa.types.is_fixed_size_binary(field.type)
+            if field.name in frame.columns and (is_bytes or pa.types.is_nested(field.type)):
+                cells = pq.read_table(io.BytesIO(content), columns=[field.name])[field.name].to_pylist()
+                frame[field.name] = pd.Series(list(map(_as_text, cells)), frame.index, object)
+        for name, kind in frame.dtypes.items():
+            if isinstance(kind, pd.ArrowDtype):  # as the same column is read where pandas did not write it
+                frame[name] = pa.array(frame[name]).to_pandas().set_axis(frame.index)
         for name in _rounded(frame):
             frame[name] = pd.Series(
                 pq.read_table(io.BytesIO(content), columns=[name])[name].to_pylist(), frame.index, object
@@ -139,6 +166,8 @@ def read_table(path: Path, wanted: Collection[str] = (), dialect: Dialect | None
     wanted = {key(part) for name in wanted for part in (name, *name.split("+"), *re.split("[-+]", name))} - {""}
     if content.startswith(b"PAR1"):
         kind, cells = "typed", _read_parquet(path, content)
+    elif content.startswith(_OLD_OFFICE):
+        raise ValueError(f"{path} is an old .xls workbook, or one with a password, and is not read: {_SAVE_AGAIN}")
     elif content.startswith(b"PK\x03\x04"):
         kind, cells = "workbook", assemble(path, _read_workbook(path, content, wanted, dialect), wanted, ragged=True)
     else:

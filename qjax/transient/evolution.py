@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from qjax.display import status_names
-from qjax.errors import Status, unknown
+from qjax.errors import Status
 from qjax.metrics import queries
 from qjax.metrics.measures import MEASURED
 from qjax.metrics.reported import Metrics, as_pytree
@@ -18,7 +18,7 @@ from qjax.numerics.arrays import Array, Numbers, is_traced, on_host, one_if_alik
 from qjax.transient.day import Day, build_days
 from qjax.transient.integration import COLUMNS
 from qjax.transient.refinement import TOL, DayOptions, require_a_start, solve_days, warn_of_errors
-from qjax.transient.resolution import STARTS
+from qjax.transient.resolution import start_of
 from qjax.validation import POSITIVE, one_number
 
 
@@ -91,7 +91,7 @@ def _flat(days: Day) -> Day:
 def evolve(
     queue: Queue,
     lengths: Numbers,
-    start: str = "empty",
+    start: str | int = "empty",
     tol: float = TOL,
     *,
     arrival_scale: Numbers | None = None,
@@ -105,6 +105,7 @@ def evolve(
         queue: Its last batch axis is the intervals. Other axes are separate days.
         lengths: Of the intervals. They broadcast against the batch.
         start: "empty"; "steady", the first interval's steady state; or "periodic", for a day that repeats for ever.
+            A number is so many customers, none of whom has been served yet. They are no arrivals of the day.
         tol: The relative error allowed. A share or count below 1e-3, or a time below 1e-3 services, counts as that.
         arrival_scale: Multiplies each interval's rate of arrivals, and may be 0.
         servers: Replaces each interval's servers, and may be 0.
@@ -114,8 +115,7 @@ def evolve(
     >>> [round(float(share), 3) for share in day.wait_probability]
     [0.296, 0.383]
     """
-    if start not in STARTS:
-        raise unknown("start", start, STARTS)
+    start = start_of("start", start)
     days, shape = build_days(queue, lengths, arrival_scale, servers)
     options, batch = DayOptions(shape, start, one_number("tol", tol, POSITIVE)), days.length.shape
     require_a_start(options, days)

@@ -12,7 +12,7 @@ from qjax.solvers.expansion.basis import Basis
 from qjax.solvers.expansion.blocks import Blocks
 from qjax.transient.boundary import DayTerms, apply_boundary
 from qjax.transient.day import Day
-from qjax.transient.resolution import EMPTY, STEADY, PassConfig, PassSettings
+from qjax.transient.resolution import EMPTY, STEADY, PassConfig, PassSettings, backlog_of
 from qjax.transient.stepper import LevelChain, advance
 
 _WINDOW_DEVIATIONS = 6.5  # A first window expects no mass past this many standard deviations of a count.
@@ -102,6 +102,10 @@ def first_state(terms: DayTerms, settings: PassSettings, day: Day) -> tuple[Rows
     )
     if config.start == EMPTY:
         return empty, jnp.bool_(False)
+    if backlog := backlog_of(config.start):  # they have gathered while there were no servers, who now all start
+        first = day.at(0)
+        closed = first._replace(chain=first.chain._replace(servers=0 * first.chain.servers))
+        return apply_boundary(terms, jnp.roll(empty, backlog, 0), closed, first), jnp.bool_(backlog >= config.levels)
 
     def through(config: PassConfig, given: tuple[Day, PassSettings, Basis], x: Rows) -> Rows:
         cycle, settings, basis = given

@@ -17,7 +17,7 @@ from qjax.numerics.block_tridiagonal import Rows
 from qjax.transient.day import Day, basis_of
 from qjax.transient.integration import COLUMNS, PieceResult, Pieces, one_piece, prepare, sums_of, tabulate
 from qjax.transient.refinement import QUEUE_GROWTH, DayOptions, failure, fits, start_load
-from qjax.transient.resolution import EMPTY, PERIODIC, STEADY, DaySizes, deadline_nodes, first_max_queue, rounded
+from qjax.transient.resolution import EMPTY, PERIODIC, DaySizes, deadline_nodes, first_max_queue, rounded
 
 _SERVER_HEADROOM = 1.2  # A program has room for this many times the servers, so that later plans fit it too.
 _SPARE_SERVERS = 4  # It has room for this many more, which matters with few servers.
@@ -89,7 +89,7 @@ class IncrementalDay:
         elif len(changed):
             wraps = self.options.start == PERIODIC and changed[-1] == len(servers) - 1
             del self.current[0 if wraps else self.firsts[max(changed[0] - self.lookahead, 0)] :]
-            if self.options.start == STEADY and changed[0] == 0:
+            if self.options.start != PERIODIC and changed[0] == 0:  # the start depends on the first servers
                 self.settle_start()
 
     def has_a_start(self) -> bool:

@@ -34,6 +34,8 @@ from qjax.transient.resolution import (
     DaySizes,
     PassConfig,
     Resolution,
+    Start,
+    backlog_of,
     deadline_nodes,
     first_max_queue,
     rounded,
@@ -196,7 +198,7 @@ class DayOptions(NamedTuple):
     """What a day is solved by, besides its arrays."""
 
     shape: Shape
-    start: str
+    start: Start
     tol: float
 
 
@@ -220,6 +222,8 @@ def require_a_start(options: DayOptions, days: Day, empty: str = "start='empty'"
 
     `empty` is how the caller's user asks for an empty start.
     """
+    if backlog_of(options.start) > (capacity := days.chain.capacity[..., 0].min()):
+        raise ValueError(f"{options.start} customers at the start do not fit into a capacity of {capacity}: give fewer")
     load = concrete_or_none(start_load(options, days))
     if load is None or (load < 1).all():
         return

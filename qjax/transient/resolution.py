@@ -4,20 +4,23 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from qjax import limits
+from qjax.errors import unknown
 from qjax.model.chain import Shape
 from qjax.model.queue import UNLIMITED
 from qjax.numerics import laguerre
 from qjax.numerics.arrays import Array, Count, Scalar
 from qjax.solvers.expansion.terms import Terms, count_terms, highest_degree, terms_of
 from qjax.transient.day import Day
+from qjax.validation import as_counts, one_number
 
 EMPTY, STEADY, PERIODIC = STARTS = ("empty", "steady", "periodic")
+Start: TypeAlias = str | int  # one of `STARTS`, or a backlog: so many customers, of whom none has been served at all
 
 FLOOR = 1e-3  # A smaller share or count, or time in mean services, counts as this in a relative error.
 
@@ -49,7 +52,7 @@ class PassConfig:
 
     shape: Shape
     degree: int  # the highest among the shape's terms
-    start: str  # one of `STARTS`
+    start: Start
     levels: int
     max_queue: int  # in the line, that there is room for
     series: int  # the terms of Laguerre's series that there is room for
@@ -95,17 +98,34 @@ def rounded(count: float) -> int:
     return next(size for size in (power, 3 * power // 2, 2 * power) if size >= count)
 
 
-def likely_queue_length(day: Day, start: str, accuracy: float) -> float:
+def start_of(name: str, given: Any) -> Start:
+    """Return the start in a user's argument: one of `STARTS`, or a count of customers, which may be text."""
+    if isinstance(given, str) and given in STARTS:
+        return given
+    if isinstance(given, str) and not given.strip().lstrip("-").replace(".", "", 1).isdigit():
+        raise unknown(name, given, (*STARTS, "a number of customers"))
+    return (
+        int(as_counts(name, one_number(name, float(given) if isinstance(given, str) else given), 0, limits.LEVELS))
+        or EMPTY
+    )
+
+
+def backlog_of(start: Start) -> int:
+    return start if isinstance(start, int) else 0
+
+
+def likely_queue_length(day: Day, start: Start, accuracy: float) -> float:
     """Return a length that the line is unlikely to reach, by Chernoff's bound on a reflected Brownian motion."""
     chain, rarity = day.chain, -math.log(accuracy) + 3
     second_moment = 2 * (day.shares * day.to_go).sum(-1) / day.mean  # over the squared mean
     drift, variance = day.rate - chain.servers / day.mean, day.rate * np.maximum(second_moment, 2)
     growth = _TILTS * drift[:, None] + _TILTS**2 * variance[:, None] / 2
-    logs = np.cumsum(np.tile(growth * day.length[:, None], (1 if start == EMPTY else 2, 1)), 0)
+    is_settled = start in (STEADY, PERIODIC)
+    logs = np.cumsum(np.tile(growth * day.length[:, None], (2 if is_settled else 1, 1)), 0)
     logs -= np.minimum(np.minimum.accumulate(logs), 0)
     bound = ((logs + rarity) / _TILTS).min(1).max()
     with np.errstate(divide="ignore", invalid="ignore"):
-        if start != EMPTY:
+        if is_settled:
             slack = -np.minimum(drift[0], np.average(drift, weights=day.length))
             bound += rarity * variance.mean() / (2 * slack) if slack > 0 else np.inf
         balance = np.nanmax(np.append(np.maximum(drift, 0) * chain.mean_patience, 0))
@@ -113,14 +133,16 @@ def likely_queue_length(day: Day, start: str, accuracy: float) -> float:
     return float(np.nan_to_num(min(bound, impatient), posinf=_ABSTRACT_ROOM))
 
 
-def first_max_queue(days: Day, known: list[Day] | None, start: str, tol: float) -> int:
+def first_max_queue(days: Day, known: list[Day] | None, start: Start, tol: float) -> int:
     """Return the places to begin with. `known` are the same days in NumPy, if their values are known."""
     room = int((days.chain.capacity - days.chain.servers.min()).max()) + 1
     if known is not None:
-        return rounded(min(room, max(likely_queue_length(day, start, tol * FLOOR) for day in known)))
+        return rounded(
+            min(room, backlog_of(start) + max(likely_queue_length(day, start, tol * FLOOR) for day in known))
+        )
     if days.chain.capacity.max() < UNLIMITED:
-        return rounded(min(room, _ABSTRACT_ROOM))
-    return rounded(max(_ABSTRACT_QUEUE, 2 * int(days.chain.servers.max())))
+        return rounded(min(room, backlog_of(start) + _ABSTRACT_ROOM))
+    return rounded(backlog_of(start) + max(_ABSTRACT_QUEUE, 2 * int(days.chain.servers.max())))
 
 
 def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +163,7 @@ class DaySizes(NamedTuple):
     """What the passes of a day, or of several, have in common."""
 
     shape: Shape
-    start: str
+    start: Start
     servers: int  # the most
     max_queue: int
     nodes: int  # see `deadline_nodes`

@@ -6,11 +6,11 @@ from qjax.arguments.plans import CallArguments
 from qjax.distributions.continuous import of_family
 from qjax.distributions.laws import Discrete, PhaseType
 from qjax.distributions.patience import one_patience
-from qjax.errors import Refusal, option, unknown
+from qjax.errors import Refusal, option
 from qjax.model.class_names import NO_CLASSES, ClassNames
 from qjax.model.coverage import CHANGING_LOAD
 from qjax.tables.laws import find_law
-from qjax.transient.resolution import EMPTY, STARTS
+from qjax.transient.resolution import EMPTY, Start, start_of
 from qjax.validation import non_negative
 
 HandleTimes = PhaseType | Discrete
@@ -21,7 +21,7 @@ class CallModel(NamedTuple):
 
     handle_times: HandleTimes  # their shape, which each row rescales to its own mean
     patience: Any
-    initial: str | None  # how a day whose queue carries over starts; None if each row is in steady state
+    initial: Start | None  # how a day whose queue carries over starts; None if each row is in steady state
 
 
 def _handle_times(given: CallArguments) -> HandleTimes:
@@ -39,8 +39,7 @@ def _handle_times(given: CallArguments) -> HandleTimes:
 
 def call_model(given: CallArguments, carry_over: bool, classes: ClassNames = NO_CLASSES) -> CallModel:
     """Return the model that the user's arguments describe."""
-    if given.initial is not None and given.initial not in STARTS:
-        raise unknown(option("initial"), given.initial, STARTS)
+    start = EMPTY if given.initial is None else start_of(option("initial"), given.initial)
     if carry_over and (uncovered := CHANGING_LOAD.uncovered(classes.features)):
         remedy = f"leave out {option('carry_over', True)} for each interval's steady state, or {option('classes')}"
         raise Refusal(f"{CHANGING_LOAD.refusal} {uncovered[0]}: {remedy}")
@@ -49,5 +48,5 @@ def call_model(given: CallArguments, carry_over: bool, classes: ClassNames = NO_
     return CallModel(
         handle_times=_handle_times(given),
         patience=one_patience(given.patience, given.patience_cv),
-        initial=(given.initial or EMPTY) if carry_over else None,
+        initial=start if carry_over else None,
     )

@@ -19,7 +19,7 @@ _LARGE_SHARE = 0.1
 _SUPPORT_SHARE = 0.25
 _SUPPORT_GAP = 2e-3  # At this gap, that first search has done its part.
 _TIE_SHARE = 0.1  # Each search among schedules that are equally good so far gets this share of the time.
-_WHOLE = 1e-9  # This allows for rounding, so that 21 agents over 0.7 are 30 people, and not 31.
+_SAME_COST = 1e-9  # Costs that differ by less are equal.
 _ROUNDING = 1e-7  # HiGHS leaves this relative error in a sum.
 
 
@@ -78,7 +78,7 @@ def _least_idle(patterns: Patterns, people: np.ndarray, is_needed: np.ndarray) -
     Such patterns cost the same, so the programme would as soon start a shift in the night before the first call,
     or have someone work on past the forecast's last day.
     """
-    costs, useful = np.array([pattern.cost for pattern in patterns.each]), patterns.cover[np.flatnonzero(is_needed)]
+    costs, useful = patterns.costs, patterns.cover[np.flatnonzero(is_needed)]
     idle = patterns.cover.sum(0) - useful.sum(0) + np.array([pattern.days_outside for pattern in patterns.each])
     limited, people = patterns.limited, people.copy()
     for own in np.flatnonzero(people * idle):
@@ -104,6 +104,11 @@ def _greedy(patterns: Patterns, required: np.ndarray, costs: np.ndarray) -> np.n
     return people
 
 
+def _at_the_best_price(patterns: Patterns, costs: np.ndarray, required: np.ndarray, hours: np.ndarray) -> float:
+    """Return the cost of the hours that are needed, if each cost as little as any pattern's does."""
+    return float((required @ hours) * (costs / (hours @ patterns.cover)).min())
+
+
 class _Programme:
     """The covering programme of one need, whose objectives are made least one after another.
 
@@ -114,13 +119,13 @@ class _Programme:
     def __init__(self, patterns: Patterns, required: np.ndarray, hours: np.ndarray) -> None:
         self.count, rows = len(patterns.each), len(required)
         no_patterns, no_rows = np.zeros(self.count), np.zeros(rows)
-        self.costs = np.concatenate([[pattern.cost for pattern in patterns.each], no_rows, no_rows])
+        self.costs = np.concatenate([patterns.costs, no_rows, no_rows])
         self.people = np.concatenate([np.ones(self.count), no_rows, no_rows])
         self.shortfall = np.concatenate([no_patterns, hours, hours])
         self.unstaffed = np.concatenate([no_patterns, no_rows, hours])
 
         last_person = np.minimum(required, 1)
-        most_people = np.full(self.count, max(required.max(), patterns.least.max(initial=0)))
+        most_people = np.full(self.count, max(required.max(initial=0), patterns.least.max(initial=0)))
         self.most = np.concatenate([most_people, required - last_person, last_person])
         covering = scipy.sparse.hstack([patterns.cover, scipy.sparse.identity(rows), scipy.sparse.identity(rows)])
         self.constraints = [scipy.optimize.LinearConstraint(covering, required)]
@@ -170,7 +175,7 @@ def _fewest_people(programme: _Programme, best: np.ndarray, is_proved: bool, tim
     if not is_proved:
         programme.most[: programme.count] = np.where(best > 0, programme.most, 0)[: programme.count]
     others = programme.minimum(programme.people, _TIE_SHARE * time_limit).found
-    as_cheap = [other for other in others if programme.costs @ (other - best) <= _WHOLE]
+    as_cheap = [other for other in others if programme.costs @ (other - best) <= _SAME_COST]
     return min([best, *as_cheap], key=programme.people.dot)
 
 
@@ -191,7 +196,7 @@ def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, 
     found, bound = cheapest.found + closest.found, cheapest.bound
     if not (cheapest.is_proved or len(patterns.least)):  # the time may have run out before anything was found
         found.append(np.append(_greedy(patterns, required, costs[:count]), np.zeros(len(costs) - count)))
-        bound = max(bound, (required @ hours) * (costs[:count] / (hours @ patterns.cover)).min())
+        bound = max(bound, _at_the_best_price(patterns, costs[:count], required, hours))
     if not found:
         raise SolveError(f"no schedule was found in time: raise {option('time_limit')}, or schedule fewer days at once")
     best = _fewest_people(programme, min(found, key=costs.dot), cheapest.is_proved, time_limit)
@@ -204,29 +209,14 @@ def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, 
     )
 
 
-class CoveringProblem(NamedTuple):
-    """The patterns of a schedule. A *need* counts agents on the phones, who are a share of the people at work."""
-
-    patterns: Patterns
-    hours: np.ndarray  # of each row
-    on_phones: float  # the share that a shrinkage leaves
-    time_limit: float
-
-    def required(self, need: np.ndarray) -> np.ndarray:
-        """Return the people who must be at work in each row for this many to be on the phones."""
-        return np.ceil(need / self.on_phones - _WHOLE).astype(np.int64)
-
-    def at_work(self, people: np.ndarray) -> np.ndarray:
-        """Return the people at work in each row, from those on each pattern."""
-        return (self.patterns.cover @ people).astype(np.int64)
-
-    def available(self, people: np.ndarray) -> np.ndarray:
-        """Return how many of those at work in each row are on the phones."""
-        return np.floor(self.at_work(people) * self.on_phones + _WHOLE).astype(np.int64)
-
-    def cost(self, people: np.ndarray) -> float:
-        return float(np.array([pattern.cost for pattern in self.patterns.each]) @ people)
-
-    def cheapest(self, need: np.ndarray, share: float = 1) -> Covering:
-        """Return the cheapest cover of a need that is found in this share of the time limit."""
-        return cheapest_cover(self.patterns, self.required(need), self.hours, share * self.time_limit)
+def relaxed_cost(
+    patterns: Patterns, costs: np.ndarray, required: np.ndarray, hours: np.ndarray, seconds: float
+) -> float:
+    """Return a lower bound on covering a need at these costs: that with fractions of people, if it is found in time."""
+    call = functools.partial(
+        scipy.optimize.milp,
+        constraints=scipy.optimize.LinearConstraint(patterns.cover, required),
+        options={"time_limit": seconds, "presolve": False},
+    )
+    relaxed = run_interruptibly(call, [costs])[0]
+    return float(relaxed.fun) if relaxed.status == _OPTIMAL else _at_the_best_price(patterns, costs, required, hours)

@@ -21,7 +21,8 @@ from qjax.tables.sheet import with_results
 from qjax.units import in_seconds, spoken
 from qjax.validation import POSITIVE, one_number
 from qjax.workforce.call_model import call_model
-from qjax.workforce.covering import Covering, CoveringProblem
+from qjax.workforce.covering import Covering
+from qjax.workforce.covering_problem import CoveringProblem
 from qjax.workforce.reading.columns import read_forecast
 from qjax.workforce.reading.forecast import ForecastOptions
 from qjax.workforce.reading.horizon import Horizon, horizon_of

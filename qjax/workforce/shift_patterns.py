@@ -127,6 +127,22 @@ class Patterns(NamedTuple):
     least: np.ndarray  # of each limit
     most: np.ndarray
     without_breaks: list[str]  # the names of the shifts that are too short for them
+    row_days: np.ndarray  # on which each row starts
+
+    @property
+    def costs(self) -> np.ndarray:
+        return np.array([pattern.cost for pattern in self.each], float)
+
+    def among(self, columns: np.ndarray, rows: np.ndarray, limits: np.ndarray) -> "Patterns":
+        """Return some of the patterns, for some of the rows and under some of the limits."""
+        return self._replace(
+            each=[self.each[column] for column in columns.tolist()],
+            cover=self.cover[rows][:, columns],
+            limited=self.limited[limits][:, columns],
+            least=self.least[limits],
+            most=self.most[limits],
+            row_days=self.row_days[rows],
+        )
 
 
 class _OpenRows:
@@ -436,6 +452,7 @@ def patterns_for(horizon: Horizon, open: str | None, rules: ShiftRules, is_neede
         least=np.array([least for _, least, _ in bounded], float),
         most=np.array([most for *_, most in bounded], float),
         without_breaks=without_breaks,
+        row_days=horizon.days,
     )
 
 

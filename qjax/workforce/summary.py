@@ -14,13 +14,14 @@ from qjax.metrics.measures import UNITS
 from qjax.sizing.targets import CLASS_METRICS, Target, Targets
 from qjax.tables.clock import HOUR
 from qjax.tables.sheet import with_results, with_units
+from qjax.transient.resolution import Start
 from qjax.units import Unit, readable, spoken
 from qjax.workforce.call_model import CallModel
 from qjax.workforce.reading.forecast import Forecast
 from qjax.workforce.reading.horizon import horizon_of
 from qjax.workforce.reading.names import OBSERVED
 
-STARTS = {
+_STARTS = {
     "empty": "the day starts empty",
     "steady": "the day starts in the steady state of its first row",
     "periodic": "the day starts as it ends",
@@ -128,6 +129,12 @@ def _of_the_targets(targets: Targets) -> dict[str, str | None]:
     }
 
 
+def start_in_words(start: Start) -> str:
+    return (
+        _STARTS[start] if isinstance(start, str) else f"the day starts with {start:,} calls that are not yet answered"
+    )
+
+
 def _of_the_calls(given: PlanArguments, model: CallModel) -> dict[str, str | None]:
     handle_times = f"cv {float(model.handle_times.cv):.3g}"
     if shape := (given.service if isinstance(given.service, str) else given.service_family):
@@ -144,7 +151,7 @@ def _of_the_calls(given: PlanArguments, model: CallModel) -> dict[str, str | Non
         "classes": "" if given.classes is None else str(given.classes),
         "handle times": handle_times,
         "patience": patience,
-        "queue": f"carries over; {STARTS[model.initial]}" if model.initial else "each interval in steady state",
+        "queue": f"carries over; {start_in_words(model.initial)}" if model.initial else "each interval in steady state",
     }
 
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qjax.progress import note
-from qjax.workforce.covering import Covering, CoveringProblem
+from qjax.workforce.covering import Covering
+from qjax.workforce.covering_problem import CoveringProblem
 from qjax.workforce.transient_staffing import StaffedDay
 
 _LATER_SHARE = 0.25  # Each search after the need has been raised gets this share of the time limit.

@@ -34,7 +34,7 @@ from qjax.transient.refinement import (
     start_load,
     warn_of_errors,
 )
-from qjax.transient.resolution import EMPTY, PERIODIC, DaySizes
+from qjax.transient.resolution import EMPTY, PERIODIC, STEADY, DaySizes, Start, backlog_of
 from qjax.workforce.call_model import CallModel
 from qjax.workforce.reading.forecast import Forecast
 from qjax.workforce.reading.timeline import timeline_of
@@ -110,7 +110,8 @@ def _lagged_load(transient: TransientForecast) -> np.ndarray:
     """Return each interval's mean number of calls in progress, if nobody waited and handle times were exponential."""
     aht = transient.day(np.zeros(len(transient.rate), np.int64))[0].mean
     offered, services = transient.rate * aht, transient.timeline.lengths / aht
-    at_start = {EMPTY: 0.0, PERIODIC: np.average(offered, weights=services)}.get(transient.initial, offered[0])
+    settled: dict[Start, float] = {STEADY: offered[0], PERIODIC: np.average(offered, weights=services)}
+    at_start = settled.get(transient.initial, float(backlog_of(transient.initial)))
     load, present = np.zeros(len(offered)), at_start
     for place in range(len(load)):
         load[place] = offered[place] - (present - offered[place]) * np.expm1(-services[place]) / services[place]

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from reference import DATA, KEEP_EVERY_PROGRAM, ROOT
+from reference import DATA, KEEP_EVERY_PROGRAM, ROOT, changed
 
 from qjax.tables.writing import write_table
 
@@ -90,9 +90,9 @@ def test_a_fitted_law_goes_into_solve_and_a_study(cli, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        ((*ONE, "--servers", 1.5), "servers"),
-        ((*ONE, "--arrival-rate", 3), "unstable"),
-        ((*ONE, "--arrival-rate", "nan"), "--arrival-rate"),
+        (changed(ONE, "--servers", 1.5), "servers"),
+        (changed(ONE, "--arrival-rate", 3), "unstable"),
+        (changed(ONE, "--arrival-rate", "nan"), "--arrival-rate"),
         ((*ONE, "--service-cv", -1), "--service-cv"),
         ((*ONE, "--patience", "3 fortnights"), "--patience"),
         ((*ONE, "--capcity", 3), "--capacity"),
@@ -117,7 +117,7 @@ def test_a_mistake_is_one_line_and_exit_code_2(cli, arguments, named):
 
 
 def test_verbose_shows_the_log_and_a_traceback_for_that_command_only(cli):
-    code, _, errors = cli("-v", *ONE, "--arrival-rate", 3)
+    code, _, errors = cli("-v", *changed(ONE, "--arrival-rate", 3))
     assert code == 2
     assert "1 queues of 1 x 1 phases" in errors
     assert "Traceback" in errors

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from reference import DATA
+from reference import DATA, changed
 
 import qjax as qj
 from qjax import progress
@@ -70,8 +70,8 @@ def test_a_figure_is_rounded_and_has_its_unit(name, value, text):
 
 def test_times_are_called_seconds_only_if_an_input_had_a_unit(terminal, tmp_path):
     assert {"mean_wait 1 time units", "throughput 0.5 per time unit"} <= set(terminal(*ONE))
-    assert "mean_wait 1 time units" in terminal(*ONE, "--arrival-rate", "1/2")
-    assert "mean_wait 1 s" in terminal(*ONE, "--arrival-rate", "30/min")
+    assert "mean_wait 1 time units" in terminal(*changed(ONE, "--arrival-rate", "1/2"))
+    assert "mean_wait 1 s" in terminal(*changed(ONE, "--arrival-rate", "30/min"))
     for mean, ending in (("2", "(times are in the unit of your input)"), ('"2s"', " 2 s ")):
         (tmp_path / "grid.toml").write_text(f"load = 0.5\nservers = 1\nservice_mean = {mean}")
         assert ending in "\n".join(terminal("sweep", tmp_path / "grid.toml"))
@@ -80,7 +80,7 @@ def test_times_are_called_seconds_only_if_an_input_had_a_unit(terminal, tmp_path
 
 
 def test_a_pipe_keeps_every_digit(cli):
-    printed = pd.read_csv(io.StringIO(cli(*ONE, "--arrival-rate", "1/3s")[1]))
+    printed = pd.read_csv(io.StringIO(cli(*changed(ONE, "--arrival-rate", "1/3s"))[1]))
     assert printed.utilization.item() == pytest.approx(1 / 3, rel=1e-14)
 
 
@@ -102,13 +102,13 @@ def test_users_columns_stay_as_they_are_and_earlier_results_are_rounded(terminal
 @pytest.mark.parametrize(
     "arguments",
     [
-        (*ONE, "--arrival-rate", "nan"),
+        changed(ONE, "--arrival-rate", "nan"),
         (*ONE, "--service-cv", "nan"),
         (*ONE, "--tol", "nan"),
         (*ONE, "--wait-quantile", "nan"),
         (*ONE, "--capacity", "nan"),
         (*ONE, "--service-skewness", "nan"),
-        (*ONE, "--service-mean", "1e-320"),
+        changed(ONE, "--service-mean", "1e-320"),
         ("dimension", *ONE[1:5], "--max-mean-wait", "nan"),
         ("dimension", "--arrival-rate", 5, "--service-mean", 1, "--max-mean-wait", 1, "--max-servers", 3),
         ("sweep", DATA / "queues.csv"),

@@ -73,3 +73,22 @@ def test_a_family_is_an_axis_a_column_and_an_option(cli):
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in queue.items()]
     assert f",{table.service_level[2]:.6f}"[:-1] in cli("solve", *flags, "--service-family=lognormal", "--tol=1e-4")[1]
     assert "did you mean 'weibull'" in cli("solve", *flags, "--service-family=weibul")[2]
+
+
+@pytest.mark.filterwarnings("ignore:a law of .* phases cannot follow")
+@pytest.mark.parametrize(
+    "law",
+    [
+        scipy.stats.truncnorm(-0.7 / 0.3, np.inf, 0.7, 0.3),  # whose support begins a rounding error below 0
+        scipy.stats.rv_histogram(([4, 3, 2, 1], [0, 1, 2, 4, 8]), density=False),
+        scipy.stats.make_distribution(scipy.stats.gamma)(a=2.5),
+        scipy.stats.truncate(scipy.stats.Normal(mu=3, sigma=2), lb=0),
+    ],
+    ids=["truncnorm", "histogram", "made", "truncated"],
+)
+def test_every_kind_of_scipy_law_is_a_service_and_a_patience(law):
+    variance = law.variance() if hasattr(law, "variance") else law.var()
+    close = qj.from_distribution(law)
+    assert_allclose([close.mean, close.cv], [law.mean(), np.sqrt(variance) / law.mean()], rtol=1e-8)
+    queue = qj.Queue(qj.exponential(rate=3), qj.exponential(rate=1), 2, patience=law)
+    assert_allclose(qj.solve(queue).mean_wait, qj.simulate(queue, 100_000).mean_wait, rtol=0.04)

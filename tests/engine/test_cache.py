@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import zlib
 
 import pytest
 from reference import KEEP_EVERY_PROGRAM, ROOT
@@ -62,3 +63,11 @@ def test_a_script_and_the_command_share_a_cache_that_heals_and_has_a_limit(tmp_p
     monkeypatch.setattr("qjax.limits.CACHE_BYTES", sum(path.stat().st_size for path in tmp_path.glob("*-cache")) - 1)
     tidy(tmp_path)
     assert (entry.exists(), older.exists(), other.exists()) == (True, False, True)
+
+
+def test_the_entries_of_a_python_with_another_compressor_stay(tmp_path):
+    whole = {"zlib-cache": zlib.compress(b"a program"), "zstd-cache": bytes.fromhex("28b52ffd200109000061")}
+    for name, content in (whole | {"cut-cache": b""}).items():
+        (tmp_path / name).write_bytes(content)
+    tidy(tmp_path)
+    assert {path.name for path in tmp_path.glob("*-cache")} == whole.keys()

@@ -108,3 +108,14 @@ def test_a_new_field_of_a_queue_is_not_dropped_when_it_is_split_into_classes():
 
     with pytest.raises(qj.Refusal, match="batch_size"):
         TWO_CLASSES.split(Batched(**PLAIN, batch_size=2))
+
+
+@pytest.mark.parametrize("side", ["arrival", "service"])
+def test_a_steady_from_that_the_law_contradicts_warns(side):
+    def queue(stops_at, steady_from):
+        law = {side: lambda n, _: qj.exponential(rate=1 + n.clip(0, stops_at) / 20)}
+        return qj.Queue(**PLAIN | law, steady_from=steady_from)
+
+    with pytest.warns(qj.QjaxWarning, match=f"the {side} law still changes past n = 3"):
+        held = qj.solve(queue(stops_at=6, steady_from=3))
+    assert_allclose(qj.solve(queue(stops_at=3, steady_from=3)).mean_wait, held.mean_wait, rtol=1e-12)

@@ -4,6 +4,7 @@ import json
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,7 +49,7 @@ def test_finite_sources():
         qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4),
         slow(qj.Queue(qj.from_moments(1 / 3.5, 2), WILD, 4, 12)),
         qj.Queue(qj.exponential(rate=5), WILD, 4, patience=2),
-        slow(qj.Queue(lambda n, busy: qj.exponential(rate=3 + 4 / (1 + n)), WILD, 4, steady_from=7)),
+        slow(qj.Queue(lambda n, busy: qj.exponential(rate=3 + 4 / (1 + n.clip(0, 7))), WILD, 4, steady_from=7)),
     ],
     ids=["unlimited", "finite", "patience", "state-dependent arrivals"],
 )
@@ -219,3 +220,19 @@ def test_under_jit_the_degree_is_fixed_and_a_phase_that_is_never_entered_has_a_d
 def test_a_signed_inverse_by_rows_and_by_blocks_is_that_of_lapack(size):
     matrix = np.random.default_rng(size).normal(size=(size, size)) + 3 * size**0.5 * np.eye(size)
     assert_allclose(inverse(matrix), np.linalg.inv(matrix), rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("capacity", [58, None])
+def test_a_rare_phase_that_holds_half_the_work_has_an_honest_estimate(capacity):
+    def solved(rare, method):
+        law = qj.hyperexponential(jnp.stack([1 - rare, rare], -1), 2 * jnp.stack([1 - rare, rare], -1))
+        return qj.solve(qj.Queue(qj.exponential(rate=43), law, 48, capacity), method, throw=False)
+
+    rare = 10.0 ** -np.arange(3, 15)
+    with pytest.warns(qj.QjaxWarning, match="not solved exactly"):
+        found = solved(rare, "expansion")
+    errors = np.abs(found.mean_wait / solved(rare, "direct").mean_wait - 1)
+    assert not (errors > found.error_estimate).any()
+    assert found.exact[0]
+    if capacity:
+        assert jax.jit(lambda rare: solved(rare, "expansion").error_estimate)(1e-12) > errors[9] > 1e-6

@@ -3,10 +3,12 @@ import datetime
 import io
 import json
 import re
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet
 import pytest
 from pandas.testing import assert_frame_equal
@@ -227,3 +229,38 @@ def test_a_format_1_law_opens_and_a_later_format_is_refused(tmp_path):
     (tmp_path / "law.json").write_text('{"format": 2}')
     with pytest.raises(ValueError, match="upgrade"):
         qj.load_law(tmp_path / "law.json")
+
+
+def test_a_hidden_sheet_is_read_only_by_its_name(tmp_path):
+    book = openpyxl.Workbook()
+    for sheet, calls in ((book.active, 1), (book.create_sheet("this week"), 2)):
+        sheet.append(["start", "calls", "aht"])
+        sheet.append(["09:00", calls, 60])
+    book.active.sheet_state, book.active = "hidden", 1
+    book.save(path := tmp_path / "day.xlsx")
+    assert read_table(path, ["calls"]).cells.calls.tolist() == [2]
+    assert read_table(path, ["calls"], Dialect(sheet="Sheet")).cells.calls.tolist() == [1]
+
+
+def test_a_workbook_of_a_kind_that_is_not_read_says_how_to_save_it(tmp_path):
+    (tmp_path / "old.xls").write_bytes(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(504))
+    with zipfile.ZipFile(tmp_path / "strict.xlsx", "w") as archive:
+        archive.writestr("xl/workbook.xml", '<workbook xmlns="http://purl.oclc.org/ooxml/spreadsheetml/main"/>')
+    for name, kind in (("old.xls", "old .xls"), ("strict.xlsx", "Strict Open XML")):
+        with pytest.raises(ValueError, match=f"{kind}.*save it as"):
+            read_table(tmp_path / name)
+
+
+@pytest.mark.parametrize("ending", ["xlsx", "csv", "json", "parquet"])
+def test_arrow_types_and_unused_lists_and_bytes_go_from_parquet_to_any_output(cli, tmp_path, ending):
+    columns = {"start": pd.date_range("2026-03-02", periods=2, freq="30min"), "calls": [100, 60], "aht": [180.0, 240]}
+    table = pa.table(columns | {"tags": [["a", "b"], None], "key": [b"\xff\x00", b""], "spare": [1, None]})
+    table.to_pandas(types_mapper=lambda kind: None if pa.types.is_list(kind) else pd.ArrowDtype(kind)).to_parquet(
+        path := tmp_path / "day.parquet"
+    )
+    out = tmp_path / f"plan.{ending}"
+    assert cli("staff", path, "--service-level", 0.8, "--within", 20, "--merge", "30min")[0] == 0
+    assert cli("staff", path, "--service-level", 0.8, "--within", 20, "-o", out)[0] == 0
+    cells = read_table(out).cells
+    assert cells.agents.astype(int).tolist() == [14, 11]
+    assert (cells.tags.iloc[0], cells.key.iloc[0]) == ('["a", "b"]', "ff00")

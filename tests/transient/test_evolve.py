@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.linalg
 from numpy.testing import assert_allclose
 from oracles import day_by_state, day_simulation
 from reference import DATA, slow
@@ -209,3 +211,27 @@ def test_a_closed_interval_holds_its_callers():
 def test_a_day_that_cannot_be_solved_says_why(queue, arguments, message):
     with pytest.raises((ValueError, qj.SolveError), match=message):
         qj.evolve(queue, **({"lengths": 3} | arguments))
+
+
+def test_a_backlog_drains_as_the_matrix_exponential_says():
+    levels = np.arange(80)
+    generator = np.diag(np.full(79, 1.5), 1) + np.diag(np.minimum(levels[1:], 3.0), -1)
+    generator -= np.diag(generator.sum(1))
+    mean_of = scipy.integrate.quad_vec(lambda time: scipy.linalg.expm(generator * time)[20], 0, 4)[0] / 4
+    day = qj.evolve(qj.Queue(qj.exponential(rate=1.5), qj.exponential(rate=1), 3), 4, start=20)
+    assert_allclose(day.mean_in_system, mean_of @ levels, rtol=1e-6)
+    assert_allclose(day.mean_wait, mean_of @ np.maximum(levels - 2, 0) / 3, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backlog", [2, 9])
+@pytest.mark.parametrize("cv", [0.6, 2])
+def test_a_backlog_is_what_gathers_in_a_full_room_without_servers(cv, backlog):
+    laws, day = (qj.exponential(rate=3), qj.from_moments(1, cv)), {"lengths": [1, 2], "servers": [4, 5]}
+    found = qj.evolve(qj.Queue(*laws, 1, 30), **day, start=backlog)
+    gathered = qj.evolve(qj.Queue(*laws, 1, [backlog, 30, 30]), [30, 1, 2], servers=[0, 4, 5])
+    for name in ("mean_wait", "mean_in_system", "mean_response", "throughput"):
+        assert_allclose(getattr(found, name), getattr(gathered, name)[1:], rtol=1e-5, err_msg=name)
+    assert_allclose(found.service_level(0.2), gathered.service_level(0.2)[1:], rtol=1e-5)
+    with pytest.raises(ValueError, match="31 customers at the start do not fit"):
+        qj.evolve(qj.Queue(*laws, 1, 30), **day, start=31)

@@ -1,6 +1,7 @@
 """`assess` and `staff` with `carry_over`. The days share their sizes, and so their programs."""
 
 import io
+import json
 import warnings
 
 import numpy as np
@@ -158,3 +159,16 @@ def test_waits_that_span_several_rows_leave_no_agent_to_spare(seed):
     assert is_met(plan.agents)
     with warnings.catch_warnings(action="ignore"):  # of a last row without agents
         assert not any(is_met(plan.agents - fewer) for fewer in np.eye(5, dtype=int)[plan.agents > 0])
+
+
+@pytest.mark.slow
+def test_a_backlog_at_the_start_takes_the_fewest_agents_that_clear_it(cli, tmp_path):
+    day = pd.DataFrame({"start": ["09:00", "09:10"], "calls": 50, "aht": 60})
+    day.assign(agents=5).to_csv(path := tmp_path / "day.csv", index=False)
+    _, output, errors = cli("assess", path, "--within", "1min", "--carry-over", "--initial", 10, "--json")
+    assert "the day starts with 10 calls" in errors
+    assert json.loads(output)[0]["service_level"] == pytest.approx(0.4419, abs=1e-4)  # by the matrix exponential
+    model = {"carry_over": True, "initial": 60, "service_cv": 1.5}
+    plan = qj.staff(day, service_level=(0.8, 60), **model)
+    assert (qj.assess(day.assign(agents=plan.agents), within=60, **model).service_level >= 0.8).all()
+    assert (qj.assess(day.assign(agents=plan.agents - [1, 0]), within=60, **model).service_level < 0.8).any()

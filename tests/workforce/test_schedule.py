@@ -327,7 +327,9 @@ def test_several_breaks_follow_each_other_within_their_windows(windows):
     plan = qj.schedule(QUARTERS, shift_lengths="8h", break_length=["15min", 3600, "15min"], break_after=windows)
     assert plan.cost == 6.5 * plan.shifts.agents.sum()
     assert plan.shifts.agents.sum() == 8 or windows is None  # 6 people for 8 hours, at 6.5 hours each
-    allowed = [(1, 2), (2.5, 5.5), (6.5, 7.5)] if windows else [(8 * part / 7, 8 * (part + 1) / 7) for part in (1, 3, 5)]
+    allowed = (
+        [(1, 2), (2.5, 5.5), (6.5, 7.5)] if windows else [(8 * part / 7, 8 * (part + 1) / 7) for part in (1, 3, 5)]
+    )
     for breaks in plan.shifts.breaks:
         hours = np.array([int(time[:2]) + int(time[3:]) / 60 for time in re.findall(r"\d\d:\d\d", breaks)]) - 8
         assert (hours[1::2] - hours[::2]).tolist() == [0.25, 1, 0.25]
@@ -463,6 +465,27 @@ def test_the_ways_of_writing_a_shift(columns):
         ["08:00", "16:00", "12:00-13:00", 1]
     ]
     assert plan.cost == 7
+
+
+@pytest.mark.parametrize("days_on", [None, 2])
+def test_a_long_schedule_round_the_clock_is_near_the_optimum_and_its_bound_is_below_it(days_on):
+    starts = pd.date_range("2026-03-02", periods=6 * 20, freq="4h")
+    need = np.random.default_rng(0).integers(0, 30, len(starts))
+    shifts = pd.DataFrame({"start": range(0, 24, 4), "length": "12h", "daily cost": [5, 4, 3, 3, 4, 5]})
+    table = pd.DataFrame({"start": starts, "agents": need})
+    optimum = qj.schedule(table, shifts, days_on=days_on, max_agents=10**6)  # under a limit it is one programme
+    assert optimum.gap == 0
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*may save up to")
+        plan = qj.schedule(table, shifts, days_on=days_on)
+    assert as_printed(plan.shifts, starts, days_on, wraps=False).tolist() == plan.intervals.agents.tolist()
+    assert (plan.intervals.agents >= need).all()
+    assert 0.9 * optimum.cost < plan.lower_bound <= optimum.cost <= plan.cost < 1.03 * optimum.cost
+
+
+def test_too_many_patterns_are_refused_at_once():
+    with pytest.raises(ValueError, match="over 1,000,000 ways to work.*narrower windows"):
+        qj.schedule(QUARTERS, shift_lengths="8h", break_length=["15min"] * 9, break_after=["0h-8h"] * 9)
 
 
 def test_a_need_is_rounded_up_and_merged_by_its_most():

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from qjax.model.chain import Chain, Service, Shape
+from qjax.model.chain import Chain, Service, Shape, squared_cv
 from qjax.model.phases import with_phases
-from qjax.numerics.arrays import is_traced, row_labels
+from qjax.numerics.arrays import Array, is_traced, row_labels, without_derivatives
 from qjax.numerics.compilation import program
 from qjax.solvers import Resolutions
 from qjax.solvers.cost import count_configurations
@@ -35,6 +36,9 @@ _FIRST_STEPS = 3  # The engine tries this many steps at once.
 _PACE, _COARSE_PACE = 1 / 3, 0.38
 _ONE_ROW_PACE, _ONE_DEGREE_PACE = 0.05, 0.27  # These are for one row; the second for a step that adds a single term.
 _COARSE_ERROR = 1e-8  # So few terms have at least this error, since they can all miss a rare event.
+# The blocks are signed, so the rate of a very slow phase is a difference of far larger ones. Where that phase holds
+# much of the work, about 1e-15 times the squared cv is lost, and this allows ten times as much.
+_TAIL_ROUNDING = 1e-14
 _TWIST = 1.01  # This stretches the basis, which changes nothing but the rounding.
 
 
@@ -82,6 +86,7 @@ def _servers(terms: Terms, law: Service, basis: Basis) -> Servers:
 
 
 _traced_servers = program(static=0)(_servers)
+_traced_squared_cv = program(static=0)(squared_cv)
 
 
 def servers_of(terms: Terms, law: Service, basis: Basis) -> Servers:
@@ -91,6 +96,12 @@ def servers_of(terms: Terms, law: Service, basis: Basis) -> Servers:
 
 def _plain_service(chain: Chain) -> Service:
     return Service._make(part[:, 0, 0] for part in chain.service)
+
+
+def _rounding_error(laws: Service) -> Float[Array, " queue"]:
+    """Return the relative error that rounding may leave at every width alike, so that no refinement shows it."""
+    laws = without_derivatives(laws)
+    return _TAIL_ROUNDING * (_traced_squared_cv(laws) if is_traced(laws) else squared_cv(laws))
 
 
 def resolutions(
@@ -139,7 +150,7 @@ def resolutions(
         degrees=degrees,
         repeats=repeats,
         paces=paces,
-        least_error=np.where(coarse, _COARSE_ERROR, 0),
+        least_error=np.where(coarse, _COARSE_ERROR, 0) + _rounding_error(_plain_service(chain)),
         inputs=inputs,
         optional_terms=SMALL_JOB_TERMS,
     )
