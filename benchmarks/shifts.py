@@ -53,10 +53,10 @@ def week() -> None:
 
 def long() -> None:
     """A month of quarter hours, and a year of half hours, round the clock and with closed nights."""
-    for name, days, minutes, is_closed in (
-        ("A month", 30, 15, False),
-        ("A year", 365, 30, False),
-        ("A year", 365, 30, True),
+    for name, days, minutes, is_closed, seconds in (
+        ("A year, by 30 min", 365, 30, False, 240),
+        ("A month, by 15 min", 30, 15, False, 30),
+        ("A year, closed at night", 365, 30, True, 30),
     ):
         starts = pd.date_range("2026-01-01", periods=days * 24 * 60 // minutes, freq=f"{minutes}min")
         hours = starts.hour + starts.minute / 60
@@ -64,11 +64,11 @@ def long() -> None:
         table = pd.DataFrame({"start": starts, "required": np.ceil(need * np.take(BY_WEEKDAY, starts.day_of_week))})
         with tempfile.TemporaryDirectory() as scratch:
             table[(hours >= 7) & (hours < 21) | (not is_closed)].to_csv(path := Path(scratch, "need.csv"), index=False)
-            run = python("-m", "qjax", "schedule", str(path), *SHIFTS)
+            run = python("-m", "qjax", "schedule", str(path), *SHIFTS, "--time-limit", str(seconds))
         plan = json.loads(run.output)
         gap = 1 - plan["lower_bound"] / plan["cost"]
         report(
-            f"{name} by {minutes} min{', closed at night' if is_closed else ''}",
+            name,
             f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB; {gap:.2%} from its bound",
             "300 s, 1.5 GB, 3%",
             run.seconds <= 300 and run.gigabytes <= 1.5 and gap <= 0.03,

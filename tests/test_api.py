@@ -58,11 +58,12 @@ def public_api():
 
 
 def test_the_public_surface_is_pinned():
-    """The file only gains lines. A function that gains keywords gets another, which begins as its old one does."""
+    """The file only gains lines. A function that gains keywords or defaults gets another, which extends its old one."""
     pinned, present = set((ROOT / "tests/public_api.txt").read_text().splitlines()), set(public_api())
     assert present - pinned == set()
     for old in pinned - present:
-        assert any(line.startswith(old.removesuffix(")") + ", ") for line in present), old
+        extended = re.sub(r"(\\?[,)])", r"(=[^,]+)?\1", re.escape(old)).removesuffix(r"\)") + ", "
+        assert any(re.match(extended, line) for line in present), old
 
 
 def test_imports_run_one_way():

@@ -73,6 +73,13 @@ class LawArguments(NamedLawArguments, FamilyArguments, BusyArguments):
         Text.QUANTITY,
         default=None,
     )
+    service_median: float | None = declared(
+        "The median of a lognormal service, in place of its mean and cv. Needs {service_p95}.",
+        Text.QUANTITY,
+        "TIME",
+        default=None,
+    )
+    service_p95: float | None = declared("The 95th percentile of that service.", Text.QUANTITY, "TIME", default=None)
     service_skewness: float | None = declared(
         "A third moment of the service times to match.", Text.QUANTITY, default=None
     )

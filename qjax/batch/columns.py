@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax import limits, validation
-from qjax.distributions.continuous import FAMILIES, of_family
+from qjax.distributions.continuous import FAMILIES, lognormal_moments, of_family
 from qjax.distributions.families import BY_BUSY, LoadDependentService
 from qjax.distributions.laws import Law
 from qjax.distributions.moments import SKEWNESS, from_moments, phases_for, three_moment_form
@@ -31,10 +31,11 @@ CONTINUOUS = (
 FAMILY = "service_family"  # This column holds places in `FAMILY_NAMES`, or -1 for a name that is unknown.
 FAMILY_NAMES = (None, *FAMILIES)
 ROOMS = ("capacity", "waiting_room", "capacity_per_server")
-NUMBERS = (*CONTINUOUS, "servers", *ROOMS, "sources", "answer_within")
+PERCENTILES = ("service_median", "service_p95")  # These give a lognormal service, in place of its mean and its cv.
+NUMBERS = (*CONTINUOUS, *PERCENTILES, "servers", *ROOMS, "sources", "answer_within")
 WHOLE_NUMBERS = ("servers", "capacity", "waiting_room", "sources")
 ENDLESS = (*ROOMS, "sources", "patience")  # In these columns, no value means no limit.
-DURATIONS = ("service_mean", "patience", "answer_within")
+DURATIONS = ("service_mean", *PERCENTILES, "patience", "answer_within")
 _RULES = {name: whole(validation.LEAST[name], endless=name in ENDLESS) for name in WHOLE_NUMBERS} | {
     "capacity_per_server": POSITIVE_OR_ENDLESS,
     "patience": validation.PATIENCE,
@@ -64,6 +65,13 @@ def family_codes(names: Iterable[Any]) -> np.ndarray:
 
 def check_names(names: set[str], laws: Laws, by_busy: bool, exclusive: bool) -> None:
     """Refuse a set of inputs that cannot describe a queue. Unless `exclusive`, each row picks among alternatives."""
+    if not names.isdisjoint(PERCENTILES):
+        others = names & {"service_mean", "service_cv", "service_skewness", FAMILY}
+        if others or by_busy or "service" in laws or not names.issuperset(PERCENTILES):
+            raise ValueError(
+                f"{' and '.join(PERCENTILES)} give the whole service law: give both, and no other of its inputs"
+            )
+        names = names | {"service_mean"}
     if by_busy and ("service_mean" in names or any(map(callable, laws.get("service", {}).values()))):
         raise ValueError(
             f"{BY_BUSY} gives the mean of a service: leave out service_mean, or a law that reads the state"
@@ -87,6 +95,16 @@ def check_names(names: set[str], laws: Laws, by_busy: bool, exclusive: bool) -> 
             fixed |= {"load", "arrival_rate" if side == "arrival" else "service_mean"}
         if clash := sorted(names & fixed):
             raise ValueError(f"{clash[0]} cannot be combined with this {side} law, which already fixes it")
+
+
+def with_lognormal_moments(columns: Columns) -> Columns:
+    """Return the columns with the mean, the cv and the family that any `PERCENTILES` stand for."""
+    if "service_mean" in columns or not columns.keys() >= set(PERCENTILES):
+        return columns
+    with np.errstate(all="ignore"):
+        mean, cv = lognormal_moments(*(columns[name] for name in PERCENTILES))
+    family = np.full(len(mean), FAMILY_NAMES.index("lognormal"))
+    return columns | {"service_mean": mean, "service_cv": cv, FAMILY: family}
 
 
 def with_defaults(columns: Columns) -> Columns:
@@ -118,6 +136,9 @@ def capacity_of(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
 
 def faults(columns: Columns, laws: Laws, blanks: bool) -> Iterator[Fault]:
     """Yield the rows that describe no queue. With `blanks`, NaN is an empty cell; without, it is a mistake."""
+    if columns.keys() >= set(PERCENTILES):
+        median, p95 = (columns[name] for name in PERCENTILES)
+        yield Fault(~((median > 0) & (p95 > median)), "service_median must be positive, and service_p95 above it")
     for name in NUMBERS:
         if name not in columns or name.endswith("skewness"):
             continue

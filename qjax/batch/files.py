@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qjax.batch.columns import DURATIONS, FAMILY, NUMBERS, WHOLE_NUMBERS, family_codes, queue_of, with_defaults
+from qjax.batch.columns import (
+    DURATIONS,
+    FAMILY,
+    NUMBERS,
+    PERCENTILES,
+    WHOLE_NUMBERS,
+    family_codes,
+    queue_of,
+    with_defaults,
+    with_lognormal_moments,
+)
 from qjax.batch.job import named_laws
 from qjax.batch.store import load
 from qjax.engine.solution import Solution, solve
@@ -29,7 +39,8 @@ def read_queues(path: Path, dialect: Dialect) -> tuple[pd.DataFrame, str, bool]:
     Its other columns stay as they are, and so does a cell that is no number.
     """
     sheet = read_table(path, NUMBERS, dialect)
-    recognised = {column: name for name in NUMBERS if (column := sheet.find(name))}
+    inputs = [name for name in NUMBERS if name not in PERCENTILES or not sheet.find("service_mean")]
+    recognised = {column: name for name in inputs if (column := sheet.find(name))}
     frame, seconds = sheet.cells.copy(), False
     for column, name in recognised.items():
         values = numbers(sheet, column, recognised, duration=name in DURATIONS, lenient=True)
@@ -77,9 +88,10 @@ def solutions_of(table: pd.DataFrame, given: dict[str, Any]) -> list[tuple[dict[
     for row in table.dropna(subset="mean_in_system").to_dict("records"):
         named = {side: given[side] or row.get(side) for side in SIDES if given[side] or f"{side}_cv" not in row}
         laws = named_laws(**named)
-        columns = with_defaults({name: np.array([row[name]], float) for name in NUMBERS if name in row})
+        inputs = [name for name in NUMBERS if name in row and (name not in PERCENTILES or "service_mean" not in row)]
+        columns = with_lognormal_moments(with_defaults({name: np.array([row[name]], float) for name in inputs}))
+        codes = dict.fromkeys(laws, [0]) | {FAMILY: columns.pop(FAMILY, family_codes([row.get(FAMILY)]))}
         columns = {name: value[0] for name, value in columns.items() if np.isfinite(value[0])}
-        codes = dict.fromkeys(laws, [0]) | ({FAMILY: family_codes([row[FAMILY]])} if FAMILY in row else {})
         solution = solve(queue_of(columns | codes, laws), row.get("method", "auto"))
         if not np.isclose(solution.mean_in_system, row["mean_in_system"], 1e-4):
             remedy = f"name its laws with {option('arrival')} or {option('service')}"

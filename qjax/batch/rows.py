@@ -20,6 +20,7 @@ from qjax.batch.columns import (
     kinds,
     queue_of,
     with_defaults,
+    with_lognormal_moments,
 )
 from qjax.batch.job import CLASS_COLUMNS, Job, quantile_name
 from qjax.engine.batching import padded_count
@@ -235,7 +236,7 @@ def solve_rows(
     turn: int = 0,
 ) -> SolvedRows:
     """Return the output columns. `advance` is told of each count of rows that is done; `turn` picks a device."""
-    columns = with_defaults(columns) if job.blanks else columns
+    columns = with_lognormal_moments(with_defaults(columns) if job.blanks else columns)
     results, refusals, tried = _RowResults(columns, job), [], False
     with np.errstate(all="ignore"):
         given = _with_classes(columns, job)

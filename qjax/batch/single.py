@@ -7,8 +7,9 @@ import numpy as np
 
 from qjax import limits
 from qjax.arguments.queues import AnswerArguments, LawArguments, SystemArguments
+from qjax.batch.columns import PERCENTILES
 from qjax.batch.job import CLASS_COLUMNS, asked_quantiles, means_by_busy, quantile_name
-from qjax.distributions.continuous import of_family
+from qjax.distributions.continuous import lognormal, of_family
 from qjax.distributions.families import LoadDependentService
 from qjax.distributions.patience import one_patience
 from qjax.engine.selection import exactness
@@ -55,6 +56,11 @@ def _invertible(name: str, value: float | None) -> float | None:
 
 def service_law(given: LawArguments) -> Any:
     """Return the law of the service, or the function that gives it for each count of busy servers."""
+    if given.service_median is not None or given.service_p95 is not None:
+        if {name for name in LawArguments.among(given).given() if name.startswith("service")} != set(PERCENTILES):
+            both = " and ".join(map(option, PERCENTILES))
+            raise ValueError(f"{both} give the whole service law: give both, and no other of its options")
+        return lognormal(median=given.service_median, p95=given.service_p95)
     mean, by_busy = _invertible("service_mean", given.service_mean), means_by_busy(given.service_mean_by_busy)
     if by_busy and mean is not None:
         raise ValueError(f"give only one of {option('service_mean')} and {option('service_mean_by_busy')}")

@@ -18,6 +18,7 @@ from qjax.batch.columns import (
     FAMILY_NAMES,
     INPUT_UNITS,
     NUMBERS,
+    PERCENTILES,
     ROOMS,
     WHOLE_NUMBERS,
     Columns,
@@ -188,7 +189,7 @@ def _locate(frame: pd.DataFrame) -> dict[str, pd.Series]:
     for original, name in zip(frame.columns, names):
         if name in NUMBERS and names.count(name) > 1:
             raise ValueError(f"the table has two columns called {name}")
-        near = difflib.get_close_matches(name, set(NUMBERS) - set(names), n=1, cutoff=0.85)
+        near = difflib.get_close_matches(name, set(NUMBERS) - set(names) - set(PERCENTILES), n=1, cutoff=0.85)
         near = near or [other for other in NUMBERS if other not in names and heading(original).key == key(other)]
         if near and name not in (*NUMBERS, *SIDES, FAMILY):
             warn(f"column {original!r} is not used: did you mean {near[0]!r}?")
@@ -206,6 +207,10 @@ class Table:
         self.columns: Columns = {}
         self.faults: list[Fault] = []
         located = _locate(frame)
+        has_another_service = "service_mean" in located or "service" in job.laws or job.means_by_busy
+        if has_another_service and (unused := [name for name in PERCENTILES if name in located]):
+            warn(f"the table's {' and '.join(unused)} are not used, since the service is given in another way")
+            located = {name: cells for name, cells in located.items() if name not in unused}
         for name in (name for name in located if name in NUMBERS):
             cells = (
                 located[name].astype(object).replace("", None)

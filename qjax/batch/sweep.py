@@ -163,7 +163,8 @@ def sweep(
     A row that cannot be solved stays in the table, with its `status` and a `message`.
 
     The axes are each a number or a list: `arrival_rate` or `load` (offered, per server); `arrival_cv`,
-    `arrival_skewness`; `service_mean`, `service_cv`, `service_skewness`, `service_family`; `servers`; `capacity`,
+    `arrival_skewness`; `service_mean`, `service_cv`, `service_skewness`, `service_family`, or for a lognormal
+    service `service_median` with `service_p95`; `servers`; `capacity`,
     `waiting_room` or `capacity_per_server`; `sources`; `patience`, which may also be one law, and `patience_cv`; and
     `answer_within`, which adds the column `service_level`. `arrival` and `service` take a law, a preset's name, or a
     dict from label to either; a rate, load or mean rescales the law. `method` is as in `solve`, and a list of them is

@@ -16,7 +16,17 @@ from qjax.units import WithUnit, has_unit
 
 WithTargets = TypeVar("WithTargets", bound=TargetArguments)
 
-_TIMES = ("arrival_rate", "service_mean", "patience", "max_mean_wait", "within", "answer_within", "respond_within")
+_TIMES = (
+    "arrival_rate",
+    "service_mean",
+    "service_median",
+    "service_p95",
+    "patience",
+    "max_mean_wait",
+    "within",
+    "answer_within",
+    "respond_within",
+)
 
 
 class LevelTime(Arguments, title="Targets"):

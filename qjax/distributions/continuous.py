@@ -29,6 +29,8 @@ _FAR = 0.01  # The user is warned if the distribution functions differ by more.
 _POINTS = 120  # The survival functions are compared at this many points.
 _RAREST = 1e-10  # A time lies beyond the last of those points with this chance.
 _MOMENT_WEIGHT = 1e3  # The total, the mean and the second moment weigh this much, and are then made exact.
+_NORMAL_P95 = 1.6448536269514722  # This is the 95th percentile of the standard normal law.
+_RATIO_DIGITS = 12  # Laws whose percentiles have one ratio, but for rounding, share their fit.
 _TRIES = 45  # The search tries this many sets of rates.
 _EXACT = 1e-10  # This is the relative error within which a moment counts as matched.
 
@@ -232,10 +234,31 @@ def _one_cv(cv: Any) -> float:
     return one_number("cv", values[0] if len(values) == 1 else cv, POSITIVE)
 
 
-def lognormal(mean: Numbers, cv: float) -> PhaseType:
+def lognormal_moments(median: Any, p95: Any) -> tuple[Any, np.ndarray]:
+    """Return the mean and the cv of the lognormal law with this median and this 95th percentile."""
+    sigma = np.round(np.log(p95 / median), _RATIO_DIGITS) / _NORMAL_P95
+    return median * np.exp(sigma**2 / 2), np.sqrt(np.expm1(sigma**2))
+
+
+def lognormal(
+    mean: Numbers | None = None, cv: float | None = None, *, median: float | None = None, p95: float | None = None
+) -> PhaseType:
     """Return a phase-type law that is close to the lognormal one. The mean may be an array, or traced.
+
+    In place of the mean and the cv it takes the median and the 95th percentile, as a dashboard shows them.
 
     >>> round(float(lognormal(240, 1.2).cv), 9)
     1.2
+    >>> round(float(lognormal(median=100, p95=400).mean), 1)
+    142.6
     """
-    return _of_family("lognormal", _one_cv(cv)).with_mean(mean)
+    given = [value is not None for value in (mean, cv, median, p95)]
+    if given not in ([True, True, False, False], [False, False, True, True]):
+        raise ValueError("lognormal takes a mean and a cv, or else a median and a p95")
+    if mean is not None:
+        return _of_family("lognormal", _one_cv(cv)).with_mean(mean)
+    median, p95 = one_number("median", median, POSITIVE), one_number("p95", p95, POSITIVE)
+    if p95 <= median:
+        raise ValueError(f"the 95th percentile, {p95:g}, must be above the median, {median:g}")
+    own_mean, own_cv = lognormal_moments(median, p95)
+    return lognormal(own_mean, float(own_cv))

@@ -14,7 +14,12 @@ from qjax.model.queue import SIDES
 from qjax.plots.axes import add_line, label_of, labelled_axes, literal, require_numbers
 
 _MOST_LINES = 12  # A legend can tell apart this many lines.
-_TRAFFIC = ("arrival_rate", "service_mean", "sources")  # Systems whose costs are compared must agree in these.
+_TRAFFIC = (
+    "arrival_rate",
+    "service_mean",
+    "service_median",
+    "sources",
+)  # Systems whose costs are compared must agree in these.
 _NOTABLE_ABANDONMENT = 1e-3  # From this share on, a warning tells of those who give up in the cheapest system.
 
 

@@ -1,8 +1,10 @@
 import itertools
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 from reference import ROOT, markov_pmf, with_approximations
 
@@ -127,3 +129,22 @@ def test_the_ready_studies_are_valid_grids(path):
 
 def test_the_mixed_study_is_the_benchmark():
     assert grid_of(**read_settings(ROOT / "sweeps/mixed.toml").values).rows == 3200
+
+
+def test_a_median_and_a_percentile_give_the_lognormal_service(cli, tmp_path):
+    exact = scipy.stats.lognorm(np.log(4) / scipy.stats.norm.ppf(0.95), scale=60)
+    assert_allclose(exact.ppf([0.5, 0.95]), [60, 240])
+    assert_allclose(qj.lognormal(median=60, p95=240).cdf([60, 240]), [0.5, 0.95], atol=2e-3)
+    wait = 0.005 * exact.moment(2) / (2 * (1 - 0.005 * exact.mean()))  # Pollaczek and Khinchine's
+    table = qj.sweep(arrival_rate=0.005, service_median=60, service_p95=[240, 30], servers=1)
+    assert table.mean_wait[0] == pytest.approx(wait, rel=1e-8)
+    assert (table.status[1], "service_p95 above" in table.message[1]) == ("invalid", True)
+    (path := tmp_path / "queues.csv").write_text(
+        f"load,service_median,service_p95,servers\n{0.005 * exact.mean()},1min,4min,1"
+    )
+    flags = ["--arrival-rate", "18/h", "--service-median", "1min", "--service-p95", "4min", "--servers", "1", "--json"]
+    assert json.loads(cli("sweep", path, "--json")[1])[0]["mean_wait"] == pytest.approx(wait, rel=1e-8)
+    assert json.loads(cli("solve", *flags)[1])["mean_wait"] == pytest.approx(wait, rel=1e-8)
+    assert "give the whole service law" in cli("solve", *flags, "--service-cv", 2)[2]
+    with pytest.warns(qj.QjaxWarning, match="service_median and service_p95 are not used"):
+        assert qj.solve_table(table.iloc[:1, :4].assign(service_mean=100)).mean_wait[0] == pytest.approx(100)
