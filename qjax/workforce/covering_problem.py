@@ -98,7 +98,7 @@ def _by_independent_parts(patterns: Patterns, required: np.ndarray, hours: np.nd
         own = patterns.among(columns, rows, limits)
         is_long = len(np.unique(own.row_days)) > _LEAST_STEPS * _RUNS_A_STEP * len(own.each[0].days)
         search = _on_a_rolling_horizon if is_long and not len(limits) else cheapest_cover
-        own_seconds = deadline.share(len(columns), np.count_nonzero(of_patterns >= part))
+        own_seconds = deadline.share(len(columns), int(np.count_nonzero(of_patterns >= part)))
         found.append(search(own, required[rows], hours[rows], own_seconds))
         people[columns] = found[-1].people
     return Covering(

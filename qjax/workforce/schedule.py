@@ -26,13 +26,13 @@ from qjax.workforce.covering_problem import CoveringProblem
 from qjax.workforce.reading.columns import read_forecast
 from qjax.workforce.reading.forecast import ForecastOptions
 from qjax.workforce.reading.horizon import Horizon, horizon_of
-from qjax.workforce.reading.shifts import Shift, read_shifts
+from qjax.workforce.reading.shifts import read_shifts
 from qjax.workforce.reading.timeline import timeline_of
-from qjax.workforce.shift_patterns import Patterns, ShiftRules, patterns_for, shift_table
+from qjax.workforce.shift_patterns import Patterns, patterns_for, shift_table
+from qjax.workforce.shift_rules import Shift, ShiftRules
 from qjax.workforce.staffing import RESULT, Reader, achieved, share_on_phones, steady_need, transient_for
 from qjax.workforce.summary import Plan, assumptions_of
-from qjax.workforce.transient_schedule import schedule_of_the_day
-from qjax.workforce.transient_staffing import StaffedDay
+from qjax.workforce.transient_schedule import StaffedDay, schedule_of_the_day
 
 _WIDE_GAP = 0.02  # A search that was stopped further than this from its bound is worth a warning.
 _LISTED = 12  # A message lists this many stretches of time.

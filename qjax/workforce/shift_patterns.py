@@ -3,109 +3,21 @@
 A *shift* has hours. A *pattern* is what one person works: a shift, the places of its breaks, and its days.
 """
 
-import dataclasses
-import re
 from collections.abc import Collection
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from qjax import limits
-from qjax.arguments.plans import ScheduleArguments
-from qjax.errors import counted, option, warn
-from qjax.tables.clock import DAY, FROM_TO, clock_text
+from qjax.errors import counted, option
+from qjax.tables.clock import DAY, clock_text
 from qjax.tables.datetimes import WEEKDAYS
-from qjax.units import in_seconds, spoken
-from qjax.validation import POSITIVE, as_counts, one_number
+from qjax.units import spoken
 from qjax.workforce.reading.changes import CLOSED, opening_hours
 from qjax.workforce.reading.horizon import Horizon
-from qjax.workforce.reading.shifts import Break, Shift
-
-_DAYS_OF_A_WEEK = 7
-
-Window: TypeAlias = tuple[int, int]  # the earliest and the latest start of a break, from that of its shift
-
-
-def _seconds(name: str, time: Any, *rule: Any) -> int:
-    return round(one_number(name, in_seconds(name, time), *rule))
-
-
-def _two_times(text: Any) -> list:
-    """Return the ends of a window such as 3h-5h, or else the one time. In 3-5h, the unit is that of both."""
-    if not isinstance(text, str):
-        return [text]
-    ends = FROM_TO.split(text.strip())
-    unit = re.fullmatch(r"[\d.]+ ?([a-z]+)", ends[-1])
-    if len(ends) == 2 and unit and re.fullmatch(r"[\d.]+", ends[0]):
-        return [ends[0] + unit[1], ends[1]]
-    return ends
-
-
-def _listed(value: Any) -> list:
-    """Return a user's one value or several as a list."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
-
-
-def _windows(given: Any) -> tuple[Window, ...]:
-    """Return the windows in `break_after`. Two plain times are the ends of one."""
-    entries = [[end for part in _listed(entry) for end in _two_times(part)] for entry in _listed(given)]
-    is_flat = not any(isinstance(entry, list | tuple) for entry in _listed(given))
-    if is_flat and list(map(len, entries)) == [1, 1]:
-        entries = [entries[0] + entries[1]]
-    windows = []
-    for ends in entries:
-        times = [_seconds("break_after", time) for time in ends]
-        if len(times) not in (1, 2) or times[0] > times[-1]:
-            example = option("break_after", "3h-5h")
-            raise ValueError(f"{option('break_after')} must be the earliest and the latest time, as in {example}")
-        windows.append((times[0], times[-1]))
-    return tuple(windows)
-
-
-@dataclasses.dataclass(frozen=True)
-class ShiftRules:
-    """How people may work, from the arguments of `schedule`. Times are in seconds."""
-
-    shifts: list[Shift] | None  # of the user's table
-    shift_lengths: tuple[int, ...]
-    break_lengths: tuple[int, ...]  # in their order, of each shift that has no breaks of its own
-    break_windows: tuple[Window, ...]  # of the breaks that are still to be placed; none to spread them evenly
-    days_on: int | None
-    max_agents: int | None
-
-    @classmethod
-    def of(cls, given: ScheduleArguments, shifts: list[Shift] | None) -> "ShiftRules":
-        """Return the rules that the user's arguments and table give, or raise if they are at fault."""
-        days_on = given.days_on
-        listed = () if given.shift_lengths is None else np.ravel(np.array(given.shift_lengths, object))
-        lengths = tuple(dict.fromkeys(_seconds("shift_lengths", length, POSITIVE) for length in listed))
-        if shifts is None and given.shift_columns:
-            raise ValueError(f"{option('shift_columns')} names the columns of a table: give {option('shifts')} too")
-        if shifts is not None and lengths:
-            raise ValueError(f"give only one of {option('shifts')} and {option('shift_lengths')}")
-        if max(lengths, default=0) > DAY:
-            raise ValueError(f"a shift lasts up to 24h, not {spoken(max(lengths))}: {option('days_on')} repeats it")
-        breaks = tuple(filter(None, (_seconds("break_length", length) for length in _listed(given.break_length))))
-        windows = _windows(given.break_after)
-        if windows and not (breaks or any(shift.breaks for shift in shifts or ())):
-            raise ValueError(f"{option('break_after')} places a break: give {option('break_length', '30min')} too")
-        if shifts and all(shift.breaks for shift in shifts):
-            if breaks:
-                warn(f"{option('break_length')} is not used, since every shift of the table has its own breaks")
-            if windows and all(pause.after is not None for shift in shifts for pause in shift.breaks):
-                warn(f"{option('break_after')} is not used, since the table says when every break starts")
-        return cls(
-            shifts=shifts,
-            shift_lengths=lengths,
-            break_lengths=breaks,
-            break_windows=windows,
-            days_on=None if days_on is None else int(as_counts("days_on", days_on, 1, _DAYS_OF_A_WEEK)),
-            max_agents=None if given.max_agents is None else int(as_counts("max_agents", given.max_agents, 0, 2**31)),
-        )
+from qjax.workforce.shift_rules import DAYS_OF_A_WEEK, Break, Shift, ShiftRules, Window
 
 
 class Pattern(NamedTuple):
@@ -194,7 +106,7 @@ def _table_days(shift: Shift, open_rows: _OpenRows) -> list[int]:
     """Return the days on which a table's shift may start. With dates, a night shift may start before the first."""
     horizon = open_rows.horizon
     days = list(range(0 if horizon.period else -1, horizon.day_count))
-    if shift.days is not None and shift.days != frozenset(range(_DAYS_OF_A_WEEK)):
+    if shift.days is not None and shift.days != frozenset(range(DAYS_OF_A_WEEK)):
         if horizon.first_day is None or (horizon.period and not all(isinstance(day, int) for day in shift.days)):
             remedy = "give the forecast's starts their dates or weekdays, or leave out the column `days`"
             raise ValueError(
@@ -318,7 +230,7 @@ def _runs(shift: Shift, days: Collection[int], days_on: int, horizon: Horizon) -
     In a week that repeats, they pass from its end to its start. Otherwise they may reach outside the forecast, on days
     whose weekday the shift has inside it, or which the forecast does not show.
     """
-    week, count = _DAYS_OF_A_WEEK, horizon.day_count
+    week, count = DAYS_OF_A_WEEK, horizon.day_count
     if horizon.period:
         runs = [
             tuple((first + step) % week for step in range(days_on)) for first in range(week if days_on < week else 1)
@@ -406,7 +318,7 @@ def _different_people(patterns: list[Pattern], days_on: int | None, horizon: Hor
     firsts = np.array([pattern.days[0] for pattern in patterns])
     if days_on is not None and horizon.period:
         return [np.arange(len(firsts))]
-    span = 1 if days_on is None else _DAYS_OF_A_WEEK
+    span = 1 if days_on is None else DAYS_OF_A_WEEK
     return [np.flatnonzero((first <= firsts) & (firsts < first + span)) for first in np.unique(firsts)]
 
 

@@ -7,20 +7,21 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qjax.arguments.files import FileArguments, TableOrFile
 from qjax.errors import in_command, option, unknown, warn
-from qjax.tables.clock import DAY, FROM_TO, HOUR, NO_TIME, bare_times_of_day, clock_text, time_of_day, two_times_of_day
+from qjax.tables.clock import DAY, FROM_TO, HOUR, NO_TIME, bare_times_of_day, time_of_day, two_times_of_day
 from qjax.tables.datetimes import WEEKDAYS
 from qjax.tables.filters import without_totals
 from qjax.tables.numbers import numbers
 from qjax.tables.reading import read_table
 from qjax.tables.sheet import Dialect, Sheet, heading, key, plain_name, sheet_of
 from qjax.units import SECONDS
+from qjax.workforce.shift_rules import COST, DAILY_COST, HOURLY_COST, PRICES, Break, Price, Shift
 
 _NAMES = {
     "start": ("start", "start_time", "shift_start", "starts", "begin", "from"),
@@ -46,7 +47,6 @@ _NAMES |= {
     for part, endings in _OF_A_BREAK.items()
 }
 
-COST, DAILY_COST, HOURLY_COST = _PRICES = ("cost", "daily_cost", "hourly_cost")
 # The heading of a cost has one of the first words, and no words but those of these four sets. So "cost centre" is none.
 _COST_WORDS = {"cost", "costs", "price", "pay", "wage"}
 _DAILY_WORDS, _HOURLY_WORDS = {"daily", "day"}, {"hourly", "hour", "hr", "h"}
@@ -57,55 +57,6 @@ _SETS_OF_DAYS = {"weekday": range(5), "weekend": range(5, 7), "daily": range(7),
 # Bare numbers are hours if none passes the first limit, minutes if none passes the second, and otherwise seconds.
 _BARE_LIMITS = {"length": (24, 899), "break_length": (4, 240)}
 _LONGEST_BREAK = 4 * HOUR  # Under a heading such as "Break 1", a larger time is the time of day at which it starts.
-
-
-class Break(NamedTuple):
-    """An unpaid part of a shift. Times are whole seconds."""
-
-    length: int
-    after: int | None = None  # from the shift's start; None if it is still to be placed
-
-    @property
-    def begin(self) -> int:
-        assert self.after is not None
-        return self.after
-
-    @property
-    def end(self) -> int:
-        return self.begin + self.length
-
-
-class Price(NamedTuple):
-    """What one person on a shift costs."""
-
-    amount: float
-    kind: str  # `COST` for all of a person's days, `DAILY_COST` for each day, or `HOURLY_COST` for each hour paid
-
-
-class Shift(NamedTuple):
-    """A way in which one person can work on one day. Times are whole seconds."""
-
-    name: str
-    start: int  # from midnight
-    length: int  # with the breaks
-    price: Price | None = None  # None for the hours paid
-    least: int = 0  # people on it, each day
-    most: float = np.inf
-    days: frozenset[int | datetime.date] | None = None  # on which it may start: weekdays, with 0 for Monday, or dates
-    breaks: tuple[Break, ...] = ()  # in their order
-
-    @property
-    def hours(self) -> str:
-        return f"{clock_text(self.start)}-{clock_text(self.start + self.length)}"
-
-    def cost(self, days: int) -> float:
-        """Return the cost of one person who works it on this many days."""
-        amount, kind = self.price or Price(1, HOURLY_COST)
-        hours_paid = (self.length - sum(pause.length for pause in self.breaks)) / HOUR * days
-        return amount * {COST: 1, DAILY_COST: days, HOURLY_COST: hours_paid}[kind]
-
-    def may_start_on(self, date: datetime.date | None) -> bool:
-        return self.days is None or date is None or not self.days.isdisjoint({date, date.weekday()})
 
 
 def _times_of_day(sheet: Sheet, column: str) -> pd.Series:
@@ -159,7 +110,7 @@ def _days(cell: Any) -> frozenset[int | datetime.date] | None:
 
 
 def _kind_of_price(column: str) -> str | None:
-    """Return which of `_PRICES` a heading such as "Daily cost per agent" or "Cost (per hour)" names, or None."""
+    """Return which of `PRICES` a heading such as "Daily cost per agent" or "Cost (per hour)" names, or None."""
     words = set(plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column)).split("_"))
     if words & _HOURLY_WORDS:
         kind, cost_words = HOURLY_COST, _COST_WORDS | {"rate"}
@@ -188,8 +139,8 @@ def _columns(sheet: Sheet, named: Mapping[str, str]) -> dict[str, str]:
 
     for kind, names in _NAMES.items():
         take(kind, sheet.named(names))
-    for kind in _PRICES:
-        if found.keys().isdisjoint(_PRICES):
+    for kind in PRICES:
+        if found.keys().isdisjoint(PRICES):
             take(kind, [column for column in sheet.cells.columns if _kind_of_price(column) == kind])
     for pause, names in _BREAKS.items():
         for column in sheet.named(names):
@@ -323,7 +274,7 @@ def _shifts_of(sheet: Sheet, named: Mapping[str, str]) -> list[Shift]:
         overlaps = (first.after < second.after + second.length) & (second.after < first.after + first.length)
         require(~overlaps, f"{pause}_start", "starts a break that overlaps another")
 
-    price = next((kind for kind in _PRICES if kind in columns), COST)
+    price = next((kind for kind in PRICES if kind in columns), COST)
     cost = cells.read(price, _amounts)
     require(cost.isna().all() | cost.between(0, np.inf, "left"), price, "must be a cost of 0 or more, like the others")
     least, most = cells.read("min", numbers).fillna(0), cells.read("max", numbers).fillna(np.inf)
@@ -365,9 +316,9 @@ def _named_columns(given: Mapping[str, str] | Sequence[str] | str | None) -> dic
     for kind, name in pairs:
         if not name.strip():
             raise ValueError(f"{option('shift_columns')} takes a kind and a heading, as in cost=Rate, not {kind!r}")
-        if (kind := plain_name(kind)) not in (*_NAMES, *_PRICES):
-            raise unknown(f"kind of column in {option('shift_columns')}", kind, (*_PRICES, *_NAMES))
-        if kind in named or (kind in _PRICES and not named.keys().isdisjoint(_PRICES)):
+        if (kind := plain_name(kind)) not in (*_NAMES, *PRICES):
+            raise unknown(f"kind of column in {option('shift_columns')}", kind, (*PRICES, *_NAMES))
+        if kind in named or (kind in PRICES and not named.keys().isdisjoint(PRICES)):
             raise ValueError(f"{option('shift_columns')} names two columns for the {kind}: leave out one")
         named[kind] = name.strip()
     return named
