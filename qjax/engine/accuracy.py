@@ -18,7 +18,7 @@ from qjax.errors import Status
 from qjax.metrics.error_estimate import ACCEPTABLE, Estimate
 from qjax.metrics.result import Result
 from qjax.solvers.cost import COMPILE_SECONDS, QUICK_SECONDS
-from qjax.solvers.options import Need, Options
+from qjax.solvers.options import AUTO, Need, Options
 
 _SLOW_SECONDS = 60.0  # If an exact method takes longer for one queue, an `ACCEPTABLE` error is enough.
 _LARGE_BYTES = 2e9  # If an exact method takes more memory, an `ACCEPTABLE` error is enough too.
@@ -27,6 +27,8 @@ _ENOUGH_ERROR = 1e-6  # This relative error is enough where an exact method is n
 # One width may take this long for a result that is already enough. A job shares `QUICK_SECONDS`.
 _OPTIONAL_SECONDS = 0.5
 _ALWAYS_TRIED_TERMS = 64  # A width of up to this many terms is tried for the sake of `tol`, however large the job.
+_LAST_STEP_GAIN = 1e3  # Near `tol`, twice the terms may divide the estimated error by this.
+_LAST_STEP_SECONDS = 3.0  # A job may spend this on such a step, which is about what compiling it takes.
 _WIDTH_PREFERENCE = 10  # A width may take this many times an exact method's cost, since that compiles for each size.
 # One width of a queue that has no other way may take this long: in a large job, and alone.
 _REQUIRED_SECONDS = (1.0, 15.0)
@@ -77,6 +79,7 @@ class Widening(NamedTuple):
     terms: Int[np.ndarray, " queue"]
     seconds: Float[np.ndarray, " queue"]
     optional_terms: Int[np.ndarray, " queue"]  # the most that its method gives to a result that is good enough
+    error: Float[np.ndarray, " queue"]  # relative, before this step
 
 
 def may_widen(options: Options, need: np.ndarray, step: Widening, exact: ExactFallback) -> Bool[np.ndarray, " queue"]:
@@ -85,6 +88,9 @@ def may_widen(options: Options, need: np.ndarray, step: Widening, exact: ExactFa
     if options.stopping_rule is None:
         is_cheap |= (step.terms <= _ALWAYS_TRIED_TERMS) & (step.seconds <= _OPTIONAL_SECONDS)
     is_cheap &= step.terms <= np.minimum(step.optional_terms, options.optional_terms)  # more take another program
+    if options.method != AUTO and options.stopping_rule is None:  # one more program may make the answer exact
+        is_last = (step.error <= _LAST_STEP_GAIN * options.tol) & (step.terms <= 2 * step.optional_terms)
+        is_cheap |= is_last & (step.seconds <= _LAST_STEP_SECONDS / options.job_size)
     without_other = np.clip(_SLOW_SECONDS / options.job_size, *_REQUIRED_SECONDS)
     beside_exact = np.minimum(_WIDTH_PREFERENCE * exact.seconds, exact.seconds + COMPILE_SECONDS)
     allowed = np.where(exact.seconds < np.inf, beside_exact, without_other)

@@ -287,6 +287,7 @@ class Attempt:
             terms=next_terms[onward],
             seconds=self._seconds(rows[onward], steps[onward] + 1),
             optional_terms=self.offered.optional_terms[rows[onward]],
+            error=np.asarray(errors.strict)[onward],
         )
         onward[onward] = accuracy.may_widen(options, need[onward], widening, exact.subset(onward))
         self.advance(int((~onward).sum()))

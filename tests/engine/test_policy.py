@@ -113,7 +113,7 @@ def test_a_tiny_probability_sends_only_a_small_job_to_an_exact_method():
 )
 def test_what_a_further_width_may_cost(need, job, terms, seconds, goes_on):
     nothing_exact = ExactFallback(np.array([np.inf]), np.zeros(1))
-    step = accuracy.Widening(np.array([terms]), np.array([seconds]), optional_terms=np.array([128]))
+    step = accuracy.Widening(np.array([terms]), np.array([seconds]), optional_terms=np.array([128]), error=np.ones(1))
     assert accuracy.may_widen(Options(job_size=job), np.array([need]), step, nothing_exact).tolist() == [goes_on]
 
 

@@ -236,3 +236,11 @@ def test_a_rare_phase_that_holds_half_the_work_has_an_honest_estimate(capacity):
     assert found.exact[0]
     if capacity:
         assert jax.jit(lambda rare: solved(rare, "expansion").error_estimate)(1e-12) > errors[9] > 1e-6
+
+
+@pytest.mark.slow
+def test_the_expansion_by_name_takes_a_last_step_that_makes_its_answer_exact():
+    service = qj.hyperexponential([0.6, 0.35, 0.05], [4, 1, 0.12]).with_mean(1)
+    solution = qj.solve(qj.Queue(qj.exponential(rate=90), service, 100, 160, patience=4), "expansion")
+    assert solution.exact
+    assert_allclose(solution.mean_wait, 0.0227968958375776, rtol=1e-9)  # from all 231 terms up to degree 20
