@@ -30,6 +30,7 @@ class Covering(NamedTuple):
     cost: float
     lower_bound: float  # on the cost of any schedule that leaves no more of the need uncovered
     is_least_shortfall: bool  # whether it is proved that no schedule leaves less
+    was_stopped: bool  # whether the time ran out
 
 
 class _Minimum(NamedTuple):
@@ -206,6 +207,7 @@ def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, 
         cost=cost,
         lower_bound=cost if cheapest.is_proved else min(float(bound), cost),
         is_least_shortfall=closest.is_proved,
+        was_stopped=not cheapest.is_proved,
     )
 
 

@@ -64,21 +64,22 @@ def _on_a_rolling_horizon(patterns: Patterns, required: np.ndarray, hours: np.nd
     bound = _bound_by_pieces(patterns, required, hours, _STEPS_A_BOUND * step, _BOUND_SHARE * seconds)
     days, first_days = patterns.row_days, np.array([pattern.days[0] for pattern in patterns.each])
     first_days = np.maximum(first_days, days.min())  # those who start before the stretch belong to its first step
-    people, left = np.zeros(len(first_days), np.int64), required
+    people, left, was_stopped = np.zeros(len(first_days), np.int64), required, False
     for day in range(days.min(), days.max() + 1, step):
         note(f"day {day + 1:,} of {days.max() + 1:,}")
-        rows = np.flatnonzero((days >= day) & (days < day + step + run) & (left > 0))
-        if not len(rows):
-            continue
-        columns = _touching(patterns, rows)
+        rows = np.flatnonzero((days >= day) & (days < day + step + run))
+        columns = _touching(patterns, rows[left[rows] > 0])
         columns = columns[first_days[columns] >= day]
-        own_seconds = deadline.share(min(step, days.max() + 1 - day), days.max() + 1 - day)
-        rows = np.flatnonzero((days >= day) & (days < day + step + run))  # those without need show which shifts idle
+        if not len(columns):
+            continue
+        days_to_go = days.max() + 1 - day
+        own_seconds = deadline.share(min(step, days_to_go), days_to_go)
         found = cheapest_cover(patterns.among(columns, rows, _NO_LIMITS), left[rows], hours[rows], own_seconds)
+        was_stopped |= found.was_stopped
         people[columns] = np.where(first_days[columns] < day + step, found.people, 0)
         left = np.maximum(required - (patterns.cover @ people).astype(np.int64), 0)
     cost = float(patterns.costs @ people)
-    return Covering(people, cost, lower_bound=min(bound, cost), is_least_shortfall=True)
+    return Covering(people, cost, lower_bound=min(bound, cost), is_least_shortfall=True, was_stopped=was_stopped)
 
 
 def _by_independent_parts(patterns: Patterns, required: np.ndarray, hours: np.ndarray, seconds: float) -> Covering:
@@ -106,6 +107,7 @@ def _by_independent_parts(patterns: Patterns, required: np.ndarray, hours: np.nd
         cost=sum(each.cost for each in found),
         lower_bound=sum(each.lower_bound for each in found),
         is_least_shortfall=all(each.is_least_shortfall for each in found),
+        was_stopped=any(each.was_stopped for each in found),
     )
 
 

@@ -100,11 +100,15 @@ def _warn_of_a_shortfall(columns: dict[str, np.ndarray], horizon: Horizon, hours
 
 
 def _warn_of_the_search(covering: Covering, carries_over: bool) -> None:
-    """Tell of a search that was stopped far from its bound."""
-    if covering.lower_bound < (1 - _WIDE_GAP) * covering.cost:
-        gap = 1 - covering.lower_bound / covering.cost
-        gain = "find a cheaper schedule" if carries_over else f"save up to {gap:.1%} of the cost"
+    """Tell of a search that has ended far from its bound."""
+    if covering.lower_bound >= (1 - _WIDE_GAP) * covering.cost:
+        return
+    gap = 1 - covering.lower_bound / covering.cost
+    gain = "find a cheaper schedule" if carries_over else f"save up to {gap:.1%} of the cost"
+    if covering.was_stopped:
         warn(f"the search was stopped at its time limit, and a longer {option('time_limit')} may {gain}")
+    else:
+        warn(f"so many days were scheduled a few at a time, where one search of them all may {gain}")
 
 
 def _warn_of_idle_days(horizon: Horizon, is_needed: np.ndarray, at_work: np.ndarray, days_on: int) -> None:

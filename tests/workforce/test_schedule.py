@@ -483,6 +483,15 @@ def test_a_long_schedule_round_the_clock_is_near_the_optimum_and_its_bound_is_be
     assert 0.9 * optimum.cost < plan.lower_bound <= optimum.cost <= plan.cost < 1.03 * optimum.cost
 
 
+@pytest.mark.parametrize("agents", [0, 1])
+def test_a_shifts_min_holds_on_each_date_whatever_the_need(agents):
+    starts = [f"2026-03-0{day} {hour}:00" for day in (2, 3) for hour in (8, 12)]
+    need = pd.DataFrame({"start": starts, "agents": agents})
+    shifts = pd.DataFrame({"start": [8, 12, 20], "length": 4, "min": [2, 0, 1]})
+    assert qj.schedule(need, shifts).cost == 2 * 4 * (2 + agents + 1)
+    assert qj.schedule(need, shift_lengths="4h").cost == 16 * agents
+
+
 def test_too_many_patterns_are_refused_at_once():
     with pytest.raises(ValueError, match="over 1,000,000 ways to work.*narrower windows"):
         qj.schedule(QUARTERS, shift_lengths="8h", break_length=["15min"] * 9, break_after=["0h-8h"] * 9)
