@@ -54,7 +54,8 @@ def week() -> None:
 def long() -> None:
     """A month of quarter hours, and a year of half hours, round the clock and with closed nights."""
     for name, days, minutes, is_closed, seconds in (
-        ("A year, by 30 min", 365, 30, False, 240),
+        ("A year, by 30 min", 365, 30, False, 30),
+        ("The same in 4 minutes", 365, 30, False, 240),
         ("A month, by 15 min", 30, 15, False, 30),
         ("A year, closed at night", 365, 30, True, 30),
     ):

@@ -39,6 +39,7 @@ class _Minimum(NamedTuple):
     found: list[np.ndarray]  # solutions, of which any may be the best
     bound: float  # on the objective; infinite if there is no solution
     is_proved: bool
+    relaxed: np.ndarray | None = None  # the solution in which the unknowns may be fractions, if that was found
 
 
 def _minimum(objective: np.ndarray, constraints: list[Any], most: np.ndarray, seconds: float) -> _Minimum:
@@ -70,7 +71,7 @@ def _minimum(objective: np.ndarray, constraints: list[Any], most: np.ndarray, se
         results.append(whole := search(most, True, share=1))
         bound = np.inf if whole.status == _INFEASIBLE else max(bound, whole.get("mip_dual_bound") or 0)
         is_proved = whole.status == _OPTIMAL
-    return _Minimum([np.round(result.x) for result in results if result.x is not None], float(bound), is_proved)
+    return _Minimum([np.round(result.x) for result in results if result.x is not None], float(bound), is_proved, relaxed.x)
 
 
 def _least_idle(patterns: Patterns, people: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
@@ -91,17 +92,30 @@ def _least_idle(patterns: Patterns, people: np.ndarray, is_needed: np.ndarray) -
     return people
 
 
-def _greedy(patterns: Patterns, required: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Return people who cover the need, with no regard for any limits: each row in turn takes the best buy."""
-    people, left, by_pattern = np.zeros(len(costs)), required.astype(float), patterns.cover.T.tocsr()
-    for row in range(len(left)):
+def _greedy(patterns: Patterns, required: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Return people who cover the need, with no regard for any limits.
+
+    From those at the `start`, each row that is short takes the best buy in turn. Then all go who can be spared.
+    """
+    by_row, by_pattern, costs, people = patterns.cover, patterns.cover.T.tocsr(), patterns.costs, start.copy()
+    left = required - by_row @ people
+
+    def members(matrix: scipy.sparse.csr_array, line: int) -> np.ndarray:
+        return matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]]
+
+    for row in np.flatnonzero(left > 0):
         while left[row] > 0:
-            choices = patterns.cover[[row]].indices
+            choices = members(by_row, row)
             best = choices[(costs[choices] / (by_pattern[choices] @ (left > 0))).argmin()]
-            rows = by_pattern[[best]].indices
+            rows = members(by_pattern, best)
             count = left[rows][left[rows] > 0].min()
             people[best] += count
             left[rows] -= count
+    for pattern in sorted(np.flatnonzero(people), key=lambda pattern: -costs[pattern]):
+        rows = members(by_pattern, pattern)
+        spare = min(people[pattern], -left[rows].max())
+        people[pattern] -= spare
+        left[rows] += spare
     return people
 
 
@@ -196,7 +210,8 @@ def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, 
     cheapest = programme.minimum(costs, max(deadline - time.monotonic(), time_limit / 2))
     found, bound = cheapest.found + closest.found, cheapest.bound
     if not (cheapest.is_proved or len(patterns.least)):  # the time may have run out before anything was found
-        found.append(np.append(_greedy(patterns, required, costs[:count]), np.zeros(len(costs) - count)))
+        start = np.zeros(count) if cheapest.relaxed is None else np.floor(cheapest.relaxed[:count] + _ROUNDING)
+        found.append(np.append(_greedy(patterns, required, start), np.zeros(len(costs) - count)))
         bound = max(bound, _at_the_best_price(patterns, costs[:count], required, hours))
     if not found:
         raise SolveError(f"no schedule was found in time: raise {option('time_limit')}, or schedule fewer days at once")
