@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Bool, Float
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from qjax.numerics.arrays import Array, take
 from qjax.numerics.compilation import program
@@ -32,6 +32,7 @@ _FLATTEST = 1e4  # An inverse Hessian has no larger eigenvalue, which would cost
 _LEAST_SHARE = 1e-4  # A step must bring this share of the gain that the slope promises.
 # One trial may show no less than this share of the model's own curvature. This is Powell's damping.
 _LEAST_CURVATURE = 0.2
+_LEAST_PULL = 1e-9  # At the optimum of a least-squares problem, the scaled gradient is under this.
 _GRACE = 4  # A problem can be dropped only after this many steps.
 _CAUTION = 2.0  # A problem is granted this many times the gain by its tangent, before it is dropped.
 
@@ -69,6 +70,19 @@ def _blank_memory(x: Array) -> Any:
     return _LBFGS.update(jnp.zeros_like(x), _LBFGS.init(x), x)[1]
 
 
+def _non_negative_least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the weights of 0 or more with which the columns come nearest to the target.
+
+    The `nnls` of SciPy 1.15 now and then stops short of them, so its answer is checked.
+    """
+    weights, _ = nnls(matrix, target, maxiter=30 * matrix.shape[1])
+    pull = (target - matrix @ weights) @ matrix
+    rounding = _LEAST_PULL * np.linalg.norm(matrix, axis=0) * (1 + np.linalg.norm(np.abs(matrix) @ weights))
+    if (np.where(weights > 0, np.abs(pull), pull) <= rounding).all():
+        return weights
+    return lsq_linear(matrix, target, bounds=(0, np.inf), method="bvls", tol=np.finfo(float).eps).x
+
+
 def _quadratic_programme(
     inverse_hessian: np.ndarray, gradient: np.ndarray, rows: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +96,7 @@ def _quadratic_programme(
     system = np.vstack([-(rows @ root).T, rows @ newton - bounds])
     system[-1] /= (distance := max(np.linalg.norm(gradient @ root), 1))
     target = np.append(np.zeros(len(gradient)), 1)
-    weights, _ = nnls(system, target, maxiter=30 * len(bounds))
+    weights = _non_negative_least_squares(system, target)
     multipliers = distance * weights / max(1 - system[-1] @ weights, np.finfo(float).eps)
     return newton - root @ (multipliers @ rows @ root), multipliers
 

@@ -71,7 +71,8 @@ def _minimum(objective: np.ndarray, constraints: list[Any], most: np.ndarray, se
         results.append(whole := search(most, True, share=1))
         bound = np.inf if whole.status == _INFEASIBLE else max(bound, whole.get("mip_dual_bound") or 0)
         is_proved = whole.status == _OPTIMAL
-    return _Minimum([np.round(result.x) for result in results if result.x is not None], float(bound), is_proved, relaxed.x)
+    found = [np.round(result.x) for result in results if result.x is not None]
+    return _Minimum(found, float(bound), is_proved, relaxed.x)
 
 
 def _least_idle(patterns: Patterns, people: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
@@ -127,11 +128,11 @@ def _at_the_best_price(patterns: Patterns, costs: np.ndarray, required: np.ndarr
 class _Programme:
     """The covering programme of one need, whose objectives are made least one after another.
 
-    The unknowns are the people on each pattern; then each row's shortfall, but for its last person; and then whether
-    that one is missing too.
+    The unknowns are the people on each pattern; then each row's shortfall, but for the last people, who keep one agent
+    on the phones; and then how many of those are missing too.
     """
 
-    def __init__(self, patterns: Patterns, required: np.ndarray, hours: np.ndarray) -> None:
+    def __init__(self, patterns: Patterns, required: np.ndarray, hours: np.ndarray, for_one_agent: int) -> None:
         self.count, rows = len(patterns.each), len(required)
         no_patterns, no_rows = np.zeros(self.count), np.zeros(rows)
         self.costs = np.concatenate([patterns.costs, no_rows, no_rows])
@@ -139,9 +140,9 @@ class _Programme:
         self.shortfall = np.concatenate([no_patterns, hours, hours])
         self.unstaffed = np.concatenate([no_patterns, no_rows, hours])
 
-        last_person = np.minimum(required, 1)
+        last_people = np.minimum(required, for_one_agent)
         most_people = np.full(self.count, max(required.max(initial=0), patterns.least.max(initial=0)))
-        self.most = np.concatenate([most_people, required - last_person, last_person])
+        self.most = np.concatenate([most_people, required - last_people, last_people])
         covering = scipy.sparse.hstack([patterns.cover, scipy.sparse.identity(rows), scipy.sparse.identity(rows)])
         self.constraints = [scipy.optimize.LinearConstraint(covering, required)]
         if len(patterns.least):
@@ -194,13 +195,15 @@ def _fewest_people(programme: _Programme, best: np.ndarray, is_proved: bool, tim
     return min([best, *as_cheap], key=programme.people.dot)
 
 
-def cheapest_cover(patterns: Patterns, required: np.ndarray, hours: np.ndarray, time_limit: float) -> Covering:
+def cheapest_cover(
+    patterns: Patterns, required: np.ndarray, hours: np.ndarray, time_limit: float, for_one_agent: int = 1
+) -> Covering:
     """Return the cheapest schedule that has `required` people at work in each row, and of those the fewest people.
 
     If the limits allow none, it is the cheapest of those whose shortfall is least, with each row's weighted by its
-    `hours`, and which among those leave the fewest hours with nobody at work.
+    `hours`, and which among those leave the fewest hours short of the people `for_one_agent` on the phones.
     """
-    programme, deadline = _Programme(patterns, required, hours), time.monotonic() + time_limit
+    programme, deadline = _Programme(patterns, required, hours, for_one_agent), time.monotonic() + time_limit
     count, costs = programme.count, programme.costs
     if np.isfinite(patterns.most).any():
         closest = _least_shortfall(programme, time_limit)

@@ -82,7 +82,9 @@ def _on_a_rolling_horizon(patterns: Patterns, required: np.ndarray, hours: np.nd
     return Covering(people, cost, lower_bound=min(bound, cost), is_least_shortfall=True, was_stopped=was_stopped)
 
 
-def _by_independent_parts(patterns: Patterns, required: np.ndarray, hours: np.ndarray, seconds: float) -> Covering:
+def _by_independent_parts(
+    patterns: Patterns, required: np.ndarray, hours: np.ndarray, seconds: float, for_one_agent: int
+) -> Covering:
     """Return the cheapest cover that is found in this time, from one search for each part that stands by itself."""
     rows_and_limits = scipy.sparse.vstack([patterns.cover, patterns.limited])
     graph = scipy.sparse.block_array([[None, rows_and_limits], [rows_and_limits.T, None]])
@@ -91,16 +93,18 @@ def _by_independent_parts(patterns: Patterns, required: np.ndarray, hours: np.nd
     )
     parts = np.unique(of_patterns)
     if not len(parts):
-        return cheapest_cover(patterns, required, hours, seconds)
+        return cheapest_cover(patterns, required, hours, seconds, for_one_agent)
     of_limits[~np.isin(of_limits, parts)] = parts[0]  # a least that no pattern can meet must still be refused
     people, found, deadline = np.zeros(len(of_patterns), np.int64), [], _Deadline(seconds)
     for part in parts:
         columns, rows, limits = (np.flatnonzero(labels == part) for labels in (of_patterns, of_rows, of_limits))
         own = patterns.among(columns, rows, limits)
         is_long = len(np.unique(own.row_days)) > _LEAST_STEPS * _RUNS_A_STEP * len(own.each[0].days)
-        search = _on_a_rolling_horizon if is_long and not len(limits) else cheapest_cover
         own_seconds = deadline.share(len(columns), int(np.count_nonzero(of_patterns >= part)))
-        found.append(search(own, required[rows], hours[rows], own_seconds))
+        if is_long and not len(limits):
+            found.append(_on_a_rolling_horizon(own, required[rows], hours[rows], own_seconds))
+        else:
+            found.append(cheapest_cover(own, required[rows], hours[rows], own_seconds, for_one_agent))
         people[columns] = found[-1].people
     return Covering(
         people=people,
@@ -136,4 +140,5 @@ class CoveringProblem(NamedTuple):
 
     def cheapest(self, need: np.ndarray, share: float = 1) -> Covering:
         """Return the cheapest cover of a need that is found in this share of the time limit."""
-        return _by_independent_parts(self.patterns, self.required(need), self.hours, share * self.time_limit)
+        seconds, for_one_agent = share * self.time_limit, int(self.required(np.array(1)))
+        return _by_independent_parts(self.patterns, self.required(need), self.hours, seconds, for_one_agent)

@@ -94,8 +94,8 @@ def _warn_of_a_shortfall(columns: dict[str, np.ndarray], horizon: Horizon, hours
         return
     cause = f"there are too few people: the shortfall of {shortfall @ hours:,.6g} agent hours is {claim}"
     cause += f", and is in {_stretches(horizon, shortfall > 0)}"
-    if (unstaffed := (shortfall > 0) & (columns["agents"] == 0)).any():
-        cause += f". Nobody is at work in {_stretches(horizon, unstaffed)}"
+    if (unstaffed := (shortfall > 0) & (columns.get("available", columns["agents"]) == 0)).any():
+        cause += f". Nobody is on the phones in {_stretches(horizon, unstaffed)}"
     warn(f"{cause}: raise {option('max_agents')} or a shift's max, or add shifts")
 
 

@@ -48,6 +48,8 @@ def test_coupled_laws_with_unlimited_room_are_the_limit_of_a_large_one(method):
         return qj.coxian([5 / (1 + busy[1]), 3], [0.2 + 0.02 * (n > 5)])
 
     service = state_dependent()[2].service
-    unlimited = qj.solve(qj.Queue(arrival, service, 4, steady_from=8), method)
-    finite = qj.solve(qj.Queue(arrival, service, 4, 120, steady_from=8), "direct")
+    with pytest.warns(qj.QjaxWarning, match="steady_from = 8 holds it there"):
+        unlimited = qj.solve(qj.Queue(arrival, service, 4, steady_from=8), method)
+    with pytest.warns(qj.QjaxWarning, match="steady_from = 8 holds it there"):
+        finite = qj.solve(qj.Queue(arrival, service, 4, 120, steady_from=8), "direct")
     assert_allclose(unlimited.mean_wait, finite.mean_wait, rtol=1e-8)

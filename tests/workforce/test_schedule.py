@@ -229,8 +229,11 @@ def test_a_shortfall_is_spread_so_that_somebody_is_there(need):
         found = qj.schedule(needs(need, hours=4, first=8), shifts, max_agents=4).intervals
     assert (found.agents.min(), found.shortfall.sum()) == (1, sum(need) - 4)
     assert "Nobody" not in str(caught[0].message)
-    with pytest.warns(qj.QjaxWarning, match="Nobody is at work in 16:00-20:00"):
+    with pytest.warns(qj.QjaxWarning, match="Nobody is on the phones in 16:00-20:00"):
         qj.schedule(needs(need, hours=4, first=8), shifts, max_agents=2)
+    with pytest.warns(qj.QjaxWarning, match="least possible"):
+        found = qj.schedule(needs(need, hours=4, first=8), shifts, max_agents=6, shrinkage=0.2).intervals
+    assert found.available.tolist() == [1, 1, 1]
 
 
 def test_too_few_people_leave_the_least_shortfall_which_is_listed():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qjax.arguments.files import TableOrFile
-from qjax.errors import option, unknown, warn
+from qjax.errors import counted, option, unknown, warn
 from qjax.model.class_names import NO_CLASSES
 from qjax.tables import KEPT_PREFIX
 from qjax.tables.classes import calls_columns_of, class_ranks, shares_in, warn_of_unlike_handle_times
@@ -368,6 +368,8 @@ def _by_weekday(sheet: Sheet, options: ForecastOptions) -> Sheet | None:
         for day in days
     ]
     sheet.notes.append(f"a column for each of {days[0]} to {days[-1]}")
+    if empty := int(sheet.cells[days].isna().to_numpy().sum()):
+        sheet.notes.append(f"{counted(empty, 'empty cell')} taken as closed")
     return dataclasses.replace(sheet, cells=pd.concat(pieces), everything=None)
 
 
