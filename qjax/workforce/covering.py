@@ -101,7 +101,7 @@ def _greedy(patterns: Patterns, required: np.ndarray, start: np.ndarray) -> np.n
     by_row, by_pattern, costs, people = patterns.cover, patterns.cover.T.tocsr(), patterns.costs, start.copy()
     left = required - by_row @ people
 
-    def members(matrix: scipy.sparse.csr_array, line: int) -> np.ndarray:
+    def members(matrix: scipy.sparse.csr_array, line: int | np.integer) -> np.ndarray:
         return matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]]
 
     for row in np.flatnonzero(left > 0):
