@@ -44,6 +44,12 @@ class ClassNames(NamedTuple):
     def features(self) -> frozenset[str]:
         return frozenset({features.PRIORITY_CLASSES} if self.names else ())
 
+    def in_words(self) -> str:
+        """Return the classes as a user would give them."""
+        if self.shares is None:
+            return ",".join(self.names)
+        return ",".join(f"{name}={100 * share:.6g}%" for name, share in zip(self.names, self.shares))
+
     def with_columns(self, by_metric: Mapping[str, Value]) -> dict[str, Value]:
         """Return something that is known of each metric, such as its unit, for each class's column of it too."""
         return dict(by_metric) | {name: value for metric, value in by_metric.items() for name in self.columns(metric)}

@@ -54,7 +54,7 @@ _SERIAL_DAYS = (20_000, 80_000)  # These are the years 1954 to 2119, as a spread
 _EPOCH_SECONDS = (5e8, 4e9)  # These are the years 1985 to 2096, since 1970.
 _DIGIT_FORMS = {"%Y%m%d%H%M": 10**8, "%Y%m%d%H%M%S": 10**10}  # Each form's number over its scale is the year.
 _DIGIT_YEARS = (1950, 2150)  # No count from 1970 within `_EPOCH_SECONDS` begins with such a year, in any unit.
-_MOSTLY_STAMPS = 0.9  # A count of ticks spells a real time in under half of its values.
+_MOSTLY_STAMPS = 0.5  # From this share of real times on they are stamps. A count of ticks spells one in 200.
 _HALF_DAY = ONE_DAY / 2
 
 
@@ -224,6 +224,11 @@ def from_serial_days(values: pd.Series) -> pd.Series | None:
     return pd.to_datetime(values, unit="D", origin="1899-12-30").dt.round("s").dt.as_unit("ns")
 
 
+def _are_rounded(known: pd.Series, scale: int) -> bool:
+    """Return whether stamps have lost all but their year and month, as a spreadsheet's 2.02603E+11 has."""
+    return bool((known % (scale // 100) == 0).all())
+
+
 def from_digits(values: pd.Series) -> pd.Series | None:
     """Return numbers such as 202603020800 or 20260302080015 as the stamps that they spell, or else None.
 
@@ -233,7 +238,8 @@ def from_digits(values: pd.Series) -> pd.Series | None:
     for form, scale in _DIGIT_FORMS.items():
         if len(known) and (known % 1 == 0).all() and (known // scale).between(*_DIGIT_YEARS).all():
             parsed = pd.to_datetime(known.astype(np.int64).astype(str), format=form, errors="coerce")
-            return parsed.dt.as_unit("ns").reindex(values.index) if parsed.notna().mean() >= _MOSTLY_STAMPS else None
+            are_stamps = parsed.notna().mean() >= _MOSTLY_STAMPS or _are_rounded(known, scale)
+            return parsed.dt.as_unit("ns").reindex(values.index) if are_stamps else None
     return None
 
 
@@ -242,7 +248,8 @@ def _from_numbers(sheet: Sheet, column: str, values: pd.Series, time_of_day: boo
     if not time_of_day:
         if (dated := from_digits(values)) is not None:
             if (impossible := dated.isna() & values.notna()).any():
-                raise sheet.error(impossible.idxmax(), column, NOT_A_TIME)
+                remedy = "if a spreadsheet has rounded its digits, export the column again as text"
+                raise sheet.error(impossible.idxmax(), column, f"{NOT_A_TIME}: {remedy}")
             return dated
         if (dated := from_serial_days(values)) is not None:
             return dated

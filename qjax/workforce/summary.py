@@ -11,6 +11,7 @@ from qjax.arguments.plans import PlanArguments
 from qjax.distributions.patience import is_law, mean_patience
 from qjax.errors import option, warn
 from qjax.metrics.measures import UNITS
+from qjax.model.class_names import ClassNames
 from qjax.sizing.targets import CLASS_METRICS, Target, Targets
 from qjax.tables.clock import HOUR
 from qjax.tables.sheet import with_results, with_units
@@ -135,7 +136,7 @@ def start_in_words(start: Start) -> str:
     )
 
 
-def _of_the_calls(given: PlanArguments, model: CallModel) -> dict[str, str | None]:
+def _of_the_calls(given: PlanArguments, model: CallModel, classes: ClassNames) -> dict[str, str | None]:
     handle_times = f"cv {float(model.handle_times.cv):.3g}"
     if shape := (given.service if isinstance(given.service, str) else given.service_family):
         handle_times += f", {shape}"
@@ -148,7 +149,7 @@ def _of_the_calls(given: PlanArguments, model: CallModel) -> dict[str, str | Non
         patience = f"mean {readable(float(mean_patience(model.patience)))}, {law}"
     return {
         "growth": None if given.growth is None else f"calls times {given.growth:g}",
-        "classes": "" if given.classes is None else str(given.classes),
+        "classes": classes.in_words(),
         "handle times": handle_times,
         "patience": patience,
         "queue": f"carries over; {start_in_words(model.initial)}" if model.initial else "each interval in steady state",
@@ -173,7 +174,7 @@ def assumptions_of(
         "open": given.open,
     }
     if model is not None:
-        told |= _of_the_calls(given, model) | _of_the_targets(targets)
+        told |= _of_the_calls(given, model, forecast.classes) | _of_the_targets(targets)
     if shrinkage:
         told["shrinkage"] = _percent(shrinkage)
     return {name: text for name, text in told.items() if text}

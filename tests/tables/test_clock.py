@@ -86,6 +86,12 @@ def test_a_stamp_may_be_written_as_digits_alone(kind, seconds):
     assert_allclose(qj.assess(rows).utilization, 0.5)
 
 
+@pytest.mark.parametrize("cells", [["2.02603E+11"] * 2, ["202603020800", "202602300800"], ["202,603,020,800"] * 2])
+def test_digits_that_are_no_real_stamp_are_refused_and_not_read_as_seconds(cells):
+    with pytest.raises(ValueError, match="is not a date or a time"):
+        qj.profile(pd.DataFrame({"at": cells, "took": 180}), "at", "took")
+
+
 @pytest.mark.parametrize("stray", ["2025-03-04 09:05", "2062-03-04 09:05"])
 def test_a_stray_stamp_is_named_and_does_not_dilute_a_typical_week(stray):
     stamps = [f"2026-03-0{day} 09:{minute:02d}" for day in (2, 3, 4) for minute in range(0, 30, 3)]
