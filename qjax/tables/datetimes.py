@@ -310,8 +310,8 @@ def one_column(sheet: Sheet, column: str, time_of_day: bool = False) -> Spans:
     cells = sheet.cells[column]
     if re.fullmatch(r"\d+([.,]\d*)?([eE]\+\d+)?", str(first_cell(sheet, column))):
         values = pd.to_numeric(as_text(cells).str.replace(",", "."), errors="coerce").astype(float)
-        if values.isna().any():
-            raise sheet.error(values.isna().idxmax(), column, NOT_A_TIME)
+        if (unread := ~np.isfinite(values)).any():
+            raise sheet.error(unread.idxmax(), column, NOT_A_TIME)
         return Spans(_from_numbers(sheet, column, values.reindex(cells.index), time_of_day))
     return (cells.dtype.kind in TEXT_KINDS and _ranges(sheet, column)) or Spans(stamps(sheet, column))
 

@@ -43,7 +43,7 @@ from qjax.units import SECONDS, WithUnit, readable
 _MOSTLY = 0.75  # In a log that is in order, this share of the steps between times of day rise.
 _HOUR = 3600
 _RISING_BY_DESIGN = 20  # So many durations do not all rise by chance.
-_MANY_DIGITS = r"\d[\d.,' ]{11,}|\d[.,]\d+[eE]\+1[13]"  # A spreadsheet writes 12 or 14 digits in one of these ways.
+_MANY_DIGITS = r"\d[\d.,'\s]{11,}|\d[.,]\d+[eE]\+1[13]"  # A spreadsheet writes 12 or 14 digits in one of these ways.
 _FEW_STAMPS = 10  # With fewer stamps, none stands out as far from the others.
 _STRAY_SHARE = 0.01  # At each end of a log, at most this share of the stamps are strays, or else one.
 # Strays are parted from the others by this many times the longest gap among those, and by at least a week.
@@ -168,10 +168,12 @@ def _are_serial_days(sheet: Sheet, column: str) -> bool:
 
 def _are_digit_stamps(sheet: Sheet, column: str) -> bool:
     """Return whether bare numbers spell dates and times, as 202603020800 does."""
-    if heading(column).unit is not None or not re.fullmatch(_MANY_DIGITS, str(first_cell(sheet, column))):
+    first_cells = sheet.cells[column].iloc[:1000].dropna().iloc[:_FEW_STAMPS]
+    if heading(column).unit is not None or not any(re.fullmatch(_MANY_DIGITS, str(cell)) for cell in first_cells):
         return False
     sample = numbers(sheet.keeping(np.arange(len(sheet.cells)) < 1000), column, lenient=True)
-    return from_digits(pd.to_numeric(sample, errors="coerce").astype(float)) is not None
+    values = pd.to_numeric(sample, errors="coerce").astype(float)
+    return from_digits(values[np.isfinite(values)]) is not None
 
 
 def _holds_stamps(sheet: Sheet, column: str) -> bool:

@@ -86,7 +86,17 @@ def test_a_stamp_may_be_written_as_digits_alone(kind, seconds):
     assert_allclose(qj.assess(rows).utilization, 0.5)
 
 
-@pytest.mark.parametrize("cells", [["2.02603E+11"] * 2, ["202603020800", "202602300800"], ["202,603,020,800"] * 2])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["2.02603E+11"] * 2,
+        ["202603020800", "202602300800"],
+        ["202,603,020,800"] * 2,
+        ["202\u00a0603\u00a0020\u00a0800"] * 2,
+        ["inf", "202603020800"],
+        ["202603020800", "inf"],
+    ],
+)
 def test_digits_that_are_no_real_stamp_are_refused_and_not_read_as_seconds(cells):
     with pytest.raises(ValueError, match="is not a date or a time"):
         qj.profile(pd.DataFrame({"at": cells, "took": 180}), "at", "took")
